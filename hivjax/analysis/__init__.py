@@ -1,0 +1,1 @@
+"""Thresholds, equilibria, spectra and sensitivities, for any model, from its flows."""

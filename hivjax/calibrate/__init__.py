@@ -1,0 +1,1 @@
+"""Likelihoods, fitting, uncertainty and optimal control."""

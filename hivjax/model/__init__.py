@@ -1,0 +1,1 @@
+"""What a model is: compartments, parameters, coefficients, kernels, flows and pulses."""

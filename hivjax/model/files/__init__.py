@@ -1,0 +1,1 @@
+"""Model files: the expression language, the reader and the writer."""

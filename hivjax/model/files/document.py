@@ -1,0 +1,58 @@
+"""Reading a TOML file and checking its entries, with errors that give the file and the entry."""
+
+import contextlib
+import math
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from hivjax.errors import HivjaxError, ModelError, hint
+
+MOST_BYTES = 250_000
+
+_STRING_OR_KEY = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*|(?<!\w)(\w+)(?=[ \t]*=)')
+_TYPE_NAMES = {dict: "a table", list: "a list in [ ]", str: "text in quotes", bool: "true or false", float: "a number"}
+
+
+def load_toml(text: str, label: str) -> dict[str, Any]:
+    """TOML, where a key may also be written with Greek letters and no quotes."""
+
+    def quote(match: re.Match[str]) -> str:
+        return match[0] if not match[1] or match[1].isascii() else f'"{match[1]}"'
+
+    try:
+        return tomllib.loads(text if text.isascii() else _STRING_OR_KEY.sub(quote, text))
+    except tomllib.TOMLDecodeError as error:
+        remedy = "Put expressions in straight quotes, and write decimals with a point."
+        raise ModelError(f"{label} is not valid TOML: {error}. {remedy}") from None
+    except (RecursionError, ValueError):
+        raise ModelError(f"{label} is nested too deeply, or holds a number that is too long.") from None
+
+
+@contextlib.contextmanager
+def entry(label: str, place: str) -> Iterator[None]:
+    """Say where any mistake found inside comes from."""
+    try:
+        yield
+    except HivjaxError as error:
+        raise ModelError(f"{label}{', ' if place else ''}{place[:80]}: {error}") from None
+
+
+def expect(value: Any, kind: type, what: str = "this") -> Any:
+    if kind is float and type(value) is int and abs(value) < 1e300:
+        value = float(value)
+    if type(value) is not kind or (kind is float and math.isnan(value)):
+        raise ModelError(f"{what} must be {_TYPE_NAMES[kind]}, not {repr(value)[:40]}.")
+    return value
+
+
+def expect_keys(table: Any, allowed: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
+    names = list(allowed)
+    for key in expect(table, dict):
+        if key not in names:
+            raise ModelError(f"{key[:40]!r} is not a known key. {hint(key, names)}")
+    for key in required:
+        if key not in table:
+            raise ModelError(f"{key!r} is missing. Add it.")
+    return table

@@ -1,0 +1,252 @@
+"""Delays and their kernels. Every kernel is a probability measure, reduced to weighted point lags."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.errors import ModelError
+from hivjax.model.values import Array, Names, Value, call_with, evaluate
+
+NODES_PER_PANEL = 4
+
+
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def panel_rule(edges: Array, count: int) -> tuple[Array, Array]:
+    """A Gauss rule of `count` nodes on each panel between consecutive `edges`."""
+    nodes, weights = gauss(count)
+    widths = (edges[1:] - edges[:-1])[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+def _stack(values: Sequence[Value], p: Names) -> Array:
+    return jnp.stack([evaluate(value, p) for value in values])
+
+
+class Kernel:
+    """How a delay is distributed."""
+
+    @property
+    def edges(self) -> tuple[Value, ...]:
+        """The lags at which the kernel has a mass or a jump. A jump in the past echoes after each."""
+        raise NotImplementedError
+
+    @property
+    def corners(self) -> tuple[Value, ...]:
+        """The lags at which the density has a corner."""
+        return ()
+
+    def is_valid(self, p: Names) -> Array:
+        return jnp.all(_stack(self.edges, p) >= 0)
+
+    def rule(self, p: Names, edges: Array, panels: int, cuts: Array) -> tuple[Array, Array]:
+        """Lags and weights that sum to 1. No panel straddles a lag in `cuts`, where the past may jump."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Points(Kernel):
+    """Point masses: discrete delays with weights, which are scaled to sum to 1.
+
+    >>> delay = hj.spread("I", hj.Points([1.0, "tau"], [0.3, 0.7]))
+    """
+
+    lags: Sequence[Value]
+    weights: Sequence[Value]
+
+    def __post_init__(self) -> None:
+        _freeze_pairs(self, least=1)
+
+    @property
+    def edges(self) -> tuple[Value, ...]:
+        return tuple(self.lags)
+
+    def is_valid(self, p: Names) -> Array:
+        return super().is_valid(p) & _are_weights(_stack(self.weights, p))
+
+    def rule(self, p: Names, edges: Array, panels: int, cuts: Array) -> tuple[Array, Array]:
+        weights = _stack(self.weights, p)
+        return edges, weights / weights.sum()
+
+
+class Window(Kernel):
+    """A density between two lags, integrated in a coordinate u that runs from 0 to 1 across the window."""
+
+    least_panels = 8
+
+    def is_valid(self, p: Names) -> Array:
+        lo, hi = edges = _stack(self.edges, p)
+        weights = self.rule(p, edges, self.least_panels, jnp.zeros(0))[1]
+        return (lo >= 0) & (hi >= lo) & jnp.all(weights >= 0)
+
+    def density(self, s: Array, p: Names) -> Array:
+        raise NotImplementedError
+
+    def grading(self, p: Names) -> Array:
+        """The power of u that gives the lag. Above 1 it crowds the nodes towards the short end."""
+        return 1
+
+    def rule(self, p: Names, edges: Array, panels: int, cuts: Array) -> tuple[Array, Array]:
+        lo, width, power = edges[0], edges[1] - edges[0], self.grading(p)
+        if self.corners:
+            cuts = jnp.concatenate([cuts, _stack(self.corners, p)])
+        bounds = jnp.linspace(0, 1, panels + 1)
+        if cuts.size:
+            share = (cuts - lo) / jnp.where(width > 0, width, 1)
+            inside = (share > 0) & (share < 1)
+            share = jnp.where(inside, jnp.where(inside, share, 1) ** (1 / power), 1)
+            bounds = jnp.sort(jnp.concatenate([bounds, share]))
+        u, weights = panel_rule(bounds, NODES_PER_PANEL)
+        lags = lo + width * u**power
+        weights = weights * u ** (power - 1) * self.density(lags, p)
+        return lags, weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Uniform(Window):
+    """Equal weight on the lags from `lo` to `hi`. With `lo` equal to `hi` it is a discrete delay.
+
+    >>> delay = hj.spread("I", hj.Uniform(0, "h"))
+    """
+
+    lo: Value
+    hi: Value
+    least_panels = 2
+
+    @property
+    def edges(self) -> tuple[Value, ...]:
+        return self.lo, self.hi
+
+    def density(self, s: Array, p: Names) -> Array:
+        return jnp.ones_like(s)
+
+
+@dataclass(frozen=True)
+class Gamma(Window):
+    """A gamma density, cut off at the lag `cutoff` and renormalised.
+
+    >>> delay = hj.spread("I", hj.Gamma("shape", "scale", cutoff=10))
+    """
+
+    shape: Value
+    scale: Value
+    cutoff: Value
+    least_panels = 16
+
+    @property
+    def edges(self) -> tuple[Value, ...]:
+        return 0.0, self.cutoff
+
+    def is_valid(self, p: Names) -> Array:
+        return super().is_valid(p) & (evaluate(self.shape, p) > 0) & (evaluate(self.scale, p) > 0)
+
+    def grading(self, p: Names) -> Array:
+        # s^(shape - 1) is singular at 0; in u it becomes a power that the Gauss rule integrates well.
+        return jax.lax.stop_gradient(jnp.maximum(2.0, 5 / evaluate(self.shape, p)))
+
+    def density(self, s: Array, p: Names) -> Array:
+        x = jnp.maximum(s / evaluate(self.scale, p), jnp.finfo(s.dtype).tiny ** 0.5)
+        log_density = (evaluate(self.shape, p) - 1) * jnp.log(x) - x
+        return jnp.exp(log_density - jax.lax.stop_gradient(log_density.max()))
+
+
+@dataclass(frozen=True)
+class Tabulated(Window):
+    """A density drawn as straight lines through `weights` at the rising `lags`, and renormalised.
+
+    >>> delay = hj.spread("I", hj.Tabulated([0, 1, 3], [0, 1, 0]))
+    """
+
+    lags: Sequence[Value]
+    weights: Sequence[Value]
+    least_panels = 2
+
+    def __post_init__(self) -> None:
+        _freeze_pairs(self, least=2)
+
+    @property
+    def edges(self) -> tuple[Value, ...]:
+        return self.lags[0], self.lags[-1]
+
+    @property
+    def corners(self) -> tuple[Value, ...]:
+        return tuple(self.lags[1:-1])
+
+    def is_valid(self, p: Names) -> Array:
+        rising = jnp.all(jnp.diff(_stack(self.lags, p)) > 0)
+        return super().is_valid(p) & rising & _are_weights(_stack(self.weights, p))
+
+    def density(self, s: Array, p: Names) -> Array:
+        return jnp.interp(s, _stack(self.lags, p), _stack(self.weights, p))
+
+
+@dataclass(frozen=True)
+class Density(Window):
+    """Your own smooth density `function(s, p)` on the lags from `lo` to `hi`. It is renormalised.
+
+    >>> delay = hj.spread("I", hj.Density(lambda s, p: jnp.exp(-p.decay * s), 0, "h"))
+    """
+
+    function: Callable[..., Array]
+    lo: Value
+    hi: Value
+
+    @property
+    def edges(self) -> tuple[Value, ...]:
+        return self.lo, self.hi
+
+    def density(self, s: Array, p: Names) -> Array:
+        return jnp.broadcast_to(call_with(self.function, s, p), s.shape)
+
+
+def _are_weights(weights: Array) -> Array:
+    return jnp.all(weights >= 0) & (weights.sum() > 0)
+
+
+def _freeze_pairs(kernel: Any, least: int) -> None:
+    lags, weights = (
+        tuple(v if isinstance(v, str) or callable(v) else float(v) for v in values)
+        for values in (kernel.lags, kernel.weights)
+    )
+    if len(lags) != len(weights) or len(lags) < least:
+        raise ModelError(f"A {type(kernel).__name__} kernel needs {least} or more lags, and one weight for each.")
+    object.__setattr__(kernel, "lags", lags)
+    object.__setattr__(kernel, "weights", weights)
+
+
+@dataclass(frozen=True)
+class Delay:
+    """The average of `of` over the past, weighted by `kernel`."""
+
+    of: str | Callable[..., Array]
+    kernel: Kernel
+
+
+def lag(of: str | Callable[..., Array], tau: Value) -> Delay:
+    """A discrete delay: the value of a compartment, or of a function of `(t, y, p)`, a time `tau` ago.
+
+    >>> model = hj.Model(
+    ...     lambda t, y, p, past: {"loss": hj.Flow("y", None, past.y)},
+    ...     initial={"y": 1}, parameters={"tau": 1.0}, delays={"y": hj.lag("y", "tau")}, signed=True)
+    >>> print(f"{hj.simulate(model, times=[2.0])['y'][0]:.6f}")
+    -0.500000
+    """
+    return Delay(of, Points((tau,), (1.0,)))
+
+
+def spread(of: str | Callable[..., Array], kernel: Kernel) -> Delay:
+    """A distributed delay: the average over the past of a compartment, or of a function of `(t, y, p)`.
+
+    >>> delay = hj.spread(lambda t, y, p: p.beta * y.I, hj.Uniform(0, "h"))
+    """
+    if not isinstance(kernel, Kernel):
+        raise ModelError("spread needs a kernel: hj.Uniform, hj.Gamma, hj.Tabulated, hj.Density or hj.Points.")
+    return Delay(of, kernel)

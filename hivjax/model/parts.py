@@ -1,0 +1,98 @@
+"""The parts that a model is declared with: flows, pulses, age structure and published theory."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from hivjax.errors import ModelError
+from hivjax.model.values import Array, Value
+
+
+@dataclass(frozen=True)
+class Flow:
+    """People moving from `source` to `target` at `rate` per unit time. Use None for births and deaths.
+
+    R0 is the number by which the flows marked `new_infection` must be divided to stop the infection growing.
+
+    >>> hj.Flow("S", "I", rate=12.0, new_infection=True).target
+    'I'
+    """
+
+    source: str | None
+    target: str | None
+    rate: Array
+    new_infection: bool = False
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """A jump in the state, `every` so often from the model's start or `at` listed times.
+
+    `set(t, y, p)` sees the state before the pulse and returns the new values of the compartments that change.
+
+    >>> campaign = hj.Pulse(lambda t, y, p: {"I": (1 - p.cover) * y.I, "R": y.R + p.cover * y.I}, every="T")
+    """
+
+    set: Callable[..., Mapping[str, Array]]
+    every: Value | None = None
+    at: Sequence[Value] = ()
+
+    def __post_init__(self) -> None:
+        at = [self.at] if isinstance(self.at, str | int | float) else self.at
+        object.__setattr__(self, "at", tuple(v if isinstance(v, str) or callable(v) else float(v) for v in at))
+        if (self.every is None) == (not self.at):
+            raise ModelError("A pulse needs either `every` or `at`, and not both.")
+
+
+@dataclass(frozen=True)
+class AgeStructured:
+    """A compartment that is a density over the time since entry, starting as `density(age, p)` up to `max_age`.
+
+    People older than `max_age` stay in the compartment, with the rates of that age.
+
+    >>> infected = hj.AgeStructured(lambda age: jnp.exp(-age), max_age=40)
+    """
+
+    density: Callable[..., Array] | float = 0.0
+    max_age: float = 60.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.max_age < float("inf"):
+            raise ModelError(f"max_age must be a positive number, not {self.max_age!r}.")
+
+
+class Cohorts(NamedTuple):
+    """An age-structured compartment as model functions see it: `people[i]` persons of age `age[i]`."""
+
+    age: Array
+    people: Array
+
+    @property
+    def total(self) -> Array:
+        return jnp.sum(self.people)
+
+    def rate(self, per_person: Any) -> Array:
+        """`people` times a rate that is a constant, an array over `age` or a function of age."""
+        return self.people * (per_person(self.age) if callable(per_person) else per_person)
+
+    def integral(self, weight: Any) -> Array:
+        """The integral over age of `weight` times the density."""
+        return jnp.sum(self.rate(weight))
+
+
+def _nothing(p: Any) -> dict[str, Array]:
+    return {}
+
+
+@dataclass(frozen=True)
+class Theory:
+    """A paper's closed forms, as functions of one member's constant parameters."""
+
+    source: str = ""
+    thresholds: Callable[..., dict[str, Array]] = _nothing
+    conditions: Callable[..., dict[str, Array]] = _nothing  # statement -> whether it holds
+    assumptions: Callable[..., dict[str, Array]] = _nothing
+    lyapunov: Mapping[str, Callable[..., Array]] = field(default_factory=dict)  # name -> function of (y, p)
+    view: Callable[..., Any] | None = None  # for periodic coefficients: (structure, values, period) -> the argument

@@ -1,0 +1,254 @@
+"""A model's structure, without its numbers. It is hashed by identity, so compiled code is cached per structure."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.errors import ModelError, require_known
+from hivjax.model.coefficients import Coefficient
+from hivjax.model.kernels import Delay, Kernel
+from hivjax.model.parts import AgeStructured, Cohorts, Flow, Pulse, Theory
+from hivjax.model.values import Array, Names, Parameter, Value, Values, call_with, constants, evaluate, inputs_used
+
+PROBE_COHORTS = 97  # unlike any array compartment's length, so a rate per cohort is recognised by its shape
+
+
+class Route(NamedTuple):
+    source: str | None
+    target: str | None
+    new_infection: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    name: str
+    doc: str
+    flows: Callable[..., Mapping[str, Flow]]
+    initial: Mapping[str, Any]
+    parameters: Mapping[str, Parameter]  # flat: a coefficient's numbers are `beta.mean` and so on
+    coefficients: Mapping[str, Parameter]  # each holds a Coefficient, with the range that it must stay in
+    infected: tuple[str, ...]
+    delays: Mapping[str, Delay]
+    history: Mapping[str, Any]
+    pulses: Mapping[str, Pulse]
+    outputs: Mapping[str, Callable[..., Array]]
+    switches: tuple[Value, ...]
+    start: float
+    period: Value | None
+    step: float | None
+    signed: bool
+    time_unit: str
+    free: tuple[str, ...]
+    horizon: float = 100.0
+    theory: Theory = field(default_factory=Theory)
+    origin: tuple[str, str] | None = None  # ("catalogue", name) or ("file", text): how a saved fit finds it again
+
+    @cached_property
+    def defaults(self) -> dict[str, Array]:
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    @cached_property
+    def ages(self) -> dict[str, AgeStructured]:
+        return {name: value for name, value in self.initial.items() if isinstance(value, AgeStructured)}
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each compartment without age structure."""
+        plain = jax.eval_shape(self.initial_state, self.defaults)
+        return {name: plain[name].shape for name in self.initial if name in plain}
+
+    @cached_property
+    def kernels(self) -> tuple[Kernel, ...]:
+        return tuple(dict.fromkeys(delay.kernel for delay in self.delays.values()))
+
+    def initial_state(self, values: Values) -> dict[str, Array]:
+        """The compartments without age structure, at the start."""
+        return {
+            name: values[f"{name}.initial"] if f"{name}.initial" in values else evaluate(value, constants(values))
+            for name, value in self.initial.items()
+            if name not in self.ages
+        }
+
+    def initial_density(self, name: str, age: Array, values: Values) -> Array:
+        density = self.ages[name].density
+        return jnp.broadcast_to(call_with(density, age, constants(values)) if callable(density) else density, age.shape)
+
+    def history_at(self, name: str, t: Array, values: Values) -> Array:
+        given = values.get(f"{name}.history", self.history.get(name))
+        if given is None:
+            return self.initial_state(values)[name]
+        p = constants(values)
+        return jnp.broadcast_to(call_with(given, t, p) if callable(given) else evaluate(given, p), self.shapes[name])
+
+    def values_at(self, t: Array, values: Values, leads: Values | None = None, dtype: Any = None) -> Names:
+        """The parameters at time `t`. A coefficient's clock runs ahead by its entry in `leads`."""
+        now = dict(values)
+        for name, declared in self.coefficients.items():
+            form: Coefficient = declared.value
+            own = {number: values[f"{name}.{number}"] for number in form.numbers()}
+            now[name] = form.evaluate(t + (leads or {}).get(name, 0.0), own, constants(values))
+        if dtype is not None:
+            now = {name: v if callable(v) else jnp.asarray(v, dtype) for name, v in now.items()}
+        return Names("parameter", now)
+
+    def signal(self, delay: Delay, t: Array, state: Values, p: Names) -> Array:
+        """What `delay` remembers, at one time."""
+        if isinstance(delay.of, str):
+            return state[delay.of]
+        return jnp.asarray(call_with(delay.of, t, Names("compartment without age structure", state), p))
+
+    def rates(self, t: Array, state: Values, p: Names, past: Values) -> dict[str, Flow]:
+        flows = call_with(self.flows, t, Names("compartment", state), p, Names("delay", past))
+        if not isinstance(flows, Mapping) or not all(isinstance(flow, Flow) for flow in flows.values()):
+            raise ModelError(f"The flows of {self.name!r} must be returned as a dict of name: hj.Flow(...).")
+        return dict(flows)
+
+    def balance(self, flows: Mapping[str, Flow], state: Values) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Each compartment's rate of change by `flows`, and apart from it the inflow at age zero."""
+        change = {name: jnp.zeros_like(y.people if name in self.ages else y) for name, y in state.items()}
+        inflow = {name: jnp.zeros((), change[name].dtype) for name in self.ages}
+        for flow in flows.values():
+            if flow.source is not None:
+                change[flow.source] = change[flow.source] - self._moved(flow, flow.source)
+            if flow.target in self.ages:
+                inflow[flow.target] = inflow[flow.target] + jnp.sum(flow.rate)
+            elif flow.target is not None:
+                change[flow.target] = change[flow.target] + self._moved(flow, flow.target)
+        return change, inflow
+
+    def _moved(self, flow: Flow, end: str) -> Array:
+        return jnp.sum(flow.rate) if self.shapes.get(end) == () else flow.rate
+
+    def observe(self, t: Array, state: Values, p: Names, past: Values) -> dict[str, Array]:
+        """Every flow's rate, every inflow at age zero and every declared output."""
+        flows = self.rates(t, state, p, past)
+        seen = {
+            name: jnp.sum(flow.rate) if flow.source in self.ages else jnp.asarray(flow.rate)
+            for name, flow in flows.items()
+        }
+        now = Names("flow or delay", {**past, **seen})
+        seen |= {f"{name}_inflow": rate for name, rate in self.balance(flows, state)[1].items()}
+        for name, output in self.outputs.items():
+            seen[name] = jnp.asarray(call_with(output, t, Names("compartment", state), p, now))
+        return seen
+
+    def jump(self, pulse: Pulse, t: Array, state: Values, p: Names) -> dict[str, Array]:
+        """The state after a pulse. Age-structured compartments are given as people per cohort."""
+        after = {name: y.people if name in self.ages else y for name, y in state.items()}
+        for name, value in call_with(pulse.set, t, Names("compartment", state), p).items():
+            require_known("compartment in a pulse", name, after)
+            if jnp.shape(value) != after[name].shape and (name in self.ages or jnp.ndim(value)):
+                raise ModelError(
+                    f"A pulse gives {name!r} a value of the wrong shape. "
+                    f"For an age-structured compartment, scale y.{name}.people."
+                )
+            after[name] = jnp.broadcast_to(value, after[name].shape)
+        return after
+
+    def probe(self) -> tuple[Array, dict[str, Array], Values, dict[str, Array]]:
+        """Stand-ins for time, state, parameters and the past, for tracing the model's functions."""
+        state: dict[str, Array] = {
+            name: Cohorts(np.ones(PROBE_COHORTS), np.ones(PROBE_COHORTS)) if name in self.ages
+            else np.ones(self.shapes[name])
+            for name in self.initial
+        }  # fmt: skip
+        past = {name: np.ones(shape) for name, shape in self.delay_shapes.items()}
+        return np.float64(self.start), state, self.defaults, past
+
+    def _trace_signal(self, tracer: Callable[..., Any], delay: Delay) -> Any:
+        state = {name: np.ones(shape) for name, shape in self.shapes.items()}
+        return tracer(lambda t, y, v: self.signal(delay, t, y, self.values_at(t, v)), 0.0, state, self.defaults)
+
+    @cached_property
+    def delay_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: self._trace_signal(jax.eval_shape, delay).shape for name, delay in self.delays.items()}
+
+    @cached_property
+    def delayed(self) -> tuple[str, ...]:
+        """The compartments whose past is needed."""
+        used = [self._trace_signal(inputs_used, delay)[1] for delay in self.delays.values()]
+        return tuple(name for name in self.shapes if any(uses[name] for uses in used))
+
+    @cached_property
+    def routes(self) -> dict[str, Route]:
+        found: dict[str, Route] = {}
+
+        def record(t: Array, state: Values, values: Values, past: Values) -> None:
+            for name, flow in self.rates(t, state, self.values_at(t, values), past).items():
+                self._check_flow(name, flow)
+                found[name] = Route(flow.source, flow.target, flow.new_infection)
+
+        jax.eval_shape(record, *self.probe())
+        return found
+
+    def _check_flow(self, name: str, flow: Flow) -> None:
+        if flow.source is None and flow.target is None:
+            raise ModelError(f"Flow {name!r} needs a source, a target or both.")
+        shape = jnp.shape(flow.rate)
+        for end in (flow.source, flow.target):
+            if end is not None:
+                require_known(f"compartment (in flow {name!r})", end, self.initial)
+        if flow.source in self.ages and shape != (PROBE_COHORTS,):
+            raise ModelError(
+                f"Flow {name!r} leaves an age-structured compartment, so it needs a rate for each cohort: "
+                f"write y.{flow.source}.rate(per_person_rate)."
+            )
+        if flow.source not in self.ages and shape == (PROBE_COHORTS,) and self.ages:
+            raise ModelError(f"Flow {name!r} has a rate for each cohort. Sum it over age with .integral(...).")
+        for end in (flow.source, flow.target):
+            if end is not None and self.shapes.get(end, ()) not in ((), shape):
+                raise ModelError(
+                    f"Flow {name!r} has a rate of shape {shape}, but {end!r} has shape {self.shapes[end]}. "
+                    "Give one rate for each group."
+                )
+
+    def observe_at(self, t: Array, state: Values, values: Values, past: Values) -> dict[str, Array]:
+        return self.observe(t, state, self.values_at(t, values), past)
+
+    @cached_property
+    def output_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of everything that a solution can hold, by name."""
+        seen = jax.eval_shape(self.observe_at, *self.probe())
+        order = [*self.outputs, *self.routes, *(f"{name}_inflow" for name in self.ages)]
+        shapes = {name: self.shapes.get(name, ()) for name in self.initial}
+        return shapes | {n: seen[n].shape for n in order} | {f"cumulative_{n}": seen[n].shape for n in order}
+
+    @cached_property
+    def uses_time(self) -> bool:
+        """Whether the flows change with time, directly or through a coefficient."""
+
+        def rates(t: Array, state: Values, values: Values, past: Values) -> list[Array]:
+            return [flow.rate for flow in self.rates(t, state, self.values_at(t, values), past).values()]
+
+        in_signals = any(self._trace_signal(inputs_used, delay)[0] for delay in self.delays.values())
+        return in_signals or inputs_used(rates, *self.probe())[0]
+
+    @cached_property
+    def holds_tracers(self) -> bool:
+        """Whether the model's functions close over values that are being traced."""
+        program = jax.make_jaxpr(self.observe_at)(*self.probe())
+        return any(isinstance(const, jax.core.Tracer) for const in program.consts)
+
+    def declaration(self, name: str) -> Parameter:
+        """A parameter's range and meaning; `S.initial` and `S.history` count as parameters."""
+        if name in self.parameters:
+            return self.parameters[name]
+        compartment, _, kind = name.rpartition(".")
+        if compartment not in self.shapes or kind not in ("initial", "history"):
+            require_known("parameter", name, [*self.parameters, *(f"{c}.initial" for c in self.shapes)])
+        lowest = -math.inf if self.signed else 0.0
+        return Parameter(np.zeros(self.shapes[compartment]), lowest, doc=f"{kind} value of {compartment}")
+
+    def in_range(self, values: Values) -> Array:
+        """Whether one member's values are allowed, for when they cannot be checked before the run."""
+        checks = [kernel.is_valid(constants(values)) for kernel in self.kernels]
+        for name, value in values.items():
+            declared = self.declaration(name)
+            checks.append(jnp.all((value >= declared.min) & (value <= declared.max)))
+        return jnp.all(jnp.stack(checks)) if checks else jnp.array(True)

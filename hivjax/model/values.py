@@ -1,0 +1,124 @@
+"""Named numbers: parameters, the namespaces that model functions receive, and values given by reference."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.errors import InputError, unknown
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Values: TypeAlias = Mapping[str, Array]
+Value: TypeAlias = float | str | Callable[..., Array]  # a number, a parameter's name, or a function of `p`
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's default value (a number, an array or a coefficient), its range and its meaning.
+
+    >>> hj.Parameter(0.5, min=0, max=5, doc="contact rate").max
+    5
+    """
+
+    value: Any
+    min: float = -math.inf
+    max: float = math.inf
+    doc: str = ""
+
+
+class Names:
+    """Values read as `p.beta`, or as `p["lambda"]` where the name is not a Python identifier."""
+
+    def __init__(self, kind: str, values: Values) -> None:
+        self._kind = kind
+        self._values = values
+
+    def __getitem__(self, name: str) -> Array:
+        try:
+            return self._values[name]
+        except KeyError:
+            raise unknown(self._kind, name, self._values) from None
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self._values.values())
+
+
+def constants(values: Values) -> Names:
+    return Names("constant parameter", values)
+
+
+def evaluate(value: Any, p: Names) -> Array:
+    if isinstance(value, str):
+        return p[value]
+    return jnp.asarray(value(p) if callable(value) else value, float)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Array) -> np.ndarray | None:
+    """The numbers behind a value: known under `grad`, unknown under `jit` and `vmap`."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def as_numbers(label: str, value: Any) -> Array:
+    """`value` as a float array, refusing what is not made of finite real numbers."""
+    if is_traced(value):
+        array = jnp.asarray(value, float)
+    else:
+        try:
+            raw = np.asarray(value)
+            if raw.dtype.kind not in "biuf":
+                raise ValueError
+            array = raw.astype(float)
+        except (TypeError, ValueError):
+            raise InputError(f"{label} must be a number or an array of numbers, not {repr(value)[:60]}.") from None
+    known = concrete(array)
+    if known is not None and not np.isfinite(known).all():
+        where = f" (member {np.argwhere(~np.isfinite(known))[0, 0]})" if known.ndim else ""
+        raise InputError(f"{label} is NaN or infinite{where}. Give finite numbers.")
+    return array
+
+
+def call_with(function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function` with as many leading arguments as it requires, so users can leave out the last ones."""
+    try:
+        declared = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return function(args[0])
+    required = [d for d in declared if d.default is d.empty and d.kind in (d.POSITIONAL_ONLY, d.POSITIONAL_OR_KEYWORD)]
+    return function(*args[: len(required) or len(args)])
+
+
+def inputs_used(function: Callable[..., Any], *args: Any) -> Any:
+    """For each leaf of `args`, whether the result of `function` depends on it."""
+    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
+    live = {id(variable) for variable in jaxpr.outvars}
+    for equation in reversed(jaxpr.eqns):
+        if any(id(variable) in live for variable in equation.outvars):
+            live.update(map(id, equation.invars))
+    return jax.tree.unflatten(jax.tree.structure(args), [id(variable) in live for variable in jaxpr.invars])
+
+
+@jax.custom_jvp
+def without_derivative(value: Array, source: Array) -> Array:
+    """`value`, whose derivative through `source` is not available: it is NaN rather than a wrong zero."""
+    return value
+
+
+@without_derivative.defjvp
+def _without_derivative_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return primals[0], tangents[0] + jnp.nan * jnp.sum(tangents[1])

@@ -1,0 +1,109 @@
+"""The times at which one member's solution is not smooth: pulses, switches and their echoes through the delays.
+
+Each series of events and each delay is moved earlier by its own tiny amount, an irrational multiple of `tick`
+(about 2e-13 of the time scale). Events that coincide then fall in a definite order, just before any output at
+the same time, so values and derivatives are both taken from the right side of every jump.
+"""
+
+import itertools
+import math
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.model.kernels import Kernel
+from hivjax.model.spec import Spec
+from hivjax.model.values import Array, Names, Value, evaluate
+
+_ECHO_DEPTH = 4  # each echo is one derivative smoother; a fifth is below the order of the method
+_MOST_ECHOES = 70
+_OFFSETS = [math.sqrt(n) for n in range(2, 400) if all(n % d for d in range(2, math.isqrt(n) + 1))]
+NO_PULSE = -1
+
+
+def _offset(index: int) -> float:
+    return _OFFSETS[index % len(_OFFSETS)]
+
+
+def is_zero(value: Value) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
+@lru_cache(maxsize=256)
+def lag_values(spec: Spec) -> tuple[Value, ...]:
+    return tuple(dict.fromkeys(edge for kernel in spec.kernels for edge in kernel.edges if not is_zero(edge)))
+
+
+@lru_cache(maxsize=256)
+def switch_times(spec: Spec) -> dict[str, tuple[Value, ...]]:
+    """Times of jumps and corners, by the clock that reads them: a coefficient's name, or "" for the flows' own."""
+    by_clock = {name: declared.value.breaks(name) for name, declared in spec.coefficients.items()}
+    return {clock: times for clock, times in {"": spec.switches, **by_clock}.items() if times}
+
+
+def clock_leads(spec: Spec, tick: Array) -> dict[str, Array]:
+    """How far each clock runs ahead, which moves its switches earlier by as much."""
+    first = len(lag_values(spec)) + len(spec.pulses)
+    return {clock: tick * _offset(first + i) for i, clock in enumerate(switch_times(spec))}
+
+
+def shifted_lag(spec: Spec, value: Value, p: Names, tick: Array) -> Array:
+    lag = evaluate(value, p)
+    if is_zero(value):
+        return lag
+    shift = tick * _offset(lag_values(spec).index(value))
+    return lag + jnp.where(lag > 4 * shift, -shift, shift)
+
+
+def shifted_edges(spec: Spec, kernel: Kernel, p: Names, tick: Array) -> Array:
+    return jnp.stack([shifted_lag(spec, edge, p, tick) for edge in kernel.edges])
+
+
+@lru_cache(maxsize=256)
+def _echo_counts(lags: int) -> np.ndarray:
+    """How many times each lag enters each echo. With many lags, the deepest (smoothest) echoes are left out."""
+    depth = _ECHO_DEPTH
+    while depth > 1 and math.comb(lags + depth, depth) > _MOST_ECHOES:
+        depth -= 1
+    picks = [c for d in range(1, depth + 1) for c in itertools.combinations_with_replacement(range(lags), d)]
+    return np.array([np.bincount(pick, minlength=lags) for pick in picks], float).reshape(len(picks), lags)
+
+
+def echoes_per_event(spec: Spec) -> int:
+    return len(_echo_counts(len(lag_values(spec)))) + sum(len(kernel.corners) for kernel in spec.kernels)
+
+
+def count(spec: Spec, pulse_counts: tuple[int, ...]) -> int:
+    """How many breakpoints there are, given how many times each pulse fires."""
+    events = sum(pulse_counts) + sum(map(len, switch_times(spec).values()))
+    return events + (events + 1) * echoes_per_event(spec)
+
+
+def breakpoints(spec: Spec, pulse_counts: tuple[int, ...], p: Names, t0: Array, tick: Array) -> tuple[Array, Array]:
+    """Sorted times since `t0`, ending in infinity, and for each the index of the pulse that fires."""
+    series, tags = [], []
+    for index, (pulse, firings) in enumerate(zip(spec.pulses.values(), pulse_counts)):
+        lead = tick * _offset(len(lag_values(spec)) + index)
+        if pulse.every is not None:
+            every = evaluate(pulse.every, p)
+            past = jnp.maximum(jnp.floor((t0 - spec.start + lead) / every), 0)
+            times = (spec.start - t0) + (past + jnp.arange(1.0, firings + 1)) * every - lead
+        else:
+            times = jnp.stack([evaluate(at, p) for at in pulse.at]) - t0 - lead
+            # A later t0 continues a run whose state already includes a pulse at that time.
+            times = jnp.where((times < 0) & (times > -2 * lead) & (t0 <= spec.start), 0, times)
+        series.append(times)
+        tags += [index] * firings
+    for clock, lead in clock_leads(spec, tick).items():
+        series.append(jnp.stack([evaluate(at, p) for at in switch_times(spec)[clock]]) - t0 - lead)
+    if echoes_per_event(spec):
+        lags = [shifted_lag(spec, value, p, tick) for value in lag_values(spec)]
+        echoes = [sum(n * lag for n, lag in zip(row, lags) if n) for row in _echo_counts(len(lags)).tolist()]
+        echoes += [evaluate(corner, p) for kernel in spec.kernels for corner in kernel.corners]
+        series.append((jnp.concatenate([jnp.zeros(1), *series])[:, None] + jnp.stack(echoes)[None]).ravel())
+    times = jnp.concatenate([*series, jnp.full(1, jnp.inf)])
+    times = jnp.where(times >= 0, times, jnp.inf)
+    pulses = jnp.array(tags + [NO_PULSE] * (len(times) - len(tags)), jnp.int32)
+    order = jnp.argsort(times)
+    return times[order], pulses[order]

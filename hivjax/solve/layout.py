@@ -1,0 +1,45 @@
+"""Where things sit in the stacked state, which has one row per number and one column per member.
+
+Outside that array, everything has a leading axis of members, or of length one when all members share it.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from hivjax.model.values import Array
+
+
+def each_member(function: Callable[..., Any], *args: Any) -> Any:
+    """Apply a function of one member to all. What no member-specific input reaches is computed once."""
+    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, args)
+    single = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, args)
+    if all(len(leaf) == 1 for leaf in jax.tree.leaves(args)):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*single))
+    return jax.vmap(function, axes)(*single)
+
+
+class Rows:
+    """Named blocks of consecutive rows."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = dict(shapes)
+        self.spans: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in self.shapes.items():
+            self.spans[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+
+    def split(self, stacked: Array) -> dict[str, Array]:
+        members = stacked.shape[1]
+        return {name: stacked[span].T.reshape(members, *self.shapes[name]) for name, span in self.spans.items()}
+
+    def join(self, blocks: Mapping[str, Array], members: int, dtype: Any) -> Array:
+        columns = [jnp.broadcast_to(blocks[name], (members, *shape)) for name, shape in self.shapes.items()]
+        return jnp.concatenate([column.reshape(members, -1).T.astype(dtype) for column in columns])
+
+    def select(self, stacked: Array, names: Iterable[str]) -> Array:
+        return jnp.concatenate([stacked[self.spans[name]] for name in names])
