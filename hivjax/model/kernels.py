@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -144,6 +145,13 @@ class Gamma(Window):
     @property
     def edges(self) -> tuple[Value, ...]:
         return 0.0, self.cutoff
+
+    @cached_property
+    def corners(self) -> tuple[Value, ...]:
+        # After a jump the solution is singular like t^shape, which steps that double in length resolve.
+        if isinstance(self.shape, int | float) and self.shape == int(self.shape):
+            return ()
+        return tuple(lambda p, k=k: evaluate(self.cutoff, p) * 2.0**-k for k in range(4, 22))
 
     def is_valid(self, p: Names) -> Array:
         return super().is_valid(p) & (evaluate(self.shape, p) > 0) & (evaluate(self.scale, p) > 0)

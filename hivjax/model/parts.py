@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from hivjax.errors import ModelError
 from hivjax.model.values import Array, Value
+
+_SLICES = 8
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,17 @@ class AgeStructured:
             raise ModelError(f"max_age must be a positive number, not {self.max_age!r}.")
 
 
+def sum_rows(array: Array) -> Array:
+    """The sum over the first axis. Adding slices vectorises on CPUs, where XLA's own sum does not."""
+    array = jnp.asarray(array)
+    length = len(array) // _SLICES if array.ndim else 0
+    if length < _SLICES:
+        return jnp.sum(array, axis=0) if array.ndim else array
+    array = jax.lax.optimization_barrier(array)
+    partial = sum(array[i * length : (i + 1) * length] for i in range(_SLICES))
+    return sum_rows(partial) + jnp.sum(array[_SLICES * length :], axis=0)
+
+
 class Cohorts(NamedTuple):
     """An age-structured compartment as model functions see it: `people[i]` persons of age `age[i]`."""
 
@@ -71,7 +85,7 @@ class Cohorts(NamedTuple):
 
     @property
     def total(self) -> Array:
-        return jnp.sum(self.people)
+        return sum_rows(self.people)
 
     def rate(self, per_person: Any) -> Array:
         """`people` times a rate that is a constant, an array over `age` or a function of age."""
@@ -79,7 +93,7 @@ class Cohorts(NamedTuple):
 
     def integral(self, weight: Any) -> Array:
         """The integral over age of `weight` times the density."""
-        return jnp.sum(self.rate(weight))
+        return sum_rows(self.rate(weight))
 
 
 def _nothing(p: Any) -> dict[str, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from hivjax.errors import ModelError, require_known
 from hivjax.model.coefficients import Coefficient
 from hivjax.model.kernels import Delay, Kernel
-from hivjax.model.parts import AgeStructured, Cohorts, Flow, Pulse, Theory
+from hivjax.model.parts import AgeStructured, Cohorts, Flow, Pulse, Theory, sum_rows
 from hivjax.model.values import Array, Names, Parameter, Value, Values, call_with, constants, evaluate, inputs_used
 
 PROBE_COHORTS = 97  # unlike any array compartment's length, so a rate per cohort is recognised by its shape
@@ -86,15 +86,15 @@ class Spec:
         p = constants(values)
         return jnp.broadcast_to(call_with(given, t, p) if callable(given) else evaluate(given, p), self.shapes[name])
 
-    def values_at(self, t: Array, values: Values, leads: Values | None = None, dtype: Any = None) -> Names:
-        """The parameters at time `t`. A coefficient's clock runs ahead by its entry in `leads`."""
+    def values_at(self, t: Array, values: Values, leads: Values | None = None) -> Names:
+        """The parameters at time `t`, unless `values` has them. A coefficient's clock runs ahead by its lead."""
         now = dict(values)
         for name, declared in self.coefficients.items():
+            if name in values:
+                continue
             form: Coefficient = declared.value
             own = {number: values[f"{name}.{number}"] for number in form.numbers()}
             now[name] = form.evaluate(t + (leads or {}).get(name, 0.0), own, constants(values))
-        if dtype is not None:
-            now = {name: v if callable(v) else jnp.asarray(v, dtype) for name, v in now.items()}
         return Names("parameter", now)
 
     def signal(self, delay: Delay, t: Array, state: Values, p: Names) -> Array:
@@ -117,13 +117,13 @@ class Spec:
             if flow.source is not None:
                 change[flow.source] = change[flow.source] - self._moved(flow, flow.source)
             if flow.target in self.ages:
-                inflow[flow.target] = inflow[flow.target] + jnp.sum(flow.rate)
+                inflow[flow.target] = inflow[flow.target] + sum_rows(jnp.ravel(flow.rate))
             elif flow.target is not None:
                 change[flow.target] = change[flow.target] + self._moved(flow, flow.target)
         return change, inflow
 
     def _moved(self, flow: Flow, end: str) -> Array:
-        return jnp.sum(flow.rate) if self.shapes.get(end) == () else flow.rate
+        return sum_rows(jnp.ravel(flow.rate)) if self.shapes.get(end) == () and jnp.ndim(flow.rate) else flow.rate
 
     def observe(self, t: Array, state: Values, p: Names, past: Values) -> dict[str, Array]:
         """Every flow's rate, every inflow at age zero and every declared output."""

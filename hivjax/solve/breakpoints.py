@@ -1,7 +1,7 @@
 """The times at which one member's solution is not smooth: pulses, switches and their echoes through the delays.
 
 Each series of events and each delay is moved earlier by its own tiny amount, an irrational multiple of `tick`
-(about 2e-13 of the time scale). Events that coincide then fall in a definite order, just before any output at
+(about 6e-14 of the time scale). Events that coincide then fall in a definite order, just before any output at
 the same time, so values and derivatives are both taken from the right side of every jump.
 """
 

@@ -12,6 +12,7 @@ import numpy as np
 from hivjax.model.kernels import gauss, panel_rule
 from hivjax.model.spec import Spec
 from hivjax.model.values import Array, Values
+from hivjax.solve.layout import settle
 
 NODES = 3
 _AT, _WEIGHTS = gauss(NODES)
@@ -44,14 +45,12 @@ def _initial_rule(spec: Spec, name: str, slots: int) -> tuple[np.ndarray, np.nda
 
 
 def ages(births: Array, t: Array, h: Array) -> Array:
-    newborn = np.pad(_AT, (0, len(births) - NODES))
-    return jnp.where(newborn > 0, newborn * h, t - births)
+    return settle(jax.lax.dynamic_update_slice_in_dim(t - births, _AT * h, 0, 0))
 
 
-def with_entry(change: Array, people: Array, inflow: Array, h: Array) -> Array:
-    """Add to `change` the entry at age zero and the ageing within the cohort being born."""
-    ageing = sum(_SLOPES[:, k] * people[k] for k in range(NODES)) / h
-    return jnp.concatenate([change[:NODES] + _LAGRANGE[0] * inflow + ageing, change[NODES:]])
+def entry(people: Array, inflow: Array, h: Array) -> Array:
+    """The change in the cohort being born by entry at age zero, and by ageing within it."""
+    return _LAGRANGE[0] * inflow + sum(_SLOPES[:, k] * people[k] for k in range(NODES)) / h
 
 
 def retire(people: Array, slot: Array) -> Array:

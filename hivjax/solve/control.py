@@ -61,7 +61,7 @@ def solve_to(runner: Runner, batch: Batch, rtol: float, progress: Progress | Non
     failures = np.full((2, batch.size), np.nan)
     while True:
         members = batch if result is None else batch.take(pending)
-        sample = members.sample(max(runner.tile, 16))
+        sample = members.sample(max(runner.tiling.width, 16))
         is_first = result is None
         tuned = tune(runner, members.take(sample), pace, rtol, is_first, is_first and members.size > 8 * len(sample))
         nodes = checked_nodes(request, tuned.pace)
@@ -124,7 +124,7 @@ def _graded(runner: Runner, pilot: Batch, pace: Pace, target: float, may_coarsen
             # Longer steps were accurate enough but not stable: go back, and from now on only refine.
             pace, stable, attempt, may_coarsen = stable[0], None, attempt + 1, False
             continue
-        if 2 * tame.sum() < len(tame):
+        if 2 * tame.sum() <= len(tame):
             if doublings == 4 or pace.steps >= most_steps(request):
                 return pace, False
             pace, doublings = _within_budget(request, pace * 2), doublings + 1

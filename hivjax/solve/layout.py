@@ -22,6 +22,19 @@ def each_member(function: Callable[..., Any], *args: Any) -> Any:
     return jax.vmap(function, axes)(*single)
 
 
+def members_first(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
+
+
+def members_last(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
+def settle(tree: Any) -> Any:
+    """Store these arrays. XLA would otherwise compute them again inside each of their users."""
+    return jax.lax.optimization_barrier(tree)
+
+
 class Rows:
     """Named blocks of consecutive rows."""
 
@@ -42,4 +55,4 @@ class Rows:
         return jnp.concatenate([column.reshape(members, -1).T.astype(dtype) for column in columns])
 
     def select(self, stacked: Array, names: Iterable[str]) -> Array:
-        return jnp.concatenate([stacked[self.spans[name]] for name in names])
+        return jnp.concatenate([stacked[:0], *(stacked[self.spans[name]] for name in names)])

@@ -9,8 +9,8 @@ import numpy as np
 from hivjax.model.values import Array, Values, constants
 from hivjax.solve import breakpoints, cohorts, stepper
 from hivjax.solve.grid import take
-from hivjax.solve.layout import each_member
-from hivjax.solve.past import Past, accumulate, buffer_row
+from hivjax.solve.layout import each_member, members_first, settle
+from hivjax.solve.past import Past, accumulate, step_entries
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.system import Stage, System
 
@@ -43,11 +43,12 @@ class March:
 
     def __init__(self, plan: Plan, frame: Frame, values: Values) -> None:
         self.plan, self.frame, self.spec, self.values = plan, frame, plan.spec, values
-        self.system, self.past = System(plan, frame, values), Past(plan, frame)
+        self.system = System(plan, frame, values)
         timing = {name: value[:1] for name, value in values.items()} if plan.shared_breakpoints else values
         self.breaks, self.pulse_at = each_member(
             lambda v: breakpoints.breakpoints(self.spec, plan.pulse_counts, constants(v), frame.t0, frame.tick), timing
         )
+        self.past = Past(plan, frame, values, self.breaks)
         self.first_stage = 0 if plan.jumps else 1  # without jumps, the last slope serves as the next first
 
     def start(self) -> Carry:
@@ -62,7 +63,7 @@ class March:
             passed=jnp.zeros(grids, jnp.int32),
             y=y,
             slope=jnp.zeros_like(y),
-            buffer=jnp.zeros((members, self.plan.buffer_rows, self.past.width)),
+            buffer=jnp.zeros((self.plan.buffer_rows, self.past.width, members)),
             integral=jnp.zeros((2 * self.past.rows.size if self.system.windows else 0, members)),
             births={name: jnp.tile(born, (grids, 1)) for name, born in births.items()},
             watch=Watch(peak, jnp.zeros_like(peak), jnp.full(peak.shape, jnp.inf, float)),
@@ -73,15 +74,10 @@ class March:
         system, plan = self.system, self.plan
         end, passed, fired, slot = self._next_node(carry.passed, n)
         h = end - carry.t
-        fractions = stepper.STAGE_TIMES[None, self.first_stage :]
-        inward = jnp.where(h[:, None] > 2 * self.frame.nudge, 1 - 2 * fractions, 1) * self.frame.nudge
-        times = carry.t[:, None] + h[:, None] * fractions + inward
-        fetched = []
-        if self.spec.delays:
-            integral = carry.integral.T if carry.integral.size else jnp.zeros((1, 0))
-            fetched = each_member(
-                lambda *args: self.past.fetch(*args, n), self.values, carry.buffer, self.breaks, integral, times
-            )
+        fractions = stepper.STAGE_TIMES[self.first_stage :, None]
+        inward = jnp.where(h[None] > 2 * self.frame.nudge, 1 - 2 * fractions, 1) * self.frame.nudge
+        times = settle(carry.t[None] + h[None] * fractions + inward)
+        fetched = self.past.fetch(carry.buffer, carry.integral, times, n)
         advance = self._advance if plan.steps is None else jax.checkpoint(self._advance, prevent_cse=False)
         y, slope, row, error, seen = advance(carry._replace(buffer=None, watch=None), h, times, fetched, fired)
 
@@ -90,7 +86,7 @@ class March:
         record = level if plan.steps is not None else jnp.where(self.frame.surveying, watch.error, level)
         buffer, integral, births = carry.buffer, carry.integral, carry.births
         if self.spec.delays:
-            buffer = jax.lax.dynamic_update_index_in_dim(buffer, row, n & (plan.buffer_rows - 1), 1)
+            buffer = jax.lax.dynamic_update_index_in_dim(buffer, row, n & self.frame.ring_mask, 0)
         if system.windows:
             integral = accumulate(integral, system.rows.select(y, system.windows))
         if system.windows or self.spec.ages:
@@ -115,17 +111,20 @@ class March:
     def _advance(self, carry: Carry, h: Array, times: Array, fetched: list, fired: Array) -> tuple:
         system, length = self.system, h.astype(self.plan.dtype)[None]
 
+        coefficients = system.coefficients(times)
+
         def row_of(dense: list[Array]) -> Array:
             start = system.rows.select(carry.y, self.spec.delayed)
-            return buffer_row(carry.t, h, [start, *dense, carry.integral])
+            return step_entries(carry.t, h, [start, *dense, carry.integral])
 
         def sweep(current_row: Array) -> tuple[Array, list[Array], Array, Stage]:
-            past, gains = each_member(self.past.recall, self.values, fetched, current_row) if fetched else ({}, {})
+            past, gains = self.past.recall(fetched, current_row)
 
             def stage(index: int) -> Stage:
                 i = index - self.first_stage
-                at = {name: value[:, i] for name, value in past.items()}
-                return Stage(times[:, i], jnp.maximum(h, self.frame.nudge), at, gains, carry.births)
+                at = members_first({name: value[i] for name, value in past.items()})
+                now = members_first({name: value[i] for name, value in coefficients.items()})
+                return Stage(times[i], jnp.maximum(h, self.frame.nudge), now, at, gains, carry.births)
 
             first = system.slope(carry.y, stage(0)) if self.plan.jumps else carry.slope
             y, slopes = stepper.advance(lambda i, z: system.slope(z, stage(i)), carry.y, first, length)

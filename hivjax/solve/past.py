@@ -1,139 +1,174 @@
-"""The delay buffer: one row per step, holding a polynomial for each delayed compartment.
+"""The delay buffer: for each recent step, a polynomial for each delayed compartment.
 
-Every function here sees one member. Reading the buffer (`fetch`) is kept apart from the rest (`recall`) because it
-is linear: reverse mode then stores indices, and never a copy of the buffer.
+Arrays here have the members on their last axis, so that the arithmetic vectorises. Reading the buffer (`fetch`) is
+kept apart from the rest (`recall`) because it is linear: reverse mode then stores indices, never the buffer.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from hivjax.model.kernels import Kernel
-from hivjax.model.values import Array, Names, Values, constants
+from hivjax.model.kernels import Delay, Kernel
+from hivjax.model.values import Array, Values, constants
 from hivjax.solve import breakpoints
 from hivjax.solve.grid import take
-from hivjax.solve.layout import Rows
+from hivjax.solve.layout import Rows, each_member, members_first, members_last, settle
 from hivjax.solve.plan import Frame, Plan
 
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
 
+Column = Callable[[int, int], Array]  # (first, count) -> those entries of a step, as (count, stages, lags, members)
+
 
 class Fetched(NamedTuple):
-    times: Array  # (stages, lags)
-    weights: Array
-    states: Array  # (stages, lags, delayed rows); for a running window, its average over the finished steps
-    unfinished: Array  # True where the time lies in the step being taken
+    """What the finished steps say about one kernel's lags at each stage."""
+
+    times: Array  # (stages, lags, members); None for a running window
+    exact_times: Array
+    weights: Array  # for a running window, the weight of the current step's integral, if it has one
+    states: Array  # (delayed rows, stages, lags, members); for a running window, its average so far
+    unfinished: Array  # True where the time lies in the step being taken; None if that cannot happen
 
 
 class Past:
-    def __init__(self, plan: Plan, frame: Frame) -> None:
-        self.plan, self.frame, self.spec = plan, frame, plan.spec
+    """A step's entries are its start, 1 / its length, then blocks of y, q0 to q3 and the running integral."""
+
+    def __init__(self, plan: Plan, frame: Frame, values: Values, breaks: Array) -> None:
+        self.plan, self.frame, self.spec, self.values, self.breaks = plan, frame, plan.spec, values, breaks
         self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
         self.width = 2 + self.rows.size * (7 if any(plan.running) else 5)
 
-    def fetch(self, values: Values, buffer: Array, breaks: Array, integral: Array, times: Array, step: Array) -> list:
-        """For each kernel, what the finished steps say about the past at the stage `times`."""
-        p = constants(values)
+    def fetch(self, buffer: Array, integral: Array, times: Array, step: Array) -> list[Fetched]:
         fetched = []
         for kernel, runs, panels in zip(self.spec.kernels, self.plan.running, self.plan.panels):
-            edges = breakpoints.shifted_edges(self.spec, kernel, p, self.frame.tick)
+            edges = self._edges(kernel, self.frame.tick)
             if runs:
-                ends = edges[1:] if breakpoints.is_zero(kernel.edges[0]) else edges[::-1]
-                at = times[:, None] - ends[None]
-                since = self._integral_since(values, self._row(buffer, breaks, at, step)[0], at, integral)
+                from_now = breakpoints.is_zero(kernel.edges[0])
+                at = times[:, None] - (edges[1:] if from_now else edges[::-1])[None]
+                since = self._integral_since(self._reader(buffer, at, step)[0], at, integral)
                 gain = 1 / (edges[1] - edges[0])
-                average = (since[:, 0] if len(ends) == 1 else since[:, 0] - since[:, 1]) * gain
-                fetched.append(Fetched(None, gain if len(ends) == 1 else None, average, None))
+                average = (since if from_now else since[:, :, :1] - since[:, :, 1:]) * gain[None, None, None]
+                fetched.append(Fetched(None, None, gain if from_now else None, settle(average), None))
                 continue
-            lags, weights = self._rule(kernel, p, edges, panels, breaks, times)
+            lags, weights = self._rule(kernel, edges, panels, times)
             at = times[:, None] - lags
-            row, unfinished = self._row(buffer, breaks, at, step)
-            states = jnp.where(at[..., None] < 0, self._history(values, at), self._evaluate(row, at))
-            fetched.append(Fetched(at, weights, states, unfinished if self.plan.overlap else None))
+            column, unfinished = self._reader(buffer, at, step)
+            # The shifted lags pick the side of a jump; a discrete delay's value is taken at the true lag.
+            exact = at if panels else times[:, None] - self._edges(kernel, tick=0.0)[None]
+            states = jnp.where(at[None] < 0, self._history(exact), self._evaluate(column, exact))
+            fetched.append(Fetched(at, exact, weights, settle(states), unfinished if self.plan.overlap else None))
         return fetched
 
-    def recall(self, values: Values, fetched: list[Fetched], current_row: Array) -> tuple[dict, dict]:
-        """Each delay's value at each stage, and the weight that a running window gives to the current step."""
+    def recall(self, fetched: list[Fetched], current: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Each delay's value as (stages, ..., members), and the weight of the current step in running windows."""
         past, gains = {}, {}
         for name, delay in self.spec.delays.items():
-            times, weights, states, unfinished = fetched[self.spec.kernels.index(delay.kernel)]
-            if times is None:
-                past[name] = jax.vmap(lambda row, of=delay.of: self._named(row)[of])(states)
-                if weights is not None:
-                    gains[name] = weights
-                continue
+            times, exact_times, weights, states, unfinished = fetched[self.spec.kernels.index(delay.kernel)]
             if unfinished is not None:
-                states = jnp.where(unfinished[..., None], self._evaluate(current_row, times), states)
-
-            def weighted(at: Array, weight: Array, row: Array, delay=delay) -> Array:  # type: ignore[no-untyped-def]
-                t = self.frame.t0 + at
-                p = self.spec.values_at(t, values, breakpoints.clock_leads(self.spec, self.frame.tick))
-                return weight * self.spec.signal(delay, t, self._named(row), p)
-
-            past[name] = jax.vmap(jax.vmap(weighted))(times, weights, states).sum(axis=1)
+                within = self._evaluate(lambda first, count: current[first : first + count, None, None], exact_times)
+                states = jnp.where(unfinished[None], within, states)
+            signal = self._signal(delay, times, states)
+            if times is None:
+                past[name] = signal[..., 0, :]
+                gains |= {} if weights is None else {name: weights}
+            else:
+                past[name] = jnp.sum(signal * jnp.expand_dims(weights, range(1, signal.ndim - 2)), axis=-2)
         return past, gains
 
-    def _rule(self, kernel: Kernel, p: Names, edges: Array, panels: int, breaks: Array, times: Array) -> tuple:
-        def at(t: Array) -> tuple[Array, Array]:
-            cuts = jnp.zeros(0)
-            if panels:
-                events = jnp.concatenate([jnp.zeros(1), breaks])
-                latest = jnp.sum(events <= t - edges[0]) - 1 - jnp.arange(self.plan.cuts)
-                cuts = t - take(events, jnp.maximum(latest, 0))
-            return kernel.rule(p, edges, panels, cuts)
+    def _signal(self, delay: Delay, times: Array, states: Array) -> Array:
+        """What the delay remembers, as (stages, ..., lags, members)."""
+        if isinstance(delay.of, str):
+            own = states[self.rows.spans[delay.of]].swapaxes(0, 1)
+            return own.reshape(len(own), *self.rows.shapes[delay.of], *own.shape[2:])
 
-        return jax.vmap(at)(times)
+        def one(values: Values, elapsed: Array, row: Array) -> Array:
+            # Compartments that are not delayed are never read.
+            state = {name: jnp.ones(shape) for name, shape in self.spec.shapes.items()}
+            state |= {name: row[span].reshape(self.rows.shapes[name]) for name, span in self.rows.spans.items()}
+            t = self.frame.t0 + elapsed
+            p = self.spec.values_at(t, values, breakpoints.clock_leads(self.spec, self.frame.tick))
+            return self.spec.signal(delay, t, state, p)
 
-    def _row(self, buffer: Array, breaks: Array, times: Array, step: Array) -> tuple[Array, Array]:
-        """The rows of the finished steps that hold `times`, and whether a time is later than all of them."""
-        times = jax.lax.stop_gradient(times)
+        every = jax.vmap(jax.vmap(one, (None, 0, 1), -1), (None, 0, 1))
+        return members_last(each_member(every, self.values, members_first(times), members_first(states)))
+
+    def _timing(self) -> Values:
+        return {name: value[:1] for name, value in self.values.items()} if self.plan.shared_breakpoints else self.values
+
+    def _edges(self, kernel: Kernel, tick: Array) -> Array:
+        return each_member(lambda v: breakpoints.shifted_edges(self.spec, kernel, constants(v), tick), self._timing()).T
+
+    def _rule(self, kernel: Kernel, edges: Array, panels: int, times: Array) -> tuple[Array, Array]:
+        """Lags and weights, as (stages or 1, lags, members)."""
+        if not panels:
+            weights = each_member(lambda v, e: kernel.rule(constants(v), e, 0, jnp.zeros(0))[1], self.values, edges.T)
+            return edges[None], weights.T[None]
+
+        def at(values: Values, own_edges: Array, breaks: Array, t: Array) -> tuple[Array, Array]:
+            events = jnp.concatenate([jnp.zeros(1), breaks])
+            latest = jnp.sum(events <= t - own_edges[0]) - 1 - jnp.arange(self.plan.cuts)
+            return kernel.rule(constants(values), own_edges, panels, t - take(events, jnp.maximum(latest, 0)))
+
+        rule = each_member(jax.vmap(at, (None, None, None, 0)), self.values, edges.T, self.breaks, times.T)
+        return settle(members_last(rule))
+
+    def _reader(self, buffer: Array, times: Array, step: Array) -> tuple[Column, Array]:
+        """A reader of the finished steps that hold `times`, and whether a time is later than all of them."""
+        times, breaks = jax.lax.stop_gradient((times, self.breaks))
         assert self.frame.locator is not None
         index = self.frame.locator.count(self.frame.nodes, times, self.plan.search_rounds)
-        if len(breaks) <= _COMPARE_ALL:
-            index = sum(((breaks[k] <= times).astype(jnp.int32) for k in range(len(breaks) - 1)), index)
+        if breaks.shape[1] <= _COMPARE_ALL:
+            index = sum(((own[None, None] <= times).astype(jnp.int32) for own in settle(breaks.T)[:-1]), index)
         else:
-            index += jnp.searchsorted(breaks, times, side="right", method="scan_unrolled").astype(jnp.int32)
-        return take(buffer, jnp.minimum(index, step - 1) & (self.plan.buffer_rows - 1)), index >= step
+            search: Any = lambda own, at: jnp.searchsorted(own, at, side="right", method="scan_unrolled")  # noqa: E731
+            index += members_last(each_member(search, breaks, members_first(times))).astype(jnp.int32)
+        row, members = jnp.minimum(index, step - 1) & self.frame.ring_mask, buffer.shape[2]
+        if row.shape[2] == 1:
+            steps = jnp.moveaxis(take(buffer, row[..., 0]), 2, 0)
+            return lambda first, count: steps[first : first + count], index >= step
+        start = settle(row * (self.width * members) + np.arange(members, dtype=np.int32)[None, None])
 
-    def _parts(self, row: Array, times: Array) -> tuple[Array, Array, list[Array]]:
-        elapsed = (times - row[..., 0])[..., None]
-        n = self.rows.size
-        return elapsed, elapsed * row[..., 1:2], [row[..., i : i + n] for i in range(2, self.width, n or 1)]
+        def column(first: int, count: int) -> Array:
+            offsets = np.arange(first, first + count, dtype=np.int32)[:, None, None, None] * members
+            return buffer.ravel().at[start[None] + offsets].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def _evaluate(self, row: Array, times: Array) -> Array:
-        if not self.rows.size:
-            return jnp.zeros((*times.shape, 0))
-        row = jnp.broadcast_to(row, (*times.shape, self.width))
-        elapsed, theta, (y, q0, q1, q2, q3, *_) = self._parts(row, times)
+        return column, index >= step
+
+    def _blocks(self, column: Column, times: Array, count: int) -> tuple[Array, Array, list[Array]]:
+        elapsed, n = times[None] - column(0, 1), self.rows.size
+        return elapsed, elapsed * column(1, 1), [column(2 + i * n, n) for i in range(count)]
+
+    def _evaluate(self, column: Column, times: Array) -> Array:
+        elapsed, theta, (y, q0, q1, q2, q3) = self._blocks(column, times, 5)
         return y + elapsed * (q0 + theta * (q1 + theta * (q2 + theta * q3)))
 
-    def _integral_since(self, values: Values, row: Array, times: Array, integral: Array) -> Array:
+    def _integral_since(self, column: Column, times: Array, integral: Array) -> Array:
         """The integral from `times` to the end of the finished steps."""
-        elapsed, theta, (y, q0, q1, q2, q3, high, low) = self._parts(row, times)
+        elapsed, theta, (y, q0, q1, q2, q3, high, low) = self._blocks(column, times, 7)
         within = elapsed * (y + elapsed * (q0 / 2 + theta * (q1 * (1 / 3) + theta * (q2 / 4 + theta * q3 * 0.2))))
-        high_now, low_now = integral[: self.rows.size], integral[self.rows.size :]
-        before_start = high_now[None, None] - times[..., None] * self._history(values, times)
-        return jnp.where(times[..., None] < 0, before_start, (high_now[None, None] - high) + (low_now[None, None] - low) - within)
+        high_now, low_now = jnp.split(integral[:, None, None], 2)
+        from_history = high_now - times[None] * self._history(times)
+        return jnp.where(times[None] < 0, from_history, (high_now - high) + (low_now - low) - within)
 
-    def _history(self, values: Values, times: Array) -> Array:
-        def at(elapsed: Array) -> Array:
-            t = self.frame.t0 + jnp.where(elapsed < 0, elapsed, -self.frame.nudge)
+    def _history(self, times: Array) -> Array:
+        def at(values: Values, t: Array) -> Array:
             return jnp.concatenate([jnp.zeros(0), *(self.spec.history_at(n, t, values).ravel() for n in self.rows.spans)])
 
-        return jax.vmap(jax.vmap(at))(times)
+        if not any(callable(self.spec.history.get(name)) for name in self.rows.spans):
+            return each_member(lambda values: at(values, self.frame.t0), self.values).T[:, None, None]
+        before = self.frame.t0 + jnp.where(times < 0, times, -self.frame.nudge)
+        every = jax.vmap(jax.vmap(at, (None, 0), 1), (None, 0), 1)
+        return members_last(each_member(every, self.values, members_first(before)))
 
-    def _named(self, row: Array) -> dict[str, Array]:
-        """A state in which only the delayed compartments, the only ones that are read, are filled in."""
-        state = {name: jnp.ones(shape) for name, shape in self.spec.shapes.items()}
-        return state | {name: row[span].reshape(self.rows.shapes[name]) for name, span in self.rows.spans.items()}
 
-
-def buffer_row(start: Array, length: Array, blocks: list[Array]) -> Array:
-    """One step for all members, from the stacked start values, dense-output slopes and running integrals."""
+def step_entries(start: Array, length: Array, blocks: list[Array]) -> Array:
+    """One step's entries for all members, from the stacked start values, dense-output slopes and running integrals."""
     inverse = jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
     head = [jnp.broadcast_to(number, (1, blocks[0].shape[1])) for number in (start, inverse)]
-    return jnp.concatenate([*head, *blocks]).T
+    return settle(jnp.concatenate([*head, *blocks]))
 
 
 def accumulate(integral: Array, increment: Array) -> Array:

@@ -33,6 +33,11 @@ class Request:
     def span(self) -> float:
         return float(self.outputs[-1])
 
+    @property
+    def bytes_per_member(self) -> int:
+        rows = sum(math.prod(self.spec.output_shapes[name]) for name in (*self.spec.initial, *self.record))
+        return 8 * max(len(self.outputs), SURVEY_SLOTS) * (rows + len(self.spec.ages) * len(self.ages))
+
     def pulse_counts(self, length: float) -> tuple[int, ...]:
         """The most times that each pulse can fire in a stretch of this length."""
         pulses = zip(self.spec.pulses.values(), self.reach.periods)
@@ -70,6 +75,7 @@ class Frame(NamedTuple):
     nodes: Array  # padded with infinity
     slots: Array  # for each node, the output that it is written to
     steps: Array
+    ring_mask: Array  # the delay buffer uses only the rows that it needs, so that they stay in cache
     t0: Array
     span: Array
     tick: Array
@@ -104,6 +110,7 @@ def prepare(
     )
     longest = max((kernel.longest for kernel in reach.kernels), default=0.0)
     buffer_rows = steps_within(longest) if spec.delays else 0
+    ring = bucket(buffer_rows, 8, 2)
     cohort_slots = steps_within(max(age.max_age for age in spec.ages.values())) if spec.ages else 0
     locator, rounds = Locator.over(nodes) if spec.delays else (None, 0)
     plan = Plan(
@@ -114,13 +121,13 @@ def prepare(
         pulse_counts=pulse_counts,
         shared_breakpoints=not _timing_parameters(spec) & set(varying),
         jumps=bool(spec.pulses or spec.ages or breakpoints.switch_times(spec) or spec.delays and reach.history_jumps),
-        buffer_rows=buffer_rows and (bucket(buffer_rows, 8, 2) if differentiable else bucket(buffer_rows, 64, 4)),
+        buffer_rows=buffer_rows and (ring if differentiable else bucket(ring, 256, 4)),
         search_rounds=rounds,
         overlap=any(not runs and k.shortest < longest_step for k, runs in zip(reach.kernels, running)),
         running=running,
         panels=panels,
         cuts=request.breakpoints_within(longest) + 1 if any(integrated) else 0,
-        cohort_slots=cohort_slots and _round_up(cohort_slots, bucket(cohort_slots / 4, 32, 2)),
+        cohort_slots=cohort_slots and _round_up(cohort_slots, bucket(cohort_slots / 4, 64, 2)),
         profile_ages=len(request.ages),
         steps=steps if differentiable else None,
     )
@@ -131,7 +138,7 @@ def prepare(
     slots[: len(nodes)] = np.searchsorted(request.outputs, nodes)
     tick, nudge = _resolution(request)
     numbers = map(np.float64, (request.t0, request.span, tick, nudge))
-    return plan, Frame(padded, slots, np.int32(steps), *numbers, locator, request.ages, np.False_)
+    return plan, Frame(padded, slots, np.int32(steps), np.int32(ring - 1), *numbers, locator, request.ages, np.False_)
 
 
 def _round_up(count: int, multiple: int) -> int:
@@ -151,5 +158,5 @@ def _resolution(request: Request) -> tuple[float, float]:
         scale = max(scale, abs(request.t0), abs(request.t0 + request.span))
     scale = scale or 1e-6
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
-        return scale * 2.0**-42, scale * 2.0**-48
+        return scale * 2.0**-44, scale * 2.0**-49
     return scale * 2.0**-21, scale * 2.0**-22

@@ -17,7 +17,7 @@ from hivjax.solve.integrate import Run, integrate
 from hivjax.solve.layout import each_member
 from hivjax.solve.plan import Frame, Plan, Request, prepare
 from hivjax.solve.reach import Reach
-from hivjax.solve.tiles import Progress, run_tiles, tile_size, trace_tiles
+from hivjax.solve.tiles import Progress, run_tiles, Tiling, trace_tiles
 
 MOST_STEPS = 20_000_000
 _MOST_COHORT_WORK = 2e10  # steps times cohorts; beyond this a run takes hours
@@ -27,11 +27,11 @@ def fits_cache(request: Request) -> int:
     """How many members' working arrays fit a core's cache."""
     spec = request.spec
     if spec.ages:
-        return 2
+        return 1
     if any(isinstance(k, Window) and not r.running_step for k, r in zip(spec.kernels, request.reach.kernels)):
         return 8
     rows = sum(map(math.prod, spec.shapes.values()))
-    return max(1, min(128, 2 ** int(math.log2(max(1, 1024 // rows)))))
+    return max(1, min(64, 2 ** int(math.log2(max(1, 1024 // rows)))))
 
 
 def checked_nodes(request: Request, pace: Pace) -> np.ndarray:
@@ -56,21 +56,21 @@ class Runner:
     """Every run of one call uses the same tile size, and so the same compiled code."""
 
     request: Request
-    tile: int
+    tiling: Tiling
 
     @classmethod
     def of(cls, request: Request, batch: Batch) -> "Runner":
-        return cls(request, tile_size(batch.size, fits_cache(request)))
+        return cls(request, Tiling.of(batch.size, fits_cache(request), request.bytes_per_member))
 
     def run(self, batch: Batch, nodes: np.ndarray, refinement: int = 1, progress: Progress | None = None) -> Run:
         plan, frame = prepare(self.request, nodes, batch.varying, differentiable=False, refinement=refinement)
-        return run_tiles(integrate, plan, batch, frame, self.tile, progress)
+        return run_tiles(integrate, plan, batch, frame, self.tiling, progress)
 
     def survey(self, batch: Batch, nodes: np.ndarray, last_nodes: np.ndarray) -> Run:
         """A run whose records are the summed error estimates, at the nodes with the indices `last_nodes`."""
         plan, frame = prepare(self.request, nodes, batch.varying, differentiable=False)
         frame.slots[: len(nodes)] = np.searchsorted(last_nodes, np.arange(len(nodes)))
-        return run_tiles(integrate, plan, batch, frame._replace(surveying=np.True_), self.tile)
+        return run_tiles(integrate, plan, batch, frame._replace(surveying=np.True_), self.tiling)
 
     def trace(self, batch: Batch, nodes: np.ndarray) -> tuple[Run, Array]:
         """A differentiable run, and which members' values were within the ranges that it was sized for."""
@@ -78,9 +78,9 @@ class Runner:
         static = (plan, self.request.reach)
         shared = [name for name, v in batch.values.items() if name not in batch.varying and isinstance(v, jax.core.Tracer)]
         if batch.size > 1 and shared:
-            batch = _shield(static, self.tile, batch, shared, frame)
+            batch = _shield(static, self.tiling.width, batch, shared, frame)
             plan, frame = prepare(self.request, nodes, batch.varying, differentiable=True)
-        return trace_tiles(integrate_checked, (plan, self.request.reach), batch, frame, self.tile)
+        return trace_tiles(integrate_checked, (plan, self.request.reach), batch, frame, self.tiling.width)
 
 
 def integrate_checked(static: tuple[Plan, Reach], values: Values, frame: Frame) -> tuple[Run, Array]:

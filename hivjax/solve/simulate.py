@@ -1,6 +1,5 @@
 """The entry point for simulation."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -119,15 +118,10 @@ class Job:
     def tolerance(self) -> float:
         return self.rtol or DEFAULT_RTOL[self.request.dtype]
 
-    def bytes_per_member(self) -> int:
-        spec = self.request.spec
-        rows = sum(math.prod(spec.output_shapes[name]) for name in (*spec.initial, *self.request.record))
-        return 8 * max(len(self.times), 48) * (rows + len(spec.ages) * len(self.request.ages))
-
     def solve(self, batch: Batch, progress: Progress | None = None) -> Solution:
         """Solve without warning about failed members."""
         request = self.request
-        require_memory(batch.size * self.bytes_per_member())
+        require_memory(batch.size * request.bytes_per_member)
         runner, valid, limit = Runner.of(request, batch), True, self.rtol or COARSE_STEP_ERROR
         if batch.traced or request.spec.holds_tracers:
             nodes = self.fixed_nodes(batch)
@@ -144,11 +138,12 @@ class Job:
             require_known("output", name, request.spec.output_shapes)
             record = () if name in request.spec.initial else (name,)
             again = replace(self, request=replace(request, record=record), names=(name,)).solve(batch)
-            if concrete(again.error) is not None and np.any(concrete(solution.ok & ~again.ok)):  # type: ignore[arg-type]
+            if concrete(again.error) is not None and np.any(concrete(ok & ~again.ok)):  # type: ignore[arg-type]
                 warn(f"For output {name!r}: {again.message}")
             return again[name]
 
         solution = self.solution(run, valid, limit, steps, bool(batch.varying), fetch)
+        ok = solution.ok  # `fetch` must not hold the solution, or its memory would wait for the cycle collector
         return solution
 
     def fixed_nodes(self, batch: Batch, tuned: bool = False) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from hivjax.model.parts import Cohorts
+from hivjax.model.parts import Cohorts, sum_rows
 from hivjax.model.spec import Spec
 from hivjax.model.values import Array, Names, Values
 from hivjax.solve import breakpoints, cohorts
-from hivjax.solve.layout import Rows, each_member
+from hivjax.solve.layout import Rows, each_member, members_last, settle
 from hivjax.solve.plan import Frame, Plan
 
 _TOTAL = "cumulative_"
@@ -19,6 +20,7 @@ class Stage(NamedTuple):
 
     t: Array
     h: Array
+    coefficients: dict[str, Array]
     past: dict[str, Array]
     gains: dict[str, Array]  # the weight of the current step's integral in each running window
     births: dict[str, Array]
@@ -67,11 +69,27 @@ class System:
         return self.rows.join(each_member(one, self.values), self.members, self.plan.dtype)
 
     def level(self, y: Array) -> Array:
-        totals = [y[self.rows.spans[name]].sum(0, keepdims=True) for name in self.spec.ages]
+        totals = [sum_rows(y[self.rows.spans[name]])[None] for name in self.spec.ages]
         return jnp.concatenate([y[: self.plain_size], *totals])
 
+    def coefficients(self, times: Array) -> dict[str, Array]:
+        """The time-dependent coefficients at every stage, as (stages, ..., members)."""
+        leads = breakpoints.clock_leads(self.spec, self.frame.tick)
+
+        def at(values: Values, t: Array) -> dict[str, Array]:
+            p = self.spec.values_at(self.frame.t0 + t, values, leads)
+            return {name: jnp.asarray(p[name], float) for name in self.spec.coefficients if not callable(p[name])}
+
+        return settle(jax.vmap(lambda t: members_last(each_member(at, self.values, t)))(times))
+
     def slope(self, y: Array, stage: Stage) -> Array:
-        return self._apply(self._slope, self.rows, y, stage)
+        change, entries = each_member(self._slope, self.values, self.rows.split(y), stage)
+        slope = self.rows.join(change, self.members, self.plan.dtype)
+        for name, entry in entries.items():
+            first = self.rows.spans[name].start
+            newborn = slope[first : first + cohorts.NODES] + entry.T.astype(slope.dtype)
+            slope = jax.lax.dynamic_update_slice_in_dim(slope, settle(newborn), first, 0)
+        return slope
 
     def observe(self, y: Array, stage: Stage) -> Array:
         return self._apply(self._observe, self.seen, y, stage)
@@ -95,17 +113,18 @@ class System:
         for name, gain in stage.gains.items():
             past[name] = past[name] + gain * blocks[_window(str(spec.delays[name].of))]
         past = {name: value.astype(dtype) for name, value in past.items()}
-        return t + leads.get("", 0.0), state, spec.values_at(t, values, leads, dtype), past
+        known = {name: value.astype(dtype) for name, value in {**values, **stage.coefficients}.items()}
+        return t + leads.get("", 0.0), state, spec.values_at(t, known), past
 
-    def _slope(self, values: Values, blocks: Values, stage: Stage) -> dict[str, Array]:
+    def _slope(self, values: Values, blocks: Values, stage: Stage) -> tuple[dict[str, Array], dict[str, Array]]:
         t, state, p, past = self._arguments(values, blocks, stage)
         change, inflow = self.spec.balance(self.spec.rates(t, state, p, past), state)
-        for name in self.spec.ages:
-            change[name] = cohorts.with_entry(change[name], blocks[name], inflow[name], stage.h)
         if self.totals:
             seen = self.spec.observe(t, state, p, past)
             change |= {name: seen[name.removeprefix(_TOTAL)] for name in self.totals}
-        return change | {window: blocks[name] for window, name in zip(self.windows, self.spec.delayed)}
+        return change | {window: blocks[name] for window, name in zip(self.windows, self.spec.delayed)}, {
+            name: cohorts.entry(blocks[name], inflow[name], stage.h) for name in self.spec.ages
+        }
 
     def _observe(self, values: Values, blocks: Values, stage: Stage) -> dict[str, Array]:
         seen = self.spec.observe(*self._arguments(values, blocks, stage))

@@ -8,9 +8,8 @@ import math
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +19,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hivjax.model.batch import Batch
 from hivjax.model.values import Array, Values, is_traced
 from hivjax.solve.grid import bucket
-from hivjax.solve.layout import each_member
+from hivjax.solve.layout import each_member, members_first, members_last
 from hivjax.solve.memory import require_memory
+from hivjax.solve.packing import Packing
 
 Kernel = Callable[[Any, Values, Any], Any]
 Progress = Callable[[int, int], None]  # called with the work done and the work in all
 
 _ACCELERATOR_WIDTH = 1024  # a GPU wants this many times the members that fit a CPU's cache
+_TILES_PER_CALL = 8
+_CALL_BYTES = 2**24
 _MEMBERS = "members"
+_SPLITS = (PartitionSpec(None, _MEMBERS), PartitionSpec(), PartitionSpec())  # of the three packed arrays
 
 
 def cores() -> int:
@@ -45,107 +48,99 @@ def _mesh() -> Mesh | None:
     return Mesh(np.array(jax.devices()), (_MEMBERS,)) if jax.device_count() > 1 else None
 
 
-def tile_size(members: int, fits_cache: int) -> int:
-    """Members per call on one device. Sizes come from a short list, to limit compilations."""
-    per_device = math.ceil(members / jax.device_count())
-    if jax.default_backend() != "cpu":
-        return min(bucket(per_device, 1, 4), fits_cache * _ACCELERATOR_WIDTH)
-    return min(1 if per_device == 1 else bucket(per_device, 8, 4), fits_cache)
-
-
-@dataclass(frozen=True)
-class _Packing:
-    """All values in two arrays, because each argument of a compiled call costs time under Python's lock."""
-
-    varying: tuple[tuple[str, tuple[int, ...]], ...]
-    fixed: tuple[tuple[str, tuple[int, ...]], ...]
+class Tiling(NamedTuple):
+    width: int  # members that one device steps together
+    per_call: int  # tiles that one compiled call can take, since each call costs time under Python's lock
 
     @classmethod
-    def of(cls, batch: Batch) -> tuple["_Packing", np.ndarray, np.ndarray]:
-        names = sorted(batch.values)
-        varying = {name: np.asarray(batch.values[name]) for name in names if name in batch.varying}
-        fixed = {name: np.asarray(batch.values[name]) for name in names if name not in batch.varying}
-        rows = np.concatenate([np.empty((0, batch.size)), *(v.reshape(batch.size, -1).T for v in varying.values())])
-        numbers = np.concatenate([np.empty(0), *(value.ravel() for value in fixed.values())])
-        packing = cls(tuple((n, v.shape[1:]) for n, v in varying.items()), tuple((n, v.shape) for n, v in fixed.items()))
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        return packing, rows.astype(dtype, copy=False), numbers.astype(dtype)
-
-    def unpack(self, rows: Array, numbers: Array) -> dict[str, Array]:
-        values = {}
-        for entries, source in ((self.varying, rows), (self.fixed, numbers[:, None])):
-            at = 0
-            for name, shape in entries:
-                values[name] = source[at : at + math.prod(shape)].T.reshape(source.shape[1], *shape)
-                at += math.prod(shape)
-        return values
+    def of(cls, members: int, fits_cache: int, bytes_per_member: int = 0) -> "Tiling":
+        """Sizes come from a short list, to limit compilations."""
+        per_device = math.ceil(members / jax.device_count())
+        if jax.default_backend() != "cpu":
+            return cls(min(bucket(per_device, 1, 4), fits_cache * _ACCELERATOR_WIDTH), 1)
+        width = min(bucket(per_device, 1, 8), fits_cache)
+        small = width * bytes_per_member * _TILES_PER_CALL <= _CALL_BYTES
+        return cls(width, _TILES_PER_CALL if small and members > 2 * width and _mesh() is None else 1)
 
 
 def _sharded(function: Callable[..., Any], mesh: Mesh, split: PartitionSpec) -> Callable[..., Any]:
     """`function` with its first argument split over the devices and the others copied to all."""
 
-    def members_first(*args: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), function(*args))
-
     def mapped(*args: Any) -> Any:
         in_specs = (split, *[PartitionSpec()] * (len(args) - 1))
-        out = jax.shard_map(members_first, mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec(_MEMBERS), check_vma=False)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), out(*args))
+        out = jax.shard_map(lambda *a: members_first(function(*a)), mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec(_MEMBERS), check_vma=False)
+        return members_last(out(*args))
 
     return mapped
 
 
 @lru_cache(maxsize=256)
-def _compiled(kernel: Kernel, static: Hashable, packing: _Packing, mesh: Mesh | None, tree: Any, shapes: tuple) -> Any:
-    def call(rows: Array, numbers: Array, shared: Any) -> Any:
-        return kernel(static, packing.unpack(rows, numbers), shared)
+def _compiled(kernel: Kernel, static: Hashable, packing: Packing, mesh: Mesh | None, width: int, tiles: int) -> Any:
+    def call(*arrays: Array) -> Any:
+        return kernel(static, *packing.unpack(*arrays))
 
-    arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    def call_for_tiles(rows: Array, floats: Array, integers: Array) -> Any:
+        """Results for the first `integers[0]` tiles, with the tiles on a new leading axis."""
+
+        def fill(i: Array, results: Any) -> Any:
+            done = one(rows[i], floats, integers)
+            return jax.tree.map(lambda all_, leaf: jax.lax.dynamic_update_index_in_dim(all_, leaf, i, 0), results, done)
+
+        one = jax.jit(call)
+        shapes = jax.eval_shape(one, rows[0], floats, integers)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
+        return jax.lax.fori_loop(0, integers[0], fill, empty)
+
     if mesh is None:
+        rows, *common = packing.shapes(width)
         options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
-        return jax.jit(call, compiler_options=options).lower(*arguments).compile()
-    split, whole = PartitionSpec(None, _MEMBERS), NamedSharding(mesh, PartitionSpec())
-    jitted = jax.jit(_sharded(call, mesh, split), in_shardings=(NamedSharding(mesh, split), whole, whole), out_shardings=whole)
-    return jitted.lower(*arguments).compile()
+        stacked = jax.ShapeDtypeStruct((tiles, *rows.shape), rows.dtype)
+        return jax.jit(call_for_tiles, compiler_options=options).lower(stacked, *common).compile()
+    inputs = tuple(NamedSharding(mesh, spec) for spec in _SPLITS)
+    sharded = _sharded(call, mesh, _SPLITS[0])
+    jitted = jax.jit(lambda *a: jax.tree.map(lambda r: r[None], sharded(*a)), in_shardings=inputs, out_shardings=inputs[-1])
+    return jitted.lower(*packing.shapes(width)).compile()
 
 
-def _place(array: np.ndarray, mesh: Mesh | None, spec: PartitionSpec) -> Array:
-    array = np.asarray(array, jax.dtypes.canonicalize_dtype(np.asarray(array).dtype))
+def _distributed(arrays: tuple[np.ndarray, ...], mesh: Mesh) -> list[Array]:
+    """Every process holds all the inputs, and hands its own devices their share."""
     with jax.ensure_compile_time_eval():
-        if mesh is None:
-            return jax.device_put(array)
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+        return [
+            jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+            for array, spec in zip(arrays, _SPLITS)
+        ]
 
 
 def run_tiles(
-    kernel: Kernel, static: Hashable, batch: Batch, shared: Any, tile: int, progress: Progress | None = None
+    kernel: Kernel, static: Hashable, batch: Batch, shared: Any, tiling: Tiling, progress: Progress | None = None
 ) -> Any:
     """The kernel's results for concrete values, as NumPy arrays."""
     mesh = _mesh() if batch.varying else None
-    width = 1 if not batch.varying else tile * (mesh.size if mesh else 1)
-    packing, rows, numbers = _Packing.of(batch)
-    numbers, shared = jax.tree.map(partial(_place, mesh=mesh, spec=PartitionSpec()), (numbers, shared))
-    leaves, tree = jax.tree.flatten((np.empty((len(rows), width), rows.dtype), numbers, shared))
-    call = _compiled(kernel, static, packing, mesh, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    width = 1 if not batch.varying else tiling.width * (mesh.size if mesh else 1)
+    packing, rows, floats, integers = Packing.of(batch, shared)
+    threaded, tiles = mesh is None and jax.default_backend() == "cpu", tiling.per_call
+    call = _compiled(kernel, static, packing, mesh, width, tiles)
     shapes, structure = jax.tree.flatten(call.out_info)
-    require_memory(sum(math.prod(s.shape[:-1]) * s.dtype.itemsize for s in shapes) * batch.size)
-    results = [np.empty((*s.shape[:-1], batch.size), s.dtype) for s in shapes]
+    require_memory(sum(math.prod(s.shape[1:-1]) * s.dtype.itemsize for s in shapes) * batch.size)
+    count = math.ceil(batch.size / width)
+    rows = np.concatenate([rows, np.repeat(rows[:, -1:], (count + tiles) * width - batch.size, axis=1)], axis=1)
+    rows = np.ascontiguousarray(rows.reshape(len(rows), count + tiles, width).swapaxes(0, 1))
+    results = [np.empty((*s.shape[1:-1], count, width), s.dtype) for s in shapes]
+    per_call = min(tiles, math.ceil(count / cores()))
 
     def work(first: int) -> None:
-        chunk = rows[:, first : first + width]
-        count = chunk.shape[1]
-        chunk = np.pad(chunk, ((0, 0), (0, width - count)), "edge") if count < width else np.ascontiguousarray(chunk)
-        done = call(_place(chunk, mesh, PartitionSpec(None, _MEMBERS)) if mesh else chunk, numbers, shared)
+        used, flags = min(per_call, count - first), integers.copy()
+        flags[0] = used
+        done = call(*_distributed((rows[first], floats, flags), mesh)) if mesh else call(rows[first : first + tiles], floats, flags)
         for result, leaf in zip(results, jax.tree.leaves(done)):
-            result[..., first : first + count] = np.asarray(leaf)[..., :count]
+            result[..., first : first + used, :] = np.moveaxis(np.asarray(leaf)[:used], 0, -2)
 
-    starts = range(0, batch.size, width)
-    threaded = len(starts) > 1 and mesh is None and jax.default_backend() == "cpu"
-    # Leaving the loop early, as Ctrl-C does, cancels the tiles that have not begun.
-    for first, _ in zip(starts, (_pool(os.getpid()).map if threaded else map)(work, starts)):
+    starts = range(0, count, per_call)
+    # Leaving the loop early, as Ctrl-C does, cancels the calls that have not begun.
+    for first, _ in zip(starts, (_pool(os.getpid()).map if threaded and len(starts) > 1 else map)(work, starts)):
         if progress:
-            progress(min(first + width, batch.size), batch.size)
-    return jax.tree.unflatten(structure, results)
+            progress(min((first + per_call) * width, batch.size), batch.size)
+    return jax.tree.unflatten(structure, [r.reshape(*r.shape[:-2], count * width)[..., : batch.size] for r in results])
 
 
 def trace_tiles(kernel: Kernel, static: Hashable, batch: Batch, shared: Any, tile: int) -> Any:
@@ -180,15 +175,14 @@ def _traced(kernel: Kernel, static: Hashable, tile: int, mesh: Mesh | None, vary
 
 def _each(static: tuple[Callable[..., Any], Hashable], values: Values, shared: Any) -> Any:
     function, argument = static
-    results = each_member(lambda member: function(argument, member, shared), values)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+    return members_last(each_member(lambda member: function(argument, member, shared), values))
 
 
 def map_members(
     function: Kernel, static: Hashable, batch: Batch, shared: Any = None, *, fits_cache: int, progress: Progress | None = None
 ) -> Any:
     """`function(static, values, shared)` of one member, for every member. Results have a leading axis of members."""
-    tile = tile_size(batch.size, fits_cache)
+    tiling = Tiling.of(batch.size, fits_cache)
     if batch.traced or is_traced(shared):
-        return jax.tree.map(lambda r: jnp.moveaxis(r, -1, 0), trace_tiles(_each, (function, static), batch, shared, tile))
-    return jax.tree.map(lambda r: np.moveaxis(r, -1, 0), run_tiles(_each, (function, static), batch, shared, tile, progress))
+        return members_first(trace_tiles(_each, (function, static), batch, shared, tiling.width))
+    return jax.tree.map(lambda r: np.moveaxis(r, -1, 0), run_tiles(_each, (function, static), batch, shared, tiling, progress))

@@ -1,0 +1,219 @@
+"""The other solvers, each at its best: compiled once, on all cores, with the loosest setting that meets the error."""
+
+import contextlib
+import io
+import multiprocessing
+import os
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import workloads
+from workloads import CHECKED, Workload
+
+CORES = len(os.sched_getaffinity(0))
+TOLERANCES = [float(f"{10 ** (-k / 4):.2g}") for k in range(12, 37)]
+
+
+def best_time(run, repeats: int = 7, budget: float = 8.0) -> float:
+    """The least time of several warm calls."""
+    times = []
+    while len(times) < repeats and (len(times) < 2 or sum(times) < budget):
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def loosest(settings, error_at, target):
+    return next(((setting, error) for setting in settings if (error := error_at(setting)) <= target), (None, None))
+
+
+def diffrax_solver(load: Workload):
+    import diffrax
+
+    def one(p, rtol):
+        term = diffrax.ODETerm(lambda t, y, p: jnp.stack(workloads.sica_slope(y, p)))
+        control = diffrax.PIDController(rtol, rtol)
+        saved = diffrax.SaveAt(ts=jnp.asarray(load.times))
+        start = jnp.array([100.0, 10, 5, 2])
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 100.0, None, start, p, saveat=saved, stepsize_controller=control).ys
+
+    solve, pool = jax.jit(jax.vmap(one, (0, None))), ThreadPoolExecutor(CORES)
+
+    def run(rtol, tile, members=load.members):
+        result = np.empty((members, len(load.times), 4))
+
+        def work(first):
+            result[first : first + tile] = solve({k: v[first : first + tile] for k, v in load.params.items()}, rtol)
+
+        list(pool.map(work, range(0, members, tile)))
+        return result
+
+    return run
+
+
+def diffrax_peer(load: Workload) -> dict:
+    run = diffrax_solver(load)
+    rtol, error = loosest(TOLERANCES, lambda rtol: load.error(run(rtol, 64, 64)), load.target)
+    tile = min((64, 128, 256, load.members), key=lambda tile: best_time(lambda: run(rtol, tile), 4))
+    return {"setting": f"diffrax Tsit5, rtol {rtol:g}, tiles of {tile}", "error": error, "run": lambda: run(rtol, tile)}
+
+
+def _equations(name: str, nodes: int):
+    import symengine
+    from jitcdde import t, y
+
+    if name == "vertical_delay":
+        names = ["Q0", "d", "beta", "delta", "alpha", "tau", "gamma", "epsilon"]
+        p = {key: symengine.Symbol(f"p{i}") for i, key in enumerate([*names, "born"])}
+        return workloads.vertical_slope([y(0), y(1), y(2)], p["born"] * y(1, t - p["tau"]), p), p
+    p = {key: symengine.Symbol(f"p{i}") for i, key in enumerate(["beta1.mean", "beta2.mean", "beta3.mean", "h"])}
+    at, weights = np.polynomial.legendre.leggauss(nodes)
+    averages = [sum(w / 2 * y(i, t - p["h"] * (x + 1) / 2) for x, w in zip(at, weights)) for i in (1, 2, 3)]
+    return workloads.staged_slope([y(i) for i in range(4)], averages, symengine.sin(t), symengine.cos(t), p), p
+
+
+def _jitcdde_members(module: str, rows: np.ndarray, delay_column: int, start: list, times: np.ndarray, rtol: float):
+    """Runs in a worker process. It calls the compiled module through JiTCDDE's own interface."""
+    from jitcdde import jitcdde
+    from symengine import Symbol
+
+    warnings.simplefilter("ignore")
+    if module not in _LOADED:
+        symbols = [Symbol(f"p{i}") for i in range(rows.shape[1])]
+        _LOADED[module] = jitcdde(n=len(start), module_location=module, control_pars=symbols, max_delay=20.0, verbose=False)
+    dde, result = _LOADED[module], np.empty((len(rows), len(times), len(start)))
+    for row, out in zip(rows, result):
+        dde.purge_past()
+        dde.max_delay = row[delay_column]
+        dde.constant_past(start, time=0.0)
+        dde.set_integration_parameters(rtol=rtol, atol=1e-10, first_step=0.01)
+        dde.set_parameters(*row)
+        dde.adjust_diff()
+        out[0] = start
+        for k in range(1, len(times)):
+            out[k] = dde.integrate(times[k])
+    return result
+
+
+_LOADED: dict = {}
+
+
+def jitcdde_solver(load: Workload, nodes: int):
+    from jitcdde import jitcdde
+
+    slopes, symbols = _equations(load.name, nodes)
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(tempfile.mkdtemp()):
+        warnings.simplefilter("ignore")
+        dde = jitcdde(slopes, control_pars=list(symbols.values()), max_delay=20.0, verbose=False)
+        dde.compile_C(simplify=False, do_cse=True)
+        module = str(Path(dde.save_compiled(overwrite=True)).resolve())
+    columns = dict(load.params)
+    if load.name == "vertical_delay":
+        columns["born"] = columns["gamma"] * np.exp(-columns["d"] * columns["tau"])
+    rows = np.column_stack([columns[name] for name in symbols])
+    vertical = load.name == "vertical_delay"
+    fixed = (list(symbols).index("tau" if vertical else "h"), [4000.0, 10000.0, 1000.0] if vertical else [30.0, 10.0, 2.0, 1.0])
+    pool = ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+
+    def run(rtol, members=load.members):
+        jobs = [pool.submit(_jitcdde_members, module, part, *fixed, load.times, rtol) for part in np.array_split(rows[:members], 8)]
+        return np.concatenate([job.result() for job in jobs])
+
+    return run
+
+
+def jitcdde_peer(load: Workload) -> dict:
+    for nodes in [0] if load.name == "vertical_delay" else [4, 5, 6, 8, 10, 12, 16, 20, 24, 32]:
+        run = jitcdde_solver(load, nodes)
+        if load.error(run(1e-8, CHECKED)) <= load.target:
+            rtol, error = loosest(TOLERANCES, lambda rtol, run=run: load.error(run(rtol, CHECKED)), load.target)
+            setting = f"JiTCDDE, rtol {rtol:g}" + (f", {nodes} Gauss nodes" if nodes else "")
+            return {"setting": setting, "error": error, "run": lambda run=run, rtol=rtol: run(rtol)}
+    raise RuntimeError("JiTCDDE did not meet the error with any number of nodes.")
+
+
+def numba_solver(load: Workload):
+    """Cohorts on a grid of T / m, trapezoids in age, and optionally Richardson extrapolation over m and 2 m."""
+    import numba
+
+    c = load.member(0)
+    S0, beta1, beta2, acute, duration, eta = (c[k] for k in ("S0", "beta1", "beta2", "acute", "acute_duration", "eta"))
+    leave_I, leave_A = c["mu"] + c["eta"] + c["gamma1"], c["mu"] + c["rho"] + c["gamma2"]
+
+    @numba.njit(fastmath=True)
+    def member(p, T, m, times):
+        h = T / m
+        steps, old = (int(times[-1] / T) + 1) * m, int(12 / T + 1) * m  # the initial density is negligible past 12
+        age = h * np.arange(steps + old + 2)
+        catch_I, catch_A = S0 * (beta1 + acute * np.exp(-age / duration)), np.full(len(age), S0 * beta2)
+        onset = np.full(len(age), eta)
+        stay_I, stay_A = np.full(len(age), np.exp(-leave_I * h)), np.full(len(age), np.exp(-leave_A * h))
+        I, A = np.zeros(len(age)), np.zeros(len(age))  # trapezoid masses; the cohort born at step n is at steps - n
+        I[steps : steps + old] = h * np.exp(-age[:old])
+        I[steps] /= 2
+        before, after = np.zeros((steps + 1, 2)), np.zeros((steps + 1, 2))
+        after[0, 0] = I.sum()
+        born = (I[steps:] * catch_I[: old + 2]).sum()
+        I[steps], A[steps] = I[steps] + h / 2 * born, h / 2 * eta * after[0, 0]
+        for n in range(1, steps + 1):
+            first = steps - n
+            living_I, living_A = I[first + 1 : steps + old], A[first + 1 : steps + 1]
+            force = progress = total_I = total_A = 0.0
+            for j in range(len(living_I)):
+                living_I[j] *= stay_I[j]
+                force += catch_I[j + 1] * living_I[j]
+                progress += onset[j + 1] * living_I[j]
+                total_I += living_I[j]
+            for j in range(len(living_A)):
+                living_A[j] *= stay_A[j]
+                force += catch_A[j + 1] * living_A[j]
+                total_A += living_A[j]
+            gain = h / 2 * (catch_I[0] + catch_A[0] * h / 2 * eta)
+            born = (force + catch_A[0] * h / 2 * progress) / (1 - gain)
+            onsets = progress + h / 2 * eta * born
+            I[first], A[first] = h / 2 * born, h / 2 * onsets
+            before[n, 0], before[n, 1] = total_I + I[first], total_A + A[first]
+            after[n] = before[n]
+            if n % m == 0:
+                I[first:] *= 1 - p
+                after[n, 0] *= 1 - p
+                born, onsets = (I[first:] * catch_I[: len(I) - first]).sum() + S0 * beta2 * after[n, 1], onsets * (1 - p)
+            I[first] += h / 2 * born
+            A[first] += h / 2 * onsets
+        result = np.zeros((len(times), 2))
+        for k in range(len(times)):  # cubic interpolation inside one period
+            period = int(times[k] / T)
+            left = min(max(int(times[k] / h) - 1, period * m), period * m + m - 3)
+            for a in range(left, left + 4):
+                weight = 1.0
+                for b in range(left, left + 4):
+                    weight *= 1.0 if a == b else (times[k] / h - b) / (a - b)
+                result[k] += weight * (after[a] if a == period * m else before[a])
+        return result
+
+    @numba.njit(parallel=True)
+    def ensemble(p, T, h, extrapolate, times):
+        result = np.empty((len(p), len(times), 2))
+        for i in numba.prange(len(p)):
+            m = max(4, int(T[i] / h) + 1)
+            result[i] = member(p[i], T[i], m, times)
+            if extrapolate:
+                result[i] = (4 * member(p[i], T[i], 2 * m, times) - result[i]) / 3
+        return result
+
+    return lambda h, extrapolate, members=load.members: ensemble(load.params["p"][:members], load.params["T"][:members], h, extrapolate, load.times)
+
+
+def numba_peer(load: Workload, extrapolate: bool = False) -> dict:
+    run = numba_solver(load)
+    steps = [0.04 * 0.85**k for k in range(12)] if extrapolate else [0.0025 * 0.85**k for k in range(12)]
+    h, error = loosest(steps, lambda h: load.error(run(h, extrapolate, CHECKED)), load.target)
+    setting = f"Numba, step {h:.2g}" + (", with Richardson extrapolation" if extrapolate else "")
+    return {"setting": setting, "error": error, "run": lambda: run(h, extrapolate)}
