@@ -47,12 +47,16 @@ class Rows:
             self.size += math.prod(shape)
 
     def split(self, stacked: Array) -> dict[str, Array]:
-        members = stacked.shape[1]
-        return {name: stacked[span].T.reshape(members, *self.shapes[name]) for name, span in self.spans.items()}
+        return {name: rows.T.reshape(stacked.shape[1], *self.shapes[name]) for name, rows in self._blocks(stacked).items()}
+
+    def _blocks(self, stacked: Array) -> dict[str, Array]:
+        # One split, because its transpose is one concatenation; slices would each be padded and summed.
+        return dict(zip(self.spans, jax.lax.split(stacked, [span.stop - span.start for span in self.spans.values()])))
 
     def join(self, blocks: Mapping[str, Array], members: int, dtype: Any) -> Array:
         columns = [jnp.broadcast_to(blocks[name], (members, *shape)) for name, shape in self.shapes.items()]
         return jnp.concatenate([column.reshape(members, -1).T.astype(dtype) for column in columns])
 
     def select(self, stacked: Array, names: Iterable[str]) -> Array:
-        return jnp.concatenate([stacked[:0], *(stacked[self.spans[name]] for name in names)])
+        blocks = self._blocks(stacked)
+        return jnp.concatenate([jnp.zeros((0, stacked.shape[1]), stacked.dtype), *(blocks[name] for name in names)])

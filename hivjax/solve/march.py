@@ -1,5 +1,6 @@
 """Taking one step for a tile of members: choose its end, recall the past, advance, pulse, and watch for trouble."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -63,7 +64,7 @@ class March:
             passed=jnp.zeros(grids, jnp.int32),
             y=y,
             slope=jnp.zeros_like(y),
-            buffer=jnp.zeros((self.plan.buffer_rows, self.past.width, members)),
+            buffer=self.past.empty(members),
             integral=jnp.zeros((2 * self.past.rows.size if self.system.windows else 0, members)),
             births={name: jnp.tile(born, (grids, 1)) for name, born in births.items()},
             watch=Watch(peak, jnp.zeros_like(peak), jnp.full(peak.shape, jnp.inf, float)),
@@ -86,7 +87,7 @@ class March:
         record = level if plan.steps is not None else jnp.where(self.frame.surveying, watch.error, level)
         buffer, integral, births = carry.buffer, carry.integral, carry.births
         if self.spec.delays:
-            buffer = jax.lax.dynamic_update_index_in_dim(buffer, row, n & self.frame.ring_mask, 0)
+            buffer = self.past.store(buffer, row, n)
         if system.windows:
             integral = accumulate(integral, system.rows.select(y, system.windows))
         if system.windows or self.spec.ages:
@@ -111,7 +112,7 @@ class March:
     def _advance(self, carry: Carry, h: Array, times: Array, fetched: list, fired: Array) -> tuple:
         system, length = self.system, h.astype(self.plan.dtype)[None]
 
-        coefficients = system.coefficients(times)
+        coefficients = {name: jnp.unstack(value) for name, value in system.coefficients(times).items()}
 
         def row_of(dense: list[Array]) -> Array:
             start = system.rows.select(carry.y, self.spec.delayed)
@@ -119,6 +120,7 @@ class March:
 
         def sweep(current_row: Array) -> tuple[Array, list[Array], Array, Stage]:
             past, gains = self.past.recall(fetched, current_row)
+            past = {name: jnp.unstack(value) for name, value in past.items()}
 
             def stage(index: int) -> Stage:
                 i = index - self.first_stage
@@ -126,15 +128,18 @@ class March:
                 now = members_first({name: value[i] for name, value in coefficients.items()})
                 return Stage(times[i], jnp.maximum(h, self.frame.nudge), now, at, gains, carry.births)
 
-            first = system.slope(carry.y, stage(0)) if self.plan.jumps else carry.slope
-            y, slopes = stepper.advance(lambda i, z: system.slope(z, stage(i)), carry.y, first, length)
-            delayed = [system.rows.select(slope, self.spec.delayed) for slope in slopes] if fetched else []
-            return y, slopes, row_of(stepper.dense_slopes(delayed)) if fetched else None, stage(len(stepper.STAGE_TIMES) - 1)
+            def slope_at(index: int, y: Array) -> Array:
+                return system.slope(y, stage(index))
+
+            first = slope_at(0, carry.y) if self.plan.jumps else carry.slope
+            y, slopes = stepper.advance(slope_at, carry.y, first, length)
+            row = row_of(self._interpolant(slope_at, carry.y, slopes, length)) if fetched else None
+            return y, slopes, row, stage(len(stepper.STAGE_TIMES) - 1)
 
         guess = jnp.zeros((1, 0))
         if self.plan.overlap:
             slope = system.rows.select(carry.slope, self.spec.delayed)
-            straight = row_of([slope, *[jnp.zeros_like(slope)] * 3])
+            straight = row_of([slope, *[jnp.zeros_like(slope)] * (self.past.degree - 1)])
             reaches = jnp.any(jnp.stack([f.unfinished.any() for f in fetched if f.unfinished is not None]))
             guess = jax.lax.cond(
                 reaches, lambda row: jax.lax.fori_loop(0, _SWEEPS, lambda _, r: sweep(r)[2], row), lambda row: row, straight
@@ -143,6 +148,14 @@ class March:
         seen = [system.observe(y, last)] if system.seen.size else []
         error = system.level(stepper.local_error(slopes, length))
         return system.pulse(y, last, fired) if self.spec.pulses else y, slopes[-1], row, error, seen
+
+    def _interpolant(self, slope_at: Callable[[int, Array], Array], y: Array, slopes: list[Array], h: Array) -> list[Array]:
+        def delayed(stacked: list[Array]) -> list[Array]:
+            return [self.system.rows.select(slope, self.spec.delayed) for slope in stacked]
+
+        if self.past.degree == 4:
+            return stepper.dense_slopes(delayed(slopes))
+        return stepper.quintic_slopes(delayed(slopes), settle(delayed(stepper.interior_slopes(slope_at, y, slopes, h))))
 
     def _watched(self, watch: Watch, level: Array, error: Array, t: Array) -> Watch:
         peak = jnp.maximum(watch.peak, jnp.abs(level))

@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.model.kernels import Delay, Kernel
+from hivjax.model.kernels import Delay, Kernel, Points
 from hivjax.model.values import Array, Values, constants
 from hivjax.solve import breakpoints
 from hivjax.solve.grid import take
 from hivjax.solve.layout import Rows, each_member, members_first, members_last, settle
 from hivjax.solve.plan import Frame, Plan
+from hivjax.solve.stepper import horner
 
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
+_UNCHECKED = "promise_in_bounds"
 
 Column = Callable[[int, int], Array]  # (first, count) -> those entries of a step, as (count, stages, lags, members)
 
@@ -34,12 +36,24 @@ class Fetched(NamedTuple):
 
 
 class Past:
-    """A step's entries are its start, 1 / its length, then blocks of y, q0 to q3 and the running integral."""
+    """A step's entries are its start, 1 / its length, then blocks of y, the dense slopes and the running integral."""
 
     def __init__(self, plan: Plan, frame: Frame, values: Values, breaks: Array) -> None:
         self.plan, self.frame, self.spec, self.values, self.breaks = plan, frame, plan.spec, values, breaks
         self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
-        self.width = 2 + self.rows.size * (7 if any(plan.running) else 5)
+        # A window averages the interpolation error away. A discrete delay samples it, so it gets a degree more.
+        self.degree = 5 if any(isinstance(kernel, Points) for kernel in plan.spec.kernels) else 4
+        self.width = 2 + self.rows.size * (1 + self.degree + 2 * any(plan.running))
+
+    def empty(self, members: int) -> Array:
+        """Whole rows are read when all members look back alike; otherwise single numbers, from a flat array."""
+        buffer = jnp.zeros((self.plan.buffer_rows, self.width, members))
+        return buffer if self.plan.shared_breakpoints and not any(self.plan.panels) else buffer.ravel()
+
+    def store(self, buffer: Array, entries: Array, step: Array) -> Array:
+        row = step & self.frame.ring_mask
+        block, first = (entries[None], row) if buffer.ndim == 3 else (entries.ravel(), row * entries.size)
+        return _overwrite(buffer, block, first)
 
     def fetch(self, buffer: Array, integral: Array, times: Array, step: Array) -> list[Fetched]:
         fetched = []
@@ -125,15 +139,20 @@ class Past:
         else:
             search: Any = lambda own, at: jnp.searchsorted(own, at, side="right", method="scan_unrolled")  # noqa: E731
             index += members_last(each_member(search, breaks, members_first(times))).astype(jnp.int32)
-        row, members = jnp.minimum(index, step - 1) & self.frame.ring_mask, buffer.shape[2]
-        if row.shape[2] == 1:
-            steps = jnp.moveaxis(take(buffer, row[..., 0]), 2, 0)
-            return lambda first, count: steps[first : first + count], index >= step
+        row = jnp.minimum(index, step - 1) & self.frame.ring_mask
+        if buffer.ndim == 3:
+            entries = jnp.moveaxis(take(buffer, row[..., 0]), 2, 0)
+            return lambda first, count: entries[first : first + count], index >= step
+        members = len(buffer) // (self.plan.buffer_rows * self.width)
         start = settle(row * (self.width * members) + np.arange(members, dtype=np.int32)[None, None])
 
         def column(first: int, count: int) -> Array:
             offsets = np.arange(first, first + count, dtype=np.int32)[:, None, None, None] * members
-            return buffer.ravel().at[start[None] + offsets].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+            def read(buffer: Array, start: Array) -> Array:
+                return buffer.at[start[None] + offsets].get(mode=_UNCHECKED, wrap_negative_indices=False)
+
+            return jax.checkpoint(read, prevent_cse=False)(buffer, start)  # keeps one index for all columns
 
         return column, index >= step
 
@@ -142,13 +161,13 @@ class Past:
         return elapsed, elapsed * column(1, 1), [column(2 + i * n, n) for i in range(count)]
 
     def _evaluate(self, column: Column, times: Array) -> Array:
-        elapsed, theta, (y, q0, q1, q2, q3) = self._blocks(column, times, 5)
-        return y + elapsed * (q0 + theta * (q1 + theta * (q2 + theta * q3)))
+        elapsed, theta, (y, *slopes) = self._blocks(column, times, 1 + self.degree)
+        return y + elapsed * horner(slopes, theta)
 
     def _integral_since(self, column: Column, times: Array, integral: Array) -> Array:
         """The integral from `times` to the end of the finished steps."""
-        elapsed, theta, (y, q0, q1, q2, q3, high, low) = self._blocks(column, times, 7)
-        within = elapsed * (y + elapsed * (q0 / 2 + theta * (q1 * (1 / 3) + theta * (q2 / 4 + theta * q3 * 0.2))))
+        elapsed, theta, (y, *slopes, high, low) = self._blocks(column, times, 3 + self.degree)
+        within = elapsed * (y + elapsed * horner([q * (1 / (k + 2)) for k, q in enumerate(slopes)], theta))
         high_now, low_now = jnp.split(integral[:, None, None], 2)
         from_history = high_now - times[None] * self._history(times)
         return jnp.where(times[None] < 0, from_history, (high_now - high) + (low_now - low) - within)
@@ -162,6 +181,21 @@ class Past:
         before = self.frame.t0 + jnp.where(times < 0, times, -self.frame.nudge)
         every = jax.vmap(jax.vmap(at, (None, 0), 1), (None, 0), 1)
         return members_last(each_member(every, self.values, members_first(before)))
+
+
+@jax.custom_jvp
+def _overwrite(buffer: Array, block: Array, first: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(buffer, block, first, 0)
+
+
+@_overwrite.defjvp
+def _overwrite_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # As "add new minus old", the transpose reads the row before it clears it, so XLA need not copy the buffer.
+    buffer, block, first = settle(tangents[0]), tangents[1], primals[2][None]
+    axes = tuple(range(buffer.ndim))
+    old = jax.lax.gather(buffer, first, jax.lax.GatherDimensionNumbers(axes, (), (0,)), block.shape, mode=_UNCHECKED)
+    window = jax.lax.ScatterDimensionNumbers(axes, (), (0,))
+    return _overwrite(*primals), jax.lax.scatter_add(buffer, first, settle(block - old), window, mode=_UNCHECKED)
 
 
 def step_entries(start: Array, length: Array, blocks: list[Array]) -> Array:

@@ -1,6 +1,7 @@
 """One step of the Dormand-Prince 5(4) Runge-Kutta pair, with its error estimate and dense output."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -29,6 +30,10 @@ _DENSE = np.array([
     _FIRST + _LAST - 2 * _MEAN - 2 * _QUARTIC,
     _QUARTIC,
 ]).tolist()  # fmt: skip
+_INTERIOR = (1, 3)  # stages whose times are used again, so that their look-ups into the past serve twice
+_QUINTIC = np.linalg.inv(
+    [*(np.arange(1, 6) * theta ** np.arange(5) for theta in (0.0, *STAGE_TIMES[list(_INTERIOR)], 1.0)), np.ones(5)]
+).tolist()
 
 
 def _combine(weights: Sequence[float], slopes: Sequence[Array]) -> Array:
@@ -49,6 +54,22 @@ def local_error(slopes: Sequence[Array], h: Array) -> Array:
     return h * _combine(_ERROR, slopes)
 
 
+def horner(coefficients: Sequence[Array], x: Array) -> Array:
+    return reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))
+
+
 def dense_slopes(slopes: Sequence[Array]) -> list[Array]:
-    """q0 to q3 in y(t + s) = y + s (q0 + q1 theta + q2 theta^2 + q3 theta^3), where theta = s / h."""
+    """The fourth-order interpolant: q0 to q3 in y(t + s) = y + s (q0 + q1 theta + ...), where theta = s / h."""
     return [_combine(weights, slopes) for weights in _DENSE]
+
+
+def interior_slopes(slope_at: Callable[[int, Array], Array], y: Array, slopes: Sequence[Array], h: Array) -> list[Array]:
+    """Two more slopes, taken on the fourth-order interpolant."""
+    fractions = (STAGE_TIMES[i] ** np.arange(1, 5) @ np.array(_DENSE) for i in _INTERIOR)
+    return [slope_at(i, y + h * _combine(weights.tolist(), slopes)) for i, weights in zip(_INTERIOR, fractions)]
+
+
+def quintic_slopes(slopes: Sequence[Array], interior: Sequence[Array]) -> list[Array]:
+    """The fifth-order interpolant, q0 to q4, through the step's ends and four of its slopes."""
+    known = [slopes[0], *interior, slopes[-1], _combine(_COUPLING[-1], slopes)]
+    return [slopes[0], *(_combine(weights, known) for weights in _QUINTIC[1:])]
