@@ -20,6 +20,10 @@ _PUBLIC = {
     "catalogue": "load_model",
     "solve.simulate": "simulate",
     "solve.solution": "Solution",
+    "analysis.thresholds": "conditions effective_r growth_rate lyapunov r0 thresholds",
+    "analysis.states": "disease_free equilibrium periodic_orbit",
+    "analysis.spectra": "roots",
+    "analysis.bifurcations": "bifurcation critical_value hopf_point r0_map",
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 __all__ = sorted(_HOMES)

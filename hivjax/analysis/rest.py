@@ -1,0 +1,154 @@
+"""Finding states that repeat: the disease-free one, and endemic ones.
+
+Implicit Euler steps that grow very long become Newton's method, while keeping whatever the model conserves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.analysis.collocation import Collocation
+from hivjax.analysis.linear import jacobian, solve
+from hivjax.model.values import Array
+
+_LONGEST = 1e7  # the longest step, in units of the fastest rate's time scale
+_SETTLED = 1e-8
+_VANISHED = 1e-11
+_MOST_ITERATIONS = 300
+_SEED_SHARES = (0.5, 1e-3)  # of the population, made infected in further attempts
+
+
+class _Search(NamedTuple):
+    x: Array
+    step: Array
+    settled: Array
+    iterations: Array
+
+
+class _Problem:
+    """The equations for the rows `free`, with all others at zero. `seed` marks rows that must not all vanish."""
+
+    def __init__(self, system: Collocation, start: Array, free: np.ndarray, seed: np.ndarray | None) -> None:
+        self.system, self.free, self.seed = system, np.flatnonzero(free), None if seed is None else seed[free]
+        self.memory = system.memory()
+        self.sums = system.reduced.sum_matrix[:, free][system.reduced.sum_matrix[:, free].any(1)]
+        self.anchor = jnp.tile(start[self.free], (len(system.times), 1))
+        size = jax.lax.stop_gradient(jnp.abs(self.sums @ start[self.free]).sum())
+        self.population = jnp.where(size > 0, size, 1)
+        self.mass = jnp.repeat(system.mass, len(self.free))
+
+    def whole(self, x: Array) -> Array:
+        return jnp.zeros((len(x), self.system.reduced.rows.size)).at[:, self.free].set(x)
+
+    def imbalance(self, x: Array) -> Array:
+        return self.system.imbalance(self.whole(x), self.memory)[:, self.free]
+
+    def implicit_euler(self, x: Array, step: Array, behind: Array = 0.0) -> Array:
+        """The change over `step` times the fastest time scale, linearised at `x`, of a state at `x + behind`."""
+        slopes = jacobian(self.imbalance, x)
+        rate = jax.lax.stop_gradient(jnp.abs(jnp.diag(slopes)).sum() / self.system.period)
+        inertia = self.mass * jnp.where(rate > 0, rate, 1) / step
+        right = self.imbalance(x).ravel() + inertia * jnp.ravel(behind)
+        return solve(jnp.diag(inertia) - slopes, right).reshape(x.shape)
+
+    def seeded(self, x: Array) -> Array:
+        return self.system.mass @ x @ self.seed / self.system.period
+
+    def size(self, x: Array, change: Array) -> Array:
+        """The largest change, relative to what it changes."""
+        return jnp.max(jnp.abs(change @ self.sums.T) / (jnp.abs(x @ self.sums.T) + 1e-4 * self.population))
+
+    def is_gentle(self, x: Array, change: Array) -> Array:
+        now, by = x @ self.sums.T, change @ self.sums.T
+        if self.seed is None:  # small steps follow the dynamics, and cannot leap to a state that repels
+            return jnp.all(jnp.abs(by) <= 0.6 * (jnp.abs(now) + 0.05 * self.population))
+        return jnp.all((by >= -0.8 * jnp.abs(now) - 1e-9 * self.population) & (by <= 2 * now + 0.1 * self.population))
+
+    def is_alive(self, x: Array) -> Array:
+        return jnp.array(True) if self.seed is None else self.seeded(x) > _VANISHED * self.population
+
+    def advance(self, search: _Search) -> _Search:
+        change = self.implicit_euler(search.x, search.step)
+        if self.seed is not None:  # deflation: the equations divided by the seed have no disease-free root
+            change /= 1 + self.seeded(change) / self.seeded(search.x)
+        gentle = self.is_gentle(search.x, change)
+        settled = gentle & (search.step >= _LONGEST) & (self.size(search.x, change) < _SETTLED)
+        step = jnp.where(gentle, jnp.minimum(3 * search.step, _LONGEST), jnp.minimum(search.step / 4, search.step**0.7))
+        step = jnp.where(gentle & (self.size(search.x, change) < 0.01), jnp.minimum(100 * step, _LONGEST), step)
+        return _Search(jnp.where(gentle, search.x + change, search.x), step, settled, search.iterations + 1)
+
+    def search(self, start: Array) -> _Search:
+        def continues(search: _Search) -> Array:
+            return ~search.settled & (search.iterations < _MOST_ITERATIONS) & self.is_alive(search.x)
+
+        first = _Search(jnp.tile(start[self.free], (len(self.anchor), 1)), jnp.asarray(_LONGEST, float), jnp.array(False), 0)
+        return jax.lax.while_loop(continues, self.advance, first)
+
+    def polish(self, search: _Search) -> tuple[Array, Array]:
+        """Newton steps that carry the derivatives. The first starts from the anchor, to restore what is conserved."""
+
+        def newton(x: Array, is_first: Array) -> tuple[Array, Array]:
+            change = self.implicit_euler(x, _LONGEST, jnp.where(is_first, self.anchor - x, 0))
+            return x + change, self.size(x, change)
+
+        x, sizes = jax.lax.scan(newton, search.x, np.arange(4) == 0)
+        return self.whole(x), search.settled & self.is_alive(x) & (sizes[-1] < 100 * _SETTLED)
+
+
+def _solved(system: Collocation, pose: Callable[[Collocation], tuple[_Problem, Array]]) -> tuple[Array, Array]:
+    frozen, starts = pose(Collocation(system.resolution, *jax.lax.stop_gradient((system.values, system.origin))))
+    return jax.vmap(pose(system)[0].polish)(jax.vmap(frozen.search)(starts))
+
+
+def _cured(system: Collocation) -> Array:
+    """The initial state with the infected moved back to the compartments that infection draws on."""
+    reduced, spec = system.reduced, system.spec
+    start = reduced.initial(system.values)
+    sources = [r.source for r in spec.routes.values() if r.new_infection and r.source not in (None, *spec.infected)]
+    totals = reduced.named_totals(start)
+    shape = reduced.totals.shapes[sources[0]] if sources else ()  # type: ignore[index]
+    by_group = all(reduced.totals.shapes[name] == shape for name in (*sources, *spec.infected))  # type: ignore[index]
+    blocks = {name: jnp.zeros(s) for name, s in reduced.rows.shapes.items()}
+    blocks |= {n: y.people if n in spec.ages else y for n, y in reduced.named(start).items() if n not in spec.infected}
+    infected = sum(totals[name] if by_group else totals[name].sum() for name in spec.infected)
+    pool = sum(totals[name] if by_group else totals[name].sum() for name in set(sources))  # type: ignore[index]
+    for name in dict.fromkeys(sources):
+        blocks[name] = blocks[name] * (1 + infected / jnp.where(pool > 0, pool, 1))  # type: ignore[index]
+    return reduced.flat(blocks)
+
+
+def disease_free(system: Collocation) -> tuple[Array, Array]:
+    """The state at the nodes, and whether there is one."""
+    free = ~system.reduced.infected
+    if free.any():
+
+        def pose(system: Collocation) -> tuple[_Problem, Array]:
+            start = _cured(system)
+            return _Problem(system, start, free, None), start[None]
+
+        states, settled = _solved(system, pose)
+        x, found = states[0], settled[0]
+        found &= jnp.abs(x).max() >= 1e-9 * jnp.abs(_cured(system)).max()
+    else:
+        x, found = jnp.zeros((len(system.times), len(free))), jnp.array(True)
+    drift = jax.lax.stop_gradient(system.imbalance(x, system.memory()))[:, ~free]
+    return x, found & jnp.all(drift == 0)
+
+
+def endemic(system: Collocation) -> tuple[Array, Array]:
+    """The states that several starting points lead to, as (starts, nodes, rows), and which are endemic."""
+    reduced, everything = system.reduced, np.ones(system.reduced.rows.size, bool)
+    seed = reduced.infected if system.spec.infected else everything
+
+    def pose(system: Collocation) -> tuple[_Problem, Array]:
+        start = reduced.initial(system.values)
+        problem = _Problem(system, start, everything, None if system.spec.signed else seed)
+        spread = reduced.entry * seed / (reduced.entry @ seed) * problem.population
+        others = jnp.where(seed, 0, start)
+        others *= problem.population / jnp.where(others.sum() > 0, others.sum(), 1)
+        return problem, jnp.stack([start, *((1 - share) * others + share * spread for share in _SEED_SHARES)])
+
+    return _solved(system, pose)
