@@ -4,11 +4,14 @@ The period is cut into elements at the pulses and their echoes. On each the stat
 previous one by an upwind jump term (discontinuous Galerkin), which is also where a pulse acts.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import polynomial
 
 from hivjax.analysis import rhythm
 from hivjax.analysis.reduced import Reduced
@@ -16,6 +19,8 @@ from hivjax.model.kernels import Kernel, Window, gauss
 from hivjax.model.spec import Spec
 from hivjax.model.values import Array, Values, constants, evaluate
 from hivjax.solve.breakpoints import NO_PULSE, lag_values
+from hivjax.solve.layout import settle
+from hivjax.solve.stepper import horner
 
 _AGE_NODES = (16, 24, 36, 54, 80, 120)
 _MOST_UNKNOWNS = 2600
@@ -70,12 +75,15 @@ class Collocation:
         self.period = rhythm.period(self.spec, values) if resolution.periodic else jnp.ones(())
         if not resolution.periodic:
             self.times, self.mass = jnp.zeros(1), jnp.ones(1)
-            return
-        nodes, self._weights = gauss(resolution.degree)
-        self._to_legendre = np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, len(nodes) - 1))
-        derivative = np.polynomial.legendre.legder(self._to_legendre)
-        self._slopes = 2 * np.polynomial.legendre.legval(2 * nodes - 1, derivative).T
-        self._left, self._right = np.polynomial.legendre.legval(np.array([-1.0, 1.0]), self._to_legendre).T
+        else:
+            self._discretise()
+        self._coefficients = settle(jax.vmap(lambda t: self.spec.coefficients_at(self.origin + t, values))(self.times))
+
+    def _discretise(self) -> None:
+        nodes, self._weights = gauss(self.resolution.degree)
+        self._polynomials = np.linalg.inv(np.vander(2 * nodes - 1, increasing=True))  # Lagrange's, on [-1, 1]
+        self._slopes = 2 * polynomial.polyval(2 * nodes - 1, polynomial.polyder(self._polynomials)).T
+        self._left, self._right = polynomial.polyval(np.array([-1.0, 1.0]), self._polynomials).T
         self.starts, self._pulse_at, self._events = self._elements()
         self.widths = jnp.diff(self.starts, append=self.period[None])
         self.times = (self.starts[:, None] + self.widths[:, None] * nodes[None]).ravel()
@@ -99,11 +107,8 @@ class Collocation:
             return jnp.ones((*times.shape, 1))
         phase = times % self.period
         element = jnp.sum(phase[..., None] >= jnp.expand_dims(self.starts, range(times.ndim)), axis=-1) - 1
-        x = 2 * (phase - self.starts[element]) / jnp.where(self.widths > 0, self.widths, 1)[element] - 1
-        legendre = [jnp.ones_like(x), x]
-        for n in range(1, self.resolution.degree - 1):
-            legendre.append(((2 * n + 1) * x * legendre[-1] - n * legendre[-2]) / (n + 1))
-        local = jnp.stack(legendre, axis=-1) @ self._to_legendre
+        x = settle(2 * (phase - self.starts[element]) / jnp.where(self.widths > 0, self.widths, 1)[element] - 1)
+        local = horner([jnp.expand_dims(row, range(x.ndim)) for row in self._polynomials], x[..., None])
         return (jax.nn.one_hot(element, len(self.starts))[..., None] * local[..., None, :]).reshape(*times.shape, -1)
 
     def lags(self, kernel: Kernel) -> tuple[Array, Array]:
@@ -129,15 +134,21 @@ class Collocation:
             if periods_back is not None:
                 weights = jnp.where(jnp.floor(then / self.period) == -periods_back, weights, 0)
             matrices[kernel] = jnp.einsum("iq,iqj->ij", weights, self.basis(then))
-        return matrices
+        return settle(matrices)
+
+    def _at_nodes(self, function: Callable[..., Any], x: Array, *more: Any) -> Any:
+        def at(t: Array, row: Array, coefficients: Values, *rest: Any) -> Any:
+            return function(self.origin + t, row, {**self.values, **coefficients}, *rest)
+
+        return jax.vmap(at)(self.times, x, self._coefficients, *more)
 
     def past(self, x: Array, memory: dict[Kernel, Array]) -> dict[str, Array]:
-        signals = jax.vmap(lambda t, row: self.reduced.signals(self.origin + t, row, self.values))(self.times, x)
+        signals = self._at_nodes(self.reduced.signals, x)
         return {n: jnp.tensordot(memory[delay.kernel], signals[n], 1) for n, delay in self.spec.delays.items()}
 
     def reactions(self, x: Array, past: Values) -> tuple[Array, Array]:
         """The weighted rates of change by new infections, and by everything else."""
-        new, rest = jax.vmap(lambda t, row, z: self.reduced.slopes(self.origin + t, row, self.values, z))(self.times, x, past)
+        new, rest = self._at_nodes(self.reduced.slopes, x, past)
         return self.mass[:, None] * new, self.mass[:, None] * rest
 
     def end(self, x: Array) -> Array:

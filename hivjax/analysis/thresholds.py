@@ -1,5 +1,6 @@
 """R0, the growth rate, and the quantities and conditions that a catalogue model's paper gives."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -102,20 +103,20 @@ def theory_of_member(static: tuple[Spec, str, str | None], values: Values, _: An
     if part == "thresholds":
         valid = spec.in_range(values) & (rhythm.repeats(spec, values, ()) if theory.view else True)
         found = {key: value * jnp.where(valid, 1, jnp.nan) for key, value in found.items()}
-    return list(found.items()) if name == "*" else found[name] if name else list(found.values())
+    return found[name] if name else OrderedDict(found)  # a plain dict would come back from JAX sorted
 
 
 @lru_cache(maxsize=256)
-def published_names(spec: Spec, part: str = "thresholds") -> tuple[str, ...]:
-    names: list[str] = []
-    if has_theory(spec):
-        jax.eval_shape(lambda v: names.extend(key for key, _ in theory_of_member((spec, part, "*"), v)), spec.defaults)
-    return tuple(names)
+def published_names(spec: Spec) -> tuple[str, ...]:
+    if not has_theory(spec):
+        return ()
+    return tuple(jax.eval_shape(lambda values: theory_of_member((spec, "thresholds", None), values), spec.defaults))
 
 
 def published(spec: Spec, batch: Batch, part: str) -> dict[str, Array]:
-    names = published_names(spec, part)
-    return dict(zip(names, map_members(theory_of_member, (spec, part, None), batch, fits_cache=8) if names else ()))
+    if not spec.theory.source or not has_theory(spec):
+        return {}
+    return dict(map_members(theory_of_member, (spec, part, None), batch, fits_cache=8))
 
 
 def _warn_of_assumptions(spec: Spec, batch: Batch) -> None:

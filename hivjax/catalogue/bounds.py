@@ -10,8 +10,10 @@ import numpy as np
 from hivjax.model.coefficients import Sinusoid
 from hivjax.model.kernels import panel_rule
 from hivjax.model.parts import Theory
+from hivjax.model.peaks import peak
 from hivjax.model.spec import Spec
 from hivjax.model.values import Array, Names, Parameter, Values, constants, without_derivative
+from hivjax.solve.layout import settle
 
 Expression = str | Callable[[Names], Array]
 
@@ -22,23 +24,6 @@ _PROGRAMME_SAMPLES = 2048
 def seasonal(mean: float, amplitude: float, doc: str, phase: float = 0.0) -> Parameter:
     """mean + amplitude sin(t + phase), as the papers write their coefficients."""
     return Parameter(Sinusoid(mean, amplitude, period=2 * math.pi, phase=phase), 0, doc=doc)
-
-
-def maximise(function: Callable[[Array], Array], points: Array) -> Array:
-    """The largest value of a function sampled at evenly spaced `points`, refined by Newton's method."""
-    values = jax.lax.stop_gradient(jax.vmap(function)(points))
-    sampled = jax.lax.stop_gradient(points[jnp.argmax(values)])
-    spacing = jax.lax.stop_gradient(points[1] - points[0])
-
-    def newton(x: Array, _: None) -> tuple[Array, None]:
-        slope, curvature = jax.jvp(jax.grad(function), (x,), (jnp.ones_like(x),))
-        peaked = curvature < 0
-        step = jnp.where(peaked, -slope / jnp.where(peaked, curvature, -1), 0)
-        return x + jnp.where(jnp.abs(step) <= spacing, step, 0), None
-
-    refined = jax.lax.scan(newton, sampled, length=3)[0]
-    is_better = function(refined) >= values.max() - 1e-12 * jnp.abs(values.max())
-    return function(jnp.where(is_better, refined, sampled))
 
 
 def largest_lower_bound(gain: Array, loss: Array, base: Array, saturation: Array, h: Array) -> Array:
@@ -55,7 +40,11 @@ def largest_lower_bound(gain: Array, loss: Array, base: Array, saturation: Array
         rho = -jnp.log1p(-loss * G / gain) / G
         return jnp.log(a) - loss * (h + rho)
 
-    return jnp.where(exists, jnp.exp(maximise(log_bound, jnp.linspace(-12, 12, _SAMPLES))), 0.0)
+    return jnp.where(exists, jnp.exp(peak(log_bound(jnp.linspace(-12, 12, 2 * _SAMPLES))).value), 0.0)
+
+
+def _apply(expression: Expression, p: Names) -> Array:
+    return p[expression] if isinstance(expression, str) else expression(p)
 
 
 class Cycle:
@@ -64,6 +53,7 @@ class Cycle:
     def __init__(self, spec: Spec, values: Values, period: Array) -> None:
         self.spec, self.values, self.period = spec, values, period
         self.constants = constants(values)
+        self._sampled = settle(jax.vmap(lambda t: spec.coefficients_at(t, values))(self._times(_SAMPLES)))
 
     @staticmethod
     def theory(source: str, thresholds: Callable[["Cycle"], dict], assumptions: Callable[["Cycle"], dict]) -> Theory:
@@ -78,28 +68,29 @@ class Cycle:
         return Theory(source, thresholds, conditions, assumptions, view=Cycle)
 
     def at(self, t: Array) -> Names:
-        return self.spec.values_at(t, self.values)
-
-    def _of_time(self, expression: Expression) -> Callable[[Array], Array]:
-        return lambda t: self.at(t)[expression] if isinstance(expression, str) else expression(self.at(t))
+        return constants({**self.values, **settle(self.spec.coefficients_at(t, self.values))})
 
     def _times(self, count: int) -> Array:
         return self.spec.start + self.period * jnp.arange(count) / count
 
+    def _over_period(self, expression: Expression) -> Array:
+        values = jax.vmap(lambda now: _apply(expression, constants({**self.values, **now})), axis_size=_SAMPLES)(self._sampled)
+        return jnp.roll(values, _SAMPLES // 2 - jnp.argmax(values))  # the peak in the middle, away from the ends
+
     def sup(self, expression: Expression) -> Array:
         if isinstance(expression, str) and expression in self.values:
             return self.values[expression]
-        return maximise(self._of_time(expression), self._times(_SAMPLES))
+        return peak(self._over_period(expression)).value
 
     def inf(self, expression: Expression) -> Array:
         if isinstance(expression, str) and expression in self.values:
             return self.values[expression]
-        return -maximise(lambda t: -self._of_time(expression)(t), self._times(_SAMPLES))
+        return -self.sup(lambda p: -_apply(expression, p))
 
     def ahead(self, expression: Expression, t: Array) -> Array:
         """The mean of the expression from t to t + h."""
         nodes, weights = panel_rule(np.linspace(0, 1, 3), 8)
-        return weights @ jax.vmap(self._of_time(expression))(t + self.constants.h * nodes)
+        return settle(weights @ jax.vmap(lambda u: _apply(expression, self.spec.values_at(u, self.values)))(t + self.constants.h * nodes))
 
     def common_assumptions(self) -> dict[str, Array]:
         names = [name for name in (*self.spec.coefficients, *self.spec.parameters) if "." not in name and name != "h"]

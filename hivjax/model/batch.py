@@ -1,10 +1,11 @@
 """Checked parameter values for the members of an ensemble."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError
@@ -33,14 +34,23 @@ class Batch:
         values = {name: v[members] if name in self.varying else v for name, v in self.values.items()}
         return Batch(values, () if isinstance(members, int) else self.varying)
 
+    def with_members(self, names: Iterable[str]) -> "Batch":
+        """The same values, with an axis of members for `names` too."""
+        added = {name: self.column(name) for name in names if name not in self.varying}
+        return Batch({**self.values, **added}, (*self.varying, *added))
+
     def column(self, name: str) -> Array:
         """One value with a leading axis of members, whether it varies or not."""
         value = self.values[name]
-        return value if name in self.varying else np.broadcast_to(value, (self.size, *np.shape(value)))
+        return value if name in self.varying else (jnp if is_traced(value) else np).broadcast_to(value, (self.size, *np.shape(value)))
 
     def unbatch(self, tree: Any) -> Any:
         """Drop the axis of members from results when no value was an array."""
-        return tree if self.varying else jax.tree.map(lambda leaf: leaf[0], tree)
+        if self.varying:
+            return tree
+        if isinstance(tree, dict):  # JAX would sort the keys
+            return {name: leaf[0] for name, leaf in tree.items()}
+        return jax.tree.map(lambda leaf: leaf[0], tree)
 
     def each(self, function: Callable[[Values], Array]) -> np.ndarray:
         """A small function of one member's concrete values, for all members, even while JAX is tracing."""

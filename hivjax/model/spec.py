@@ -97,6 +97,11 @@ class Spec:
             now[name] = form.evaluate(t + (leads or {}).get(name, 0.0), own, constants(values))
         return Names("parameter", now)
 
+    def coefficients_at(self, t: Array, values: Values, leads: Values | None = None) -> dict[str, Array]:
+        """The coefficients of time alone, for computing them once and passing them on with `values`."""
+        p = self.values_at(t, values, leads)
+        return {name: jnp.asarray(p[name], float) for name in self.coefficients if not callable(p[name])}
+
     def signal(self, delay: Delay, t: Array, state: Values, p: Names) -> Array:
         """What `delay` remembers, at one time."""
         if isinstance(delay.of, str):

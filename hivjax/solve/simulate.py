@@ -72,7 +72,7 @@ def simulate(
     return solution
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """A checked request, ready to be solved for a batch."""
 
@@ -113,6 +113,17 @@ class Job:
         in_order = len(distinct) == len(times) and (np.diff(times) > 0).all()
         step, tolerance = (None if value is None else float(value) for value in (dt, rtol))
         return cls(request, times, slice(len(times)) if in_order else order, tuple(dict.fromkeys(names)), step, tolerance)
+
+    def _key(self) -> tuple:
+        request = self.request
+        return request.spec, request.t0, request.record, request.dtype, self.names, self.times.tobytes(), request.ages.tobytes()
+
+    def __hash__(self) -> int:
+        """Jobs that shape their results alike share compiled code."""
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Job) and self._key() == other._key()
 
     @property
     def tolerance(self) -> float:

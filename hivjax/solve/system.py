@@ -77,8 +77,7 @@ class System:
         leads = breakpoints.clock_leads(self.spec, self.frame.tick)
 
         def at(values: Values, t: Array) -> dict[str, Array]:
-            p = self.spec.values_at(self.frame.t0 + t, values, leads)
-            return {name: jnp.asarray(p[name], float) for name in self.spec.coefficients if not callable(p[name])}
+            return self.spec.coefficients_at(self.frame.t0 + t, values, leads)
 
         return settle(jax.vmap(lambda t: members_last(each_member(at, self.values, t)))(times))
 

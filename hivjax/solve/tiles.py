@@ -173,16 +173,23 @@ def _traced(kernel: Kernel, static: Hashable, tile: int, mesh: Mesh | None, vary
     return jax.tree.map(lambda result: result[..., :members], results)
 
 
-def _each(static: tuple[Callable[..., Any], Hashable], values: Values, shared: Any) -> Any:
+def member_by_member(static: tuple[Callable[..., Any], Hashable], values: Values, shared: Any) -> Any:
+    """The kernel that applies `function(argument, values, shared)` to each member."""
     function, argument = static
     return members_last(each_member(lambda member: function(argument, member, shared), values))
+
+
+def over_members(
+    kernel: Kernel, static: Hashable, batch: Batch, shared: Any, tiling: Tiling, progress: Progress | None = None
+) -> Any:
+    """The kernel's results with a leading axis of members, by the tuned path unless something is being traced."""
+    if batch.traced or is_traced(shared):
+        return members_first(trace_tiles(kernel, static, batch, shared, tiling.width))
+    return jax.tree.map(lambda r: np.moveaxis(r, -1, 0), run_tiles(kernel, static, batch, shared, tiling, progress))
 
 
 def map_members(
     function: Kernel, static: Hashable, batch: Batch, shared: Any = None, *, fits_cache: int, progress: Progress | None = None
 ) -> Any:
     """`function(static, values, shared)` of one member, for every member. Results have a leading axis of members."""
-    tiling = Tiling.of(batch.size, fits_cache)
-    if batch.traced or is_traced(shared):
-        return members_first(trace_tiles(_each, (function, static), batch, shared, tiling.width))
-    return jax.tree.map(lambda r: np.moveaxis(r, -1, 0), run_tiles(_each, (function, static), batch, shared, tiling, progress))
+    return over_members(member_by_member, (function, static), batch, shared, Tiling.of(batch.size, fits_cache), progress)

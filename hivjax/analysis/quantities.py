@@ -1,0 +1,197 @@
+"""The things whose sensitivity can be asked for: thresholds, equilibria, trajectories and their summaries."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.analysis import rhythm
+from hivjax.analysis.collocation import Resolution
+from hivjax.analysis.resolving import Question, checked, report, require_infection
+from hivjax.analysis.states import endemic_totals, named, require_steady
+from hivjax.analysis.thresholds import EXACT, published_names, theory_of_member
+from hivjax.errors import InputError, require_known, unknown
+from hivjax.model.batch import Batch
+from hivjax.model.peaks import peak
+from hivjax.model.spec import Spec
+from hivjax.model.values import Array, Values
+from hivjax.solve.layout import members_last
+from hivjax.solve.plan import Frame, Plan, prepare
+from hivjax.solve.reach import Reach, depends_on
+from hivjax.solve.runner import fits_cache, integrate_checked
+from hivjax.solve.simulate import COARSE_STEP_ERROR, Job, output_times
+from hivjax.solve.solution import Solution
+from hivjax.solve.tiles import Kernel, map_members, member_by_member
+
+Of = str | Callable[[Solution], Array]
+
+_SUMMARIES = ("final", "peak", "peak_time")
+_PEAK_SAMPLES = 801
+
+
+class Options(NamedTuple):
+    times: Any = None
+    at: float | None = None
+    dt: float | None = None
+    rtol: float | None = None
+    outputs: Sequence[str] | None = None
+
+
+class Program(NamedTuple):
+    """A differentiable kernel that returns the quantity and a code per member, which is 0 where it is sound."""
+
+    kernel: Kernel
+    static: Hashable
+    shared: Any
+    fits_cache: int
+
+
+class Quantity:
+    t: np.ndarray | None = None  # the times, if it is a trajectory
+    fixed: frozenset[str] = frozenset()  # parameters that it cannot be differentiated with respect to
+
+    def values(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Its value for each member by the tuned path, and which are sound."""
+        raise NotImplementedError
+
+    def program(self, batch: Batch) -> Program:
+        raise NotImplementedError
+
+    def explain(self, batch: Batch, codes: np.ndarray) -> None:
+        """Raise, if it can say more about why a single run has no value."""
+
+
+def quantity(spec: Spec, batch: Batch, of: Of, options: Options) -> Quantity:
+    if not isinstance(of, str):
+        if not callable(of):
+            raise InputError("`of` must be the name of a threshold or an output, or a function of a Solution.")
+        return _Simulated(spec, batch, of, options.outputs, options)
+    kind, _, name = of.partition(":")
+    if of in spec.output_shapes:
+        return _Simulated(spec, batch, _Summary("trajectory", of), [of], options)
+    if name and kind in _SUMMARIES:
+        if kind != "final":
+            end = output_times(spec, options.times, spec.start).max()
+            options = options._replace(times=np.linspace(spec.start, end, _PEAK_SAMPLES))
+        return _Simulated(spec, batch, _Summary(kind, name), [name], options)
+    if kind == "equilibrium" and name:
+        require_known("compartment", name, spec.initial)
+        require_steady(spec, options.at)
+        return _Exact(of, Question.of(_Compartment(name), spec, batch, options.at))
+    if of in EXACT:
+        require_infection(spec)
+        return _Exact(of, Question.of(EXACT[of], spec, batch, options.at))
+    if of in published_names(spec):
+        return _Published(spec, of)
+    first = next(iter(spec.infected or spec.initial))
+    forms = [f"{kind}:{first}" for kind in ("equilibrium", *_SUMMARIES)]
+    raise unknown("quantity", of, [*EXACT, *published_names(spec), *forms, *spec.output_shapes])
+
+
+def _shared_periods(spec: Spec) -> frozenset[str]:
+    """Moving one of several periods alone would leave the model without a common period."""
+    sources = [depends_on(spec, value) for value in rhythm.periods(spec)]
+    return frozenset().union(*sources) if len(sources) > 1 else frozenset()
+
+
+@dataclass(frozen=True)
+class _Compartment:
+    name: str
+
+    def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+        totals, code = endemic_totals(resolution, values, frozen_at)
+        return named(resolution.spec, totals)[self.name], code
+
+
+class _Exact(Quantity):
+    def __init__(self, name: str, question: Question) -> None:
+        self.name, self.question = name, question
+        self.fixed = _shared_periods(question.resolution.spec) if question.resolution.periodic else frozenset()
+
+    def values(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        values, outcomes = self.question.answer(batch)
+        return values, outcomes == 0
+
+    def program(self, batch: Batch) -> Program:
+        question = self.question.settled(batch)
+        return Program(member_by_member, (checked, (question.analysis, question.resolution)), question.frozen_at, question.fits_cache)
+
+    def explain(self, batch: Batch, codes: np.ndarray) -> None:
+        report(self.name, self.question.resolution.spec, batch, codes)
+
+
+def _published_value(static: tuple[Spec, str], values: Values, _: None) -> tuple[Array, Array]:
+    value = theory_of_member((static[0], "thresholds", static[1]), values)
+    return value, (~jnp.isfinite(value)).astype(jnp.int32)
+
+
+class _Published(Quantity):
+    def __init__(self, spec: Spec, name: str) -> None:
+        self.static, self.fixed = (spec, name), _shared_periods(spec)
+
+    def values(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        values, codes = map_members(_published_value, self.static, batch, fits_cache=8)
+        return values, codes == 0
+
+    def program(self, batch: Batch) -> Program:
+        return Program(member_by_member, (_published_value, self.static), None, 8)
+
+
+@dataclass(frozen=True)
+class _Summary:
+    kind: str
+    name: str
+
+    def __call__(self, solution: Solution) -> Array:
+        series, t = solution[self.name], solution.t
+        if self.kind in ("trajectory", "final"):
+            return series if self.kind == "trajectory" else series[int(np.argmax(t))]
+        if series.ndim > 1:
+            raise InputError(f"{self.name!r} has groups, so it has no one peak. Declare an output for their sum.")
+        top = peak(series)
+        if self.kind == "peak":
+            return top.value
+        time = t[0] + top.position * (t[1] - t[0])
+        # At a pulse the time is known only to the nearest sample, which says nothing of how it moves.
+        return time * _moves(top.is_smooth, top.value)
+
+
+@jax.custom_jvp
+def _moves(is_smooth: Array, value: Array) -> Array:
+    """1, with a derivative that is NaN where the peak is not smooth."""
+    return jnp.ones_like(value)
+
+
+_moves.defjvp(lambda primals, tangents: (_moves(*primals), jnp.where(primals[0], 0, jnp.nan) * tangents[1]))
+
+
+def _summarised(static: tuple[Job, Plan, Reach, float, Callable[[Solution], Array]], values: Values, frame: Frame) -> tuple:
+    job, plan, reach, limit, summary = static
+    solution = job.solution(*integrate_checked((plan, reach), values, frame), limit, 0, batched=True)
+    return members_last(jax.vmap(summary)(solution)), solution._code.astype(jnp.int32)
+
+
+class _Simulated(Quantity):
+    def __init__(self, spec: Spec, batch: Batch, summary: Callable[[Solution], Array], outputs: Any, options: Options) -> None:
+        self.summary = summary
+        self.job = Job.of(spec, batch, options.times, dt=options.dt, rtol=options.rtol, outputs=outputs)
+        self.t = self.job.times if isinstance(summary, _Summary) and summary.kind == "trajectory" else None
+
+    def values(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        solution = self.job.solve(batch)
+        if self.t is not None:
+            return self.summary(solution), solution.ok
+        return np.asarray(jax.vmap(self.summary)(solution)), solution.ok
+
+    def program(self, batch: Batch) -> Program:
+        job = self.job
+        plan, frame = prepare(job.request, job.fixed_nodes(batch, tuned=not batch.traced), batch.varying, differentiable=True)
+        limit = max(job.rtol or 0, COARSE_STEP_ERROR)
+        return Program(_summarised, (job, plan, job.request.reach, limit, self.summary), frame, max(1, fits_cache(job.request) // 2))
+
+    def explain(self, batch: Batch, codes: np.ndarray) -> None:
+        if not batch.varying:
+            raise InputError(self.job.solve(batch).message or "The step was too coarse for derivatives. Pass a smaller dt.")

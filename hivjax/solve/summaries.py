@@ -1,0 +1,178 @@
+"""Ensembles too large to hold: solved in chunks, of which only summaries are kept."""
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from hivjax.data.writing import Folder
+from hivjax.errors import InputError, warn
+from hivjax.model.model import Model, resolve
+from hivjax.model.values import as_numbers
+from hivjax.solve.simulate import Job
+from hivjax.solve.solution import STATUS_NAMES, Solution
+from hivjax.solve.tiles import Progress
+
+_CHUNK_BYTES = 2**27
+_SKETCH = 512  # order statistics kept from each chunk, and from each merger of two
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Statistics over the members that are ok, by output name.
+
+    Attributes:
+        mean: shape (times,).
+        quantiles: shape (levels, times). Each is the exact quantile of a level within `rank_error` of its own.
+        reduced: each per-member reduction, with a leading axis of members.
+        ok, status: per member, as in a Solution.
+    """
+
+    t: np.ndarray
+    levels: np.ndarray
+    mean: dict[str, np.ndarray]
+    quantiles: dict[str, np.ndarray]
+    rank_error: float
+    reduced: dict[str, np.ndarray]
+    codes: np.ndarray
+    time_unit: str
+
+    @property
+    def ok(self) -> np.ndarray:
+        return self.codes == 0
+
+    @property
+    def status(self) -> np.ndarray:
+        return np.array(STATUS_NAMES, object)[self.codes]
+
+    def to_pandas(self) -> Any:
+        """A DataFrame of the mean and the quantiles, indexed by output and time."""
+        import pandas as pd
+
+        tables = {}
+        for name, mean in self.mean.items():
+            for group in np.ndindex(mean.shape[1:]):
+                columns = {f"q{100 * level:g}": q[(..., *group)] for level, q in zip(self.levels, self.quantiles[name])}
+                label = f"{name}{list(group)}" if group else name
+                tables[label] = pd.DataFrame({"mean": mean[(..., *group)], **columns}, pd.Index(self.t, name="time"))
+        return pd.concat(tables, names=["output"])
+
+    def __repr__(self) -> str:
+        return f"Summary({', '.join(self.mean)}; {len(self.t)} times; {self.ok.sum()} of {len(self.codes)} members ok)"
+
+
+class _Quantiles:
+    """Evenly spaced order statistics of each chunk, merged pairwise so that memory grows with the logarithm."""
+
+    def __init__(self) -> None:
+        self.parts: list[tuple[np.ndarray, int, int]] = []  # sorted on the last axis; members; times thinned
+
+    def add(self, values: np.ndarray, is_all: bool) -> None:
+        ordered, count, depth = np.sort(values, axis=-1), values.shape[-1], 0
+        if is_all:
+            self.parts.append((ordered, count, 0))
+            return
+        ordered, depth = ordered[..., ((np.arange(_SKETCH) + 0.5) * (count / _SKETCH)).astype(int)], 1
+        self.parts.append((ordered, count, depth))
+        while len(self.parts) >= 8 and len({depth for _, _, depth in self.parts[-8:]}) == 1:
+            self.parts[-8:] = [self._merged(self.parts[-8:], (np.arange(_SKETCH) + 0.5) / _SKETCH)]
+
+    @staticmethod
+    def _merged(parts: list[tuple[np.ndarray, int, int]], levels: np.ndarray) -> tuple[np.ndarray, int, int]:
+        values = np.concatenate([part for part, _, _ in parts], axis=-1)
+        weights = np.concatenate([np.full(part.shape[-1], count / part.shape[-1]) for part, count, _ in parts])
+        merged = np.quantile(values, levels, axis=-1, weights=weights, method="inverted_cdf")
+        return np.moveaxis(merged, 0, -1), sum(count for _, count, _ in parts), 1 + max(depth for _, _, depth in parts)
+
+    def at(self, levels: np.ndarray) -> tuple[np.ndarray, float]:
+        if self.parts[0][2] == 0:
+            return np.quantile(self.parts[0][0], levels, axis=-1), 0.0
+        merged, _, depth = self._merged(self.parts, levels)
+        return np.moveaxis(merged, -1, 0), (depth - 1) / (2 * _SKETCH)
+
+
+def summarize(
+    model: Model,
+    params: Mapping[str, Any],
+    times: Any = None,
+    *,
+    outputs: Sequence[str] | None = None,
+    quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
+    reduce: Mapping[str, Callable[[Solution], Any]] | None = None,
+    save_to: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    t0: float | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    progress: Progress | None = None,
+) -> Summary:
+    """Simulate an ensemble of any size in bounded memory, keeping its mean, its quantiles and what `reduce` returns.
+
+    Args:
+        reduce: named JAX functions of one member's Solution, such as `lambda sol: sol["I"].max()`.
+        save_to: a folder for every trajectory, as `NAME.npy` of shape (members, times), with `t.npy` and `ok.npy`.
+
+    >>> betas = np.linspace(0.001, 0.003, 101)
+    >>> summary = hj.summarize(hj.load_model("sica"), {"beta": betas}, times=[0, 50], outputs=["I"],
+    ...                        reduce={"last": lambda sol: sol["I"][-1]})
+    >>> summary.quantiles["I"][2].round(3), summary.reduced["last"].shape
+    (array([10.   ,  2.408]), (101,))
+    """
+    spec, batch = resolve(model, params)
+    if batch.traced or not batch.varying:
+        raise InputError("summarize needs concrete values, with an array for at least one parameter.")
+    levels = np.ravel(as_numbers("quantiles", quantiles))
+    if ((levels < 0) | (levels > 1)).any():
+        raise InputError("quantiles must lie between 0 and 1.")
+    job = Job.of(spec, batch, times, t0=t0, dt=dt, rtol=rtol, outputs=outputs)
+    size = max(1, _CHUNK_BYTES // job.request.bytes_per_member)
+    sums, sketches = dict.fromkeys(job.names, 0.0), {name: _Quantiles() for name in job.names}
+    reducers = {name: jax.jit(jax.vmap(function)) for name, function in (reduce or {}).items()}
+    reduced: dict[str, list] = {name: [] for name in reducers}
+    codes, first_message = np.empty(batch.size, np.int8), ""
+    with contextlib.ExitStack() as stack:
+        files = {}
+        if save_to is not None:
+            folder = stack.enter_context(Folder(save_to, [f"{n}.npy" for n in (*job.names, "t", "ok")], overwrite))
+            for name in job.names:
+                files[name] = stack.enter_context(folder.open(f"{name}.npy"))
+                header = {"descr": "<f8", "fortran_order": False, "shape": (batch.size, len(job.times), *spec.output_shapes[name])}
+                np.lib.format.write_array_header_1_0(files[name], header)
+        for first in range(0, batch.size, size):
+            done = progress and (lambda count, _, first=first: progress(first + count, batch.size))
+            solution = job.solve(batch.take(slice(first, first + size)), done)
+            codes[first : first + size], first_message = solution._code, first_message or solution.message
+            for name in job.names if solution.ok.any() else ():
+                healthy = np.moveaxis(solution[name], 0, -1)
+                healthy = healthy if solution.ok.all() else healthy[..., solution.ok]
+                sums[name] += healthy.sum(-1)
+                if levels.size:
+                    sketches[name].add(healthy, is_all=size >= batch.size)
+            for name, file in files.items():
+                file.write(np.ascontiguousarray(solution[name], "<f8").data)
+            for name, reducer in reducers.items():
+                reduced[name].append(np.asarray(reducer(solution)))
+            del solution
+        healthy_count = int(np.sum(codes == 0))
+        if not healthy_count:
+            raise InputError(f"Every member failed. {first_message}")
+        for name, array in {"t": job.times, "ok": codes == 0}.items() if save_to is not None else ():
+            with folder.open(f"{name}.npy") as file:
+                np.save(file, array)
+    if healthy_count < batch.size:
+        warn(f"{batch.size - healthy_count} of {batch.size} members failed and are left out of the statistics. {first_message}")
+    bands = {name: sketch.at(levels) if levels.size else (np.zeros((0, *np.shape(sums[name]))), 0.0) for name, sketch in sketches.items()}
+    return Summary(
+        t=job.times,
+        levels=levels,
+        mean={name: np.asarray(total) / healthy_count for name, total in sums.items()},
+        quantiles={name: band for name, (band, _) in bands.items()},
+        rank_error=max(error for _, error in bands.values()),
+        reduced={name: np.concatenate(parts) for name, parts in reduced.items()},
+        codes=codes,
+        time_unit=spec.time_unit,
+    )
