@@ -193,6 +193,12 @@ def resolve(
     return spec, checked_batch(spec, values | numbers)
 
 
+def with_values(model: Model, params: Mapping[str, Any] | None) -> Model:
+    """`model.replace(params)`, with a clear error if `model` is not a model."""
+    spec, batch = resolve(model, params)
+    return assemble(spec, batch.values)
+
+
 def current_value(spec: Spec, batch: Batch, name: str) -> Batch:
     """`batch` with an entry for `name`, which for `S.initial` is the declared initial value."""
     if name in batch.values:

@@ -119,7 +119,7 @@ def prepare(
         dtype=request.dtype,
         slots=max(len(request.outputs), 0 if differentiable else SURVEY_SLOTS),
         pulse_counts=pulse_counts,
-        shared_breakpoints=not _timing_parameters(spec) & set(varying),
+        shared_breakpoints=not timing_parameters(spec) & set(varying),
         jumps=bool(spec.pulses or spec.ages or breakpoints.switch_times(spec) or spec.delays and reach.history_jumps),
         buffer_rows=buffer_rows and (ring if differentiable else bucket(ring, 256, 4)),
         search_rounds=rounds,
@@ -145,7 +145,7 @@ def _round_up(count: int, multiple: int) -> int:
     return multiple * math.ceil(count / multiple)
 
 
-def _timing_parameters(spec: Spec) -> frozenset[str]:
+def timing_parameters(spec: Spec) -> frozenset[str]:
     values = [value for kernel in spec.kernels for value in (*kernel.edges, *kernel.corners)]
     values += [at for times in breakpoints.switch_times(spec).values() for at in times]
     values += [at for pulse in spec.pulses.values() for at in (pulse.at if pulse.every is None else [pulse.every])]
