@@ -71,6 +71,9 @@ class Problem:
         space = Space.of(declared, bounds, timing_parameters(spec))
         if dt is not None and not as_numbers("dt", dt) > 0:
             raise InputError(f"dt must be positive, not {dt}.")
+        first = min((link.series.t[0] for link in links if len(link.series)), default=0)
+        if t0 is None and spec.start == 0 and first > 1800 and np.ptp(links[0].series.t if len(links[0].series) else 0) < 200:
+            raise InputError(f"The data begin in {first:g}, but the model starts at 0. Give the year of its initial state as t0 (--t0).")
         begun = model.replace({name: p.value for name, p in declared.items() if name not in scales})
         return cls(begun, space, forms, spec.start if t0 is None else float(as_numbers("t0", t0)), dt, seed)
 

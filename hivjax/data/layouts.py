@@ -160,9 +160,10 @@ def _long(sheet: Sheet, headings: list[Cell], body: list[Row], time: int, hints:
 def _bounds(headings: list[Cell], numeric: list[int]) -> dict[int, dict[str, int]]:
     """For each column, the columns of its bounds. A bare "lower" belongs to the nearest value before it."""
     found: dict[int, dict[str, int]] = {i: {} for i in numeric}
-    for column in numeric[:200]:
-        owners = [(i, side) for i in numeric[:200] if i != column and not headers.bound_of(headings[i]) and (side := headers.bound_of(headings[column], headings[i]))]
-        if owners:
+    some = numeric[:100]
+    claims = {c: [(i, side) for i in some if i != c and (side := headers.bound_of(headings[c], headings[i]))] for c in some}
+    for column, claimed in claims.items():
+        if owners := [(i, side) for i, side in claimed if not claims[i]]:
             own = set(headers.words(headings[column]))
             owner, side = min(owners, key=lambda o: (-len(own & set(headers.words(headings[o[0]]))), o[0] > column, abs(o[0] - column)))
             found[owner].setdefault(side, column)

@@ -12,7 +12,7 @@ from hivjax.errors import HivjaxError, ModelError, hint
 MOST_BYTES = 250_000
 
 _STRING_OR_KEY = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*|(?<!\w)(\w+)(?=[ \t]*=)')
-_TYPE_NAMES = {dict: "a table", list: "a list in [ ]", str: "text in quotes", bool: "true or false", float: "a number"}
+_TYPE_NAMES = {dict: "a table", list: "a list in [ ]", str: "text in quotes", bool: "true or false", float: "a number", int: "a whole number"}
 
 
 def load_toml(text: str, label: str) -> dict[str, Any]:

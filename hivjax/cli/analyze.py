@@ -1,0 +1,53 @@
+"""hivjax analyze"""
+
+from dataclasses import asdict
+
+import typer
+
+import hivjax as hj
+from hivjax.cli import options as o
+from hivjax.cli.session import Output, session
+from hivjax.cli.simulate import panels
+
+
+def analyze(
+    context: typer.Context,
+    model_name: o.ModelName,
+    preset: o.Preset = None,
+    settings: o.Set = None,
+    at: o.At = None,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    page: o.Page = None,
+    form: o.Format = "png",
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Say whether the infection dies out, persists or grows without bound, and why."""
+    import numpy as np
+    import pandas as pd
+
+    from hivjax.report.page import Figure, Table
+
+    with session(context, Output(out, page, form, overwrite, as_json), ["thresholds.csv"]) as report:
+        model = o.load(model_name, preset, settings)
+        found = hj.analyze(model, at=at)
+        report.title = f"Analysis of {model.name}"
+        opening = "No threshold" if found.verdict == "no threshold" else f"The infection {'is ' * found.verdict.startswith('on')}{found.verdict}"
+        report.finding = f"{opening}. {found.reason}"
+        report.data = {"model": model.name, **asdict(found)}
+        state = {name: float(np.sum(value)) for name, value in (found.equilibrium or {}).items()}
+        for name, caption, columns, rows in (
+            ("thresholds", "Thresholds", ["quantity", "value"], found.thresholds),
+            ("equilibrium", "Endemic state" + " (mean over the period)" * (found.multipliers is not None), ["compartment", "value"], state),
+            ("conditions", "Published conditions", ["condition", "holds"], found.conditions),
+            ("effective_r", "Reproduction number along the trajectory, frozen at each time", ["time", "value"], found.effective_r or {}),
+        ):
+            if rows:
+                report.tables[name] = Table(caption, pd.DataFrame(list(rows.items()), columns=columns))
+        for name, caption, values in (("roots", "Rightmost characteristic roots", found.roots), ("multipliers", "Leading Floquet multipliers", found.multipliers)):
+            if values is not None:
+                report.tables[name] = Table(caption, pd.DataFrame({"real": values.real, "imaginary": values.imag}))
+        if found.verdict == "no threshold":
+            report.notes.append(f"For example: --at {model.start:g}")
+        names = list(model.compartments)
+        report.figures["trajectories"] = Figure("From the initial state.", lambda: panels(hj.simulate(model, outputs=names, rtol=1e-4), names))

@@ -1,0 +1,58 @@
+"""The `hivjax` command. JAX is imported only once a command runs."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from hivjax import __version__
+from hivjax.cli import analyze, demo, fit, models, optimize, sensitivity, simulate
+from hivjax.cli.session import say
+from hivjax.errors import HivjaxError
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (demo.demo, models.models, simulate.simulate, analyze.analyze, sensitivity.sensitivity, fit.fit, optimize.optimize):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def overview(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Simulate, analyse and fit HIV/AIDS transmission models. Start with: hivjax demo"""
+    if version or context.invoked_subcommand is None:
+        say(f"hivjax {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def run(arguments: Sequence[str]) -> int:
+    """The exit status: 2 for a user's mistake, 130 for Ctrl-C."""
+    try:
+        status = app(list(arguments), prog_name="hivjax", standalone_mode=False, obj=list(arguments)) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        status = 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except Exception as error:
+        if (message := _explanation(error)) is None:
+            raise
+        say(f"hivjax: {' '.join(message.split())[:1500]}", error=True)
+        return 2
+    if status == 130:
+        say("hivjax: interrupted. Nothing was written.", error=True)
+    return status
+
+
+def _explanation(error: Exception) -> str | None:
+    if isinstance(error, HivjaxError):
+        return str(error)
+    if hasattr(error, "format_message"):
+        return f"{error.format_message()} See --help."
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "The machine ran out of memory. Ask for fewer members or times."
+    return f"{error.filename or 'Output'}: {error.strerror}." if isinstance(error, OSError) else None
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))
