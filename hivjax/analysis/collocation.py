@@ -6,6 +6,7 @@ previous one by an upwind jump term (discontinuous Galerkin), which is also wher
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -120,6 +121,10 @@ class Collocation:
         if self.resolution.periodic and self._events.size:
             jumps = (self._events[None] - self.period * np.arange(self.resolution.periods_back + 1)[:, None]).ravel()
         return jax.vmap(lambda t: kernel.rule(p, edges, panels, t - jumps))(self.times)
+
+    @cached_property
+    def resting_memory(self) -> dict[Kernel, Array]:
+        return self.memory()
 
     def memory(self, growth: Array = 0.0, periods_back: int | None = None) -> dict[Kernel, Array]:
         """For each kernel, the matrix from a signal at the nodes to its delayed average there.

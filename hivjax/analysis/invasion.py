@@ -45,10 +45,10 @@ class Invasion:
     def _with(self, infected: Array) -> Array:
         return self.base.at[:, self.rows].add(infected)
 
-    def reactions(self, growth: Array = 0.0) -> tuple[Array, Array]:
+    def reactions(self, growth: Array = None) -> tuple[Array, Array]:
         """New infections and transitions, for an infection whose past grew at the rate `growth`."""
-        system, memory = self.system, self.system.memory(growth)
-        at_rest, scaled = system.past(self.base, system.memory()), system.past(self.base, memory)
+        system, memory = self.system, self.system.resting_memory if growth is None else self.system.memory(growth)
+        at_rest, scaled = system.past(self.base, system.resting_memory), system.past(self.base, memory)
 
         def both(infected: Array) -> tuple[Array, Array]:
             x = self._with(infected)
@@ -104,7 +104,7 @@ def r0(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array,
 def growth_rate(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
     invasion = Invasion(resolution, values, frozen_at)
     if not resolution.spec.delays:
-        return invasion.floquet_exponent() if resolution.periodic else invasion.abscissa(0.0), invasion.outcome()
+        return invasion.floquet_exponent() if resolution.periodic else invasion.abscissa(None), invasion.outcome()
 
     def newton(_: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         # The function is convex and falling, so Newton's method converges from anywhere.

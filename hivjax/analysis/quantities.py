@@ -124,7 +124,7 @@ class _Exact(Quantity):
 
 
 def _published_value(static: tuple[Spec, str], values: Values, _: None) -> tuple[Array, Array]:
-    value = theory_of_member((static[0], "thresholds", static[1]), values)
+    value = theory_of_member((static[0], "thresholds", static[1:]), values)[static[1]]
     return value, (~jnp.isfinite(value)).astype(jnp.int32)
 
 

@@ -121,12 +121,12 @@ def checked(static: tuple[Analysis, Resolution], values: Values, frozen_at: Arra
         value, code = analysis(resolution, values, frozen_at)
     else:
         value, code = analysis(resolution.finer(), values, frozen_at)
-        coarse, coarse_code = analysis(resolution, *jax.lax.stop_gradient((values, frozen_at)))
+        coarse = analysis(resolution, *jax.lax.stop_gradient((values, frozen_at)))[0]
         fine = jax.lax.stop_gradient(value)
         # The floor is for growth rates near zero.
         allowed = _AGREEMENT * (jnp.nanmax(jnp.abs(fine), initial=0) + 1e-3)
-        agree = (code == coarse_code) & ((code != Outcome.FOUND) | ~jnp.any(jnp.abs(fine - coarse) > allowed))
-        code = jnp.where(agree, code, Outcome.UNRESOLVED)
+        agree = jnp.all((jnp.abs(fine - coarse) <= allowed) | jnp.isnan(fine))
+        code = jnp.where(agree | (code != Outcome.FOUND), code, Outcome.UNRESOLVED)
     code = jnp.where((code == Outcome.FOUND) & jnp.isnan(value).all(), Outcome.UNRESOLVED, code)
     return value * jnp.where(code == Outcome.FOUND, 1, jnp.nan), code
 

@@ -11,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.analysis.collocation import Collocation
-from hivjax.analysis.linear import jacobian, solve
-from hivjax.model.values import Array
+from hivjax.analysis.linear import solve
+from hivjax.model.values import Array, Values
 
 _LONGEST = 1e7  # the longest step, in units of the fastest rate's time scale
 _SETTLED = 1e-8
 _VANISHED = 1e-11
 _MOST_ITERATIONS = 300
+_RESTORING, _DONE = 1, 3  # stages of a search, each ended by settling
 _SEED_SHARES = (0.5, 1e-3)  # of the population, made infected in further attempts
 
 
 class _Search(NamedTuple):
     x: Array
     step: Array
-    settled: Array
+    stage: Array
     iterations: Array
 
 
@@ -33,7 +34,7 @@ class _Problem:
 
     def __init__(self, system: Collocation, start: Array, free: np.ndarray, seed: np.ndarray | None) -> None:
         self.system, self.free, self.seed = system, np.flatnonzero(free), None if seed is None else seed[free]
-        self.memory = system.memory()
+        self.memory, self.is_reseeded = system.resting_memory, free.all()
         self.sums = system.reduced.sum_matrix[:, free][system.reduced.sum_matrix[:, free].any(1)]
         self.anchor = jnp.tile(start[self.free], (len(system.times), 1))
         size = jax.lax.stop_gradient(jnp.abs(self.sums @ start[self.free]).sum())
@@ -46,12 +47,13 @@ class _Problem:
     def imbalance(self, x: Array) -> Array:
         return self.system.imbalance(self.whole(x), self.memory)[:, self.free]
 
-    def implicit_euler(self, x: Array, step: Array, behind: Array = 0.0) -> Array:
+    def implicit_euler(self, x: Array, step: Array, behind: Array) -> Array:
         """The change over `step` times the fastest time scale, linearised at `x`, of a state at `x + behind`."""
-        slopes = jacobian(self.imbalance, x)
+        imbalance, along = jax.linearize(self.imbalance, x)
+        slopes = jax.vmap(along, out_axes=-1)(np.eye(x.size).reshape(-1, *x.shape)).reshape(x.size, x.size)
         rate = jax.lax.stop_gradient(jnp.abs(jnp.diag(slopes)).sum() / self.system.period)
         inertia = self.mass * jnp.where(rate > 0, rate, 1) / step
-        right = self.imbalance(x).ravel() + inertia * jnp.ravel(behind)
+        right = imbalance.ravel() + inertia * jnp.ravel(behind)
         return solve(jnp.diag(inertia) - slopes, right).reshape(x.shape)
 
     def seeded(self, x: Array) -> Array:
@@ -71,36 +73,64 @@ class _Problem:
         return jnp.array(True) if self.seed is None else self.seeded(x) > _VANISHED * self.population
 
     def advance(self, search: _Search) -> _Search:
-        change = self.implicit_euler(search.x, search.step)
+        # Once settled, one step from the anchor restores what is conserved, and the search must settle again.
+        restores = search.stage == _RESTORING
+        change = self.implicit_euler(search.x, search.step, jnp.where(restores, self.anchor - search.x, 0))
         if self.seed is not None:  # deflation: the equations divided by the seed have no disease-free root
-            change /= 1 + self.seeded(change) / self.seeded(search.x)
-        gentle = self.is_gentle(search.x, change)
-        settled = gentle & (search.step >= _LONGEST) & (self.size(search.x, change) < _SETTLED)
-        step = jnp.where(gentle, jnp.minimum(3 * search.step, _LONGEST), jnp.minimum(search.step / 4, search.step**0.7))
-        step = jnp.where(gentle & (self.size(search.x, change) < 0.01), jnp.minimum(100 * step, _LONGEST), step)
-        return _Search(jnp.where(gentle, search.x + change, search.x), step, settled, search.iterations + 1)
+            change /= jnp.where(restores, 1, 1 + self.seeded(change) / self.seeded(search.x))
+        gentle, size = self.is_gentle(search.x, change), self.size(search.x, change)
+        settled = gentle & (search.step >= _LONGEST) & (size < _SETTLED)
+        longer = jnp.minimum(jnp.where(size < 0.01, 300, 3) * search.step, _LONGEST)
+        step = jnp.where(gentle, longer, jnp.minimum(search.step / 4, search.step**0.7))
+        stage = search.stage + (settled | (restores & gentle))
+        iterations = jnp.where(restores & ~gentle, _MOST_ITERATIONS, search.iterations + 1)
+        return _Search(jnp.where(gentle, search.x + change, search.x), step, stage, iterations)
 
-    def search(self, start: Array) -> _Search:
+    def search(self, start: Array) -> tuple[Array, Array]:
         def continues(search: _Search) -> Array:
-            return ~search.settled & (search.iterations < _MOST_ITERATIONS) & self.is_alive(search.x)
+            return (search.stage < _DONE) & (search.iterations < _MOST_ITERATIONS) & self.is_alive(search.x)
 
-        first = _Search(jnp.tile(start[self.free], (len(self.anchor), 1)), jnp.asarray(_LONGEST, float), jnp.array(False), 0)
-        return jax.lax.while_loop(continues, self.advance, first)
+        stage = jnp.int32(0 if self.is_reseeded else _DONE - 1)
+        first = _Search(jnp.tile(start[self.free], (len(self.anchor), 1)), jnp.asarray(_LONGEST, float), stage, jnp.int32(0))
+        last = jax.lax.while_loop(continues, self.advance, first)
+        return last.x, (last.stage == _DONE) & self.is_alive(last.x)
 
-    def polish(self, search: _Search) -> tuple[Array, Array]:
-        """Newton steps that carry the derivatives. The first starts from the anchor, to restore what is conserved."""
+    def polish(self, x: Array) -> Array:
+        """Newton steps that carry the derivatives. The first starts from the anchor, for those of what is conserved."""
 
-        def newton(x: Array, is_first: Array) -> tuple[Array, Array]:
-            change = self.implicit_euler(x, _LONGEST, jnp.where(is_first, self.anchor - x, 0))
-            return x + change, self.size(x, change)
+        def newton(x: Array, is_first: Array) -> tuple[Array, None]:
+            return x + self.implicit_euler(x, _LONGEST, jnp.where(is_first, self.anchor - x, 0)), None
 
-        x, sizes = jax.lax.scan(newton, search.x, np.arange(4) == 0)
-        return self.whole(x), search.settled & self.is_alive(x) & (sizes[-1] < 100 * _SETTLED)
+        return jax.lax.scan(newton, x, np.arange(4) == 0)[0]
 
 
-def _solved(system: Collocation, pose: Callable[[Collocation], tuple[_Problem, Array]]) -> tuple[Array, Array]:
-    frozen, starts = pose(Collocation(system.resolution, *jax.lax.stop_gradient((system.values, system.origin))))
-    return jax.vmap(pose(system)[0].polish)(jax.vmap(frozen.search)(starts))
+Pose = Callable[[Collocation], tuple[_Problem, Array]]  # the problem and its starting points
+
+
+def _solved(system: Collocation, pose: Pose) -> tuple[Array, Array]:
+    """The state from each starting point, and whether it settled. Derivatives cost nothing unless they are taken."""
+
+    def posed(values: Values, origin: Array) -> tuple[_Problem, Array]:
+        return pose(Collocation(system.resolution, values, origin))
+
+    @jax.custom_jvp
+    def searched(values: Values, origin: Array) -> tuple[Array, Array]:
+        problem, starts = posed(values, origin)
+        return jax.vmap(problem.search)(starts)
+
+    @searched.defjvp
+    def searched_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        states, settled = searched(*primals)
+        moved = jax.jvp(lambda *args: jax.vmap(posed(*args)[0].polish)(jax.lax.stop_gradient(states)), primals, tangents)[1]
+        return (states, settled), (moved, np.zeros(settled.shape, jax.dtypes.float0))
+
+    problem, starts = pose(system)
+    if system.spec.holds_tracers:  # a custom rule cannot see what the model closes over
+        states, settled = jax.lax.stop_gradient(jax.vmap(problem.search)(starts))
+        states = jax.vmap(problem.polish)(states)
+    else:
+        states, settled = searched(dict(system.values), jnp.asarray(system.origin, float))
+    return jax.vmap(problem.whole)(states), settled
 
 
 def _cured(system: Collocation) -> Array:
@@ -134,7 +164,7 @@ def disease_free(system: Collocation) -> tuple[Array, Array]:
         found &= jnp.abs(x).max() >= 1e-9 * jnp.abs(_cured(system)).max()
     else:
         x, found = jnp.zeros((len(system.times), len(free))), jnp.array(True)
-    drift = jax.lax.stop_gradient(system.imbalance(x, system.memory()))[:, ~free]
+    drift = jax.lax.stop_gradient(system.imbalance(x, system.resting_memory))[:, ~free]
     return x, found & jnp.all(drift == 0)
 
 

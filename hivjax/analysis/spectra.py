@@ -43,10 +43,10 @@ def _linearised(resolution: Resolution, values: Values, frozen_at: Array) -> Lin
     kernels = system.spec.kernels
 
     def slopes(x: Array) -> tuple[Array, list[Array]]:
-        past = system.past(x, system.memory())
+        past = system.past(x, system.resting_memory)
 
         def through(kernel: Any, earlier: Array) -> Array:
-            moved = system.past(earlier, system.memory())
+            moved = system.past(earlier, system.resting_memory)
             return sum(system.reactions(x, {n: moved[n] if d.kernel == kernel else past[n] for n, d in system.spec.delays.items()}))
 
         now = jacobian(lambda z: sum(system.reactions(z, past)), x)

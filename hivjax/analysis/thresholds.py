@@ -1,7 +1,7 @@
 """R0, the growth rate, and the quantities and conditions that a catalogue model's paper gives."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -47,19 +47,28 @@ def growth_rate(model: Model, params: Mapping[str, Any] | None = None, *, at: fl
     return ask("the growth rate", invasion.growth_rate, model, params, at)
 
 
-def thresholds(model: Model, params: Mapping[str, Any] | None = None, *, at: float | None = None) -> dict[str, Array]:
+def thresholds(
+    model: Model, params: Mapping[str, Any] | None = None, *, at: float | None = None, names: Sequence[str] | None = None
+) -> dict[str, Array]:
     """R0 and the growth rate, and for a catalogue model every quantity that its paper defines.
 
     A published quantity that needs an endemic state is NaN where there is none. A warning is given if the values
-    break an assumption of the paper's theorems.
+    break an assumption of the paper's theorems. `names` limits the work to those quantities.
 
     >>> print(f"{hj.thresholds(hj.load_model('sica'))['S_star']:.4f}")
     76.5820
     """
-    found = {"R0": r0(model, params, at=at), "growth_rate": growth_rate(model, params, at=at)}
     spec, batch = resolve(model, params)
+    wanted = None if names is None else (names,) if isinstance(names, str) else tuple(names)
+    exact = {"R0": r0, "growth_rate": growth_rate}
+    found = {name: function(model, params, at=at) for name, function in exact.items() if wanted is None or name in wanted}
+    others = wanted and tuple(name for name in wanted if name not in exact)
+    if others == ():
+        return found
+    for name in others or ():
+        require_known("threshold", name, [*exact, *published_names(spec)])
     _warn_of_assumptions(spec, batch)
-    return found | batch.unbatch(published(spec, batch, "thresholds"))
+    return found | batch.unbatch(published(spec, batch, "thresholds", others))
 
 
 def conditions(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, Array]:
@@ -95,15 +104,15 @@ def has_theory(spec: Spec) -> bool:
     return not spec.uses_time
 
 
-def theory_of_member(static: tuple[Spec, str, str | None], values: Values, _: Any = None) -> Any:
-    spec, part, name = static
+def theory_of_member(static: tuple[Spec, str, tuple[str, ...] | None], values: Values, _: Any = None) -> Any:
+    spec, part, names = static
     theory = spec.theory
     view = theory.view(spec, values, rhythm.period(spec, values)) if theory.view else spec.values_at(spec.start, values)
     found = getattr(theory, part)(view)
     if part == "thresholds":
         valid = spec.in_range(values) & (rhythm.repeats(spec, values, ()) if theory.view else True)
         found = {key: value * jnp.where(valid, 1, jnp.nan) for key, value in found.items()}
-    return found[name] if name else OrderedDict(found)  # a plain dict would come back from JAX sorted
+    return OrderedDict((name, found[name]) for name in names or found)  # a plain dict would come back from JAX sorted
 
 
 @lru_cache(maxsize=256)
@@ -113,10 +122,10 @@ def published_names(spec: Spec) -> tuple[str, ...]:
     return tuple(jax.eval_shape(lambda values: theory_of_member((spec, "thresholds", None), values), spec.defaults))
 
 
-def published(spec: Spec, batch: Batch, part: str) -> dict[str, Array]:
+def published(spec: Spec, batch: Batch, part: str, names: tuple[str, ...] | None = None) -> dict[str, Array]:
     if not spec.theory.source or not has_theory(spec):
         return {}
-    return dict(map_members(theory_of_member, (spec, part, None), batch, fits_cache=8))
+    return dict(map_members(theory_of_member, (spec, part, names), batch, fits_cache=8))
 
 
 def _warn_of_assumptions(spec: Spec, batch: Batch) -> None:

@@ -50,4 +50,4 @@ def analyze(
         if found.verdict == "no threshold":
             report.notes.append(f"For example: --at {model.start:g}")
         names = list(model.compartments)
-        report.figures["trajectories"] = Figure("From the initial state.", lambda: panels(hj.simulate(model, outputs=names, rtol=1e-4), names))
+        report.figures["trajectories"] = Figure("From the initial state.", lambda: panels(model, hj.simulate(model, outputs=names, rtol=1e-4), names))

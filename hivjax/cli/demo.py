@@ -40,9 +40,9 @@ def demo(context: typer.Context, out: o.Out = None, page: o.Page = None, form: o
         report.title = "HIV in South Africa: an illustration"
         report.finding = "\n".join([
             "This is an illustration of hivjax, and not an official estimate.",
-            f"The model `national` fits South Africa's adult HIV prevalence, 1990-2015, with an RMSE of {fit.rmse:.3f} percentage points.",
-            f"Over {len(next(iter(sets.values())))} parameter sets from the fit's uncertainty, R0 in 1990 is {r0.value:.1f} (95%: {r0.lower:.1f} to {r0.upper:.1f}),",
-            f"and prevalence in {_END} is {band.value[-1]:.1f}% ({band.lower[-1]:.1f} to {band.upper[-1]:.1f}).",
+            f"The national model fits South Africa's adult HIV prevalence, 1990-2015, with an RMSE of {fit.rmse:.3f} percentage points.",
+            f"Over {len(next(iter(sets.values())))} parameter sets from the fit's uncertainty, R0 in 1990 is {r0.value:.1f} (95%: {r0.lower:.1f} to {r0.upper:.1f}).",
+            f"Prevalence in {_END} is {band.value[-1]:.1f}% ({band.lower[-1]:.1f} to {band.upper[-1]:.1f}).",
             *(f"What drives {what} (% change per 1% rise): {text}." for what, text in top.items()),
         ])  # fmt: skip
         report.notes = [*fit.notes, f"Data: {CREDIT}."]

@@ -14,7 +14,7 @@ from hivjax.errors import InputError
 _MOST_PANELS = 12
 
 
-def panels(result: Any, names: list[str]) -> Any:
+def panels(model: Any, result: Any, names: list[str]) -> Any:
     """One small plot for each output."""
     import matplotlib.pyplot as plt
 
@@ -23,7 +23,8 @@ def panels(result: Any, names: list[str]) -> Any:
     rows = math.ceil(len(names) / columns)
     axes = plt.subplots(rows, columns, figsize=(4.4 * columns, 2.8 * rows), layout="constrained", squeeze=False)[1].ravel()
     for ax, name in zip(axes, names):
-        hj.plot.trajectories(result, name, ax)
+        unit = "population" if name in model.compartments else f"flow, 1/{result.time_unit}" if name in model._spec.routes else None
+        hj.plot.trajectories(result, name, ax, unit=unit)
         if ax is not axes[0] and ax.get_legend():
             ax.get_legend().remove()
     for ax in axes[len(names) :]:
@@ -86,6 +87,6 @@ def simulate(
             last = pd.DataFrame({"output": table.columns[1:], "value": table.iloc[-1, 1:].to_numpy()})
             report.finding = f"{model.name} ran from {times[0]:g} to {times[-1]:g}, with an estimated error of {result.error:.1e}."
             for number, name in enumerate(spec.ages, 1):
-                report.figures[f"ages_{number}"] = Figure(f"{name} by age and time.", lambda name=name: hj.plot.heatmap(result, name))  # type: ignore[misc]
+                report.figures[f"ages_{number}"] = Figure(f"{name} by age and time.", lambda name=name: hj.plot.heatmap(result, name, log=True))  # type: ignore[misc]
         report.tables |= {"trajectories": Table("Trajectories", table, shown=False), "final": Table(f"At time {times[-1]:g}", last)}
-        report.figures = {"trajectories": Figure("Outputs over time.", lambda: panels(result, names)), **report.figures}
+        report.figures = {"trajectories": Figure("Outputs over time.", lambda: panels(model, result, names)), **report.figures}

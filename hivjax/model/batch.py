@@ -20,6 +20,7 @@ class Batch:
 
     values: Values
     varying: tuple[str, ...] = ()
+    model_is_traced: bool = False  # the model itself closes over values that are being traced
 
     @property
     def size(self) -> int:
@@ -27,7 +28,7 @@ class Batch:
 
     @property
     def traced(self) -> bool:
-        return is_traced(self.values)
+        return self.model_is_traced or is_traced(self.values)
 
     def take(self, members: Any) -> "Batch":
         """The members at an index array or slice; a whole number gives one member without the axis."""
@@ -37,7 +38,7 @@ class Batch:
     def with_members(self, names: Iterable[str]) -> "Batch":
         """The same values, with an axis of members for `names` too."""
         added = {name: self.column(name) for name in names if name not in self.varying}
-        return Batch({**self.values, **added}, (*self.varying, *added))
+        return Batch({**self.values, **added}, (*self.varying, *added), self.model_is_traced)
 
     def column(self, name: str) -> Array:
         """One value with a leading axis of members, whether it varies or not."""
@@ -103,7 +104,7 @@ def checked_batch(spec: Spec, given: Mapping[str, Any]) -> Batch:
                 for extreme in (mean - np.abs(swing), mean + np.abs(swing)):
                     label = f"Over its cycle ({name}.mean ± {name}.amplitude), {name!r}"
                     _check_range(label, extreme, declared.min, declared.max, extreme.ndim > 0)
-    return Batch(values, tuple(sizes))
+    return Batch(values, tuple(sizes), spec.holds_tracers)
 
 
 def _check_range(label: str, value: np.ndarray | None, lowest: float, highest: float, varies: bool) -> None:

@@ -303,6 +303,10 @@ def _validate(spec: Spec) -> None:
         twice = next(name for name in names if names.count(name) > 1)
         raise ModelError(f"{twice!r} names two things. Compartments, flows and outputs need different names.")
 
+    for name, value in spec.initial.items():
+        if not spec.signed and isinstance(value, float | np.ndarray) and np.min(value) < 0:
+            raise ModelError(f"{name!r} starts negative. If it is not a population, declare the model signed.")
+
     def trace(t: Array, state: Values, values: Values, past: Values) -> None:
         p = constants(values)
         times = [*spec.switches, *(at for pulse in spec.pulses.values() for at in pulse.at), spec.period]

@@ -89,9 +89,10 @@ def heatmap(solution: Any, name: str, ax: Axes | None = None, *, member: int = 0
     density = np.asarray(solution.profile(name))
     density = density[member] if np.ndim(solution.ok) else density
     ax = _axes(ax, f"time ({solution.time_unit})", f"age in {name} ({solution.time_unit})")
-    norm = LogNorm(density.max() * 1e-6, density.max(), clip=True) if log and density.max() > 0 else None
+    norm = LogNorm(density.max() * 1e-6, density.max()) if log and density.max() > 0 else None
+    density = np.maximum(density, density.max() * 1e-6) if norm else density
     mesh = ax.pcolormesh(solution.t, solution.ages, density.T, cmap="cividis", norm=norm, shading="nearest", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=_text(f"density of {name} (per unit of age)"))
+    ax.figure.colorbar(mesh, ax=ax, extend="min" if norm else "neither", label=_text(f"density of {name} (per unit of age)"))
     return ax
 
 

@@ -134,7 +134,7 @@ class Job:
         request = self.request
         require_memory(batch.size * request.bytes_per_member)
         runner, valid, limit = Runner.of(request, batch), True, self.rtol or COARSE_STEP_ERROR
-        if batch.traced or request.spec.holds_tracers:
+        if batch.traced:
             nodes = self.fixed_nodes(batch)
             run, valid = runner.trace(batch, nodes)
             steps, limit = len(nodes) - 1, limit if self.dt else max(limit, COARSE_STEP_ERROR)
