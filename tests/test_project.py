@@ -18,12 +18,20 @@ def test_imports_point_down():
     for rank, layer in enumerate(LAYERS[:-1]):
         for path in (ROOT / "hivjax" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names] if isinstance(node, ast.Import) else []
+                names = (
+                    [node.module]
+                    if isinstance(node, ast.ImportFrom)
+                    else [a.name for a in node.names]
+                    if isinstance(node, ast.Import)
+                    else []
+                )
                 for name in (name.split(".") for name in names if name.startswith("hivjax")):
                     if len(name) > 1:
                         assert LAYERS.index(name[1]) >= rank, f"{path} imports {name}"
                     else:
-                        assert layer == "cli" or node.names[0].name == "__version__", f"{path} imports the whole package"
+                        assert layer == "cli" or node.names[0].name == "__version__", (
+                            f"{path} imports the whole package"
+                        )
 
 
 def test_experiments_use_only_the_public_api():

@@ -1,6 +1,7 @@
 """The other solvers, each at its best: compiled once, on all cores, with the loosest setting that meets the error."""
 
 import contextlib
+import functools
 import io
 import multiprocessing
 import os
@@ -17,13 +18,13 @@ import workloads
 from workloads import CHECKED, Workload
 
 CORES = len(os.sched_getaffinity(0))
-TOLERANCES = [float(f"{10 ** (-k / 4):.2g}") for k in range(12, 37)]
+TOLERANCES = [float(f"{10 ** (-k / 4):.2g}") for k in range(16, 37)]
 
 
-def best_time(run, repeats: int = 7, budget: float = 8.0) -> float:
+def best_time(run, repeats: int = 7, budget: float = 8.0, least: int = 2) -> float:
     """The least time of several warm calls."""
     times = []
-    while len(times) < repeats and (len(times) < 2 or sum(times) < budget):
+    while len(times) < repeats and (len(times) < least or sum(times) < budget):
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)
@@ -42,7 +43,9 @@ def diffrax_solver(load: Workload):
         control = diffrax.PIDController(rtol, rtol)
         saved = diffrax.SaveAt(ts=jnp.asarray(load.times))
         start = jnp.array([100.0, 10, 5, 2])
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 100.0, None, start, p, saveat=saved, stepsize_controller=control).ys
+        return diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 100.0, None, start, p, saveat=saved, stepsize_controller=control
+        ).ys
 
     solve, pool = jax.jit(jax.vmap(one, (0, None))), ThreadPoolExecutor(CORES)
 
@@ -62,7 +65,12 @@ def diffrax_peer(load: Workload) -> dict:
     run = diffrax_solver(load)
     rtol, error = loosest(TOLERANCES, lambda rtol: load.error(run(rtol, 64, 64)), load.target)
     tile = min((64, 128, 256, load.members), key=lambda tile: best_time(lambda: run(rtol, tile), 4))
-    return {"setting": f"diffrax Tsit5, rtol {rtol:g}, tiles of {tile}", "error": error, "run": lambda: run(rtol, tile)}
+    return {
+        "setting": f"diffrax Tsit5, rtol {rtol:g}, tiles of {tile}",
+        "error": error,
+        "run": lambda: run(rtol, tile),
+        "members": load.members,
+    }
 
 
 def _equations(name: str, nodes: int):
@@ -87,7 +95,9 @@ def _jitcdde_members(module: str, rows: np.ndarray, delay_column: int, start: li
     warnings.simplefilter("ignore")
     if module not in _LOADED:
         symbols = [Symbol(f"p{i}") for i in range(rows.shape[1])]
-        _LOADED[module] = jitcdde(n=len(start), module_location=module, control_pars=symbols, max_delay=20.0, verbose=False)
+        _LOADED[module] = jitcdde(
+            n=len(start), module_location=module, control_pars=symbols, max_delay=20.0, verbose=False
+        )
     dde, result = _LOADED[module], np.empty((len(rows), len(times), len(start)))
     for row, out in zip(rows, result):
         dde.purge_past()
@@ -119,23 +129,35 @@ def jitcdde_solver(load: Workload, nodes: int):
         columns["born"] = columns["gamma"] * np.exp(-columns["d"] * columns["tau"])
     rows = np.column_stack([columns[name] for name in symbols])
     vertical = load.name == "vertical_delay"
-    fixed = (list(symbols).index("tau" if vertical else "h"), [4000.0, 10000.0, 1000.0] if vertical else [30.0, 10.0, 2.0, 1.0])
+    fixed = (
+        list(symbols).index("tau" if vertical else "h"),
+        [4000.0, 10000.0, 1000.0] if vertical else [30.0, 10.0, 2.0, 1.0],
+    )
     pool = ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
 
     def run(rtol, members=load.members):
-        jobs = [pool.submit(_jitcdde_members, module, part, *fixed, load.times, rtol) for part in np.array_split(rows[:members], 8)]
+        jobs = [
+            pool.submit(_jitcdde_members, module, part, *fixed, load.times, rtol)
+            for part in np.array_split(rows[:members], 8)
+        ]
         return np.concatenate([job.result() for job in jobs])
 
     return run
 
 
 def jitcdde_peer(load: Workload) -> dict:
-    for nodes in [0] if load.name == "vertical_delay" else [4, 5, 6, 8, 10, 12, 16, 20, 24, 32]:
+    for nodes in [0] if load.name == "vertical_delay" else [4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32]:
         run = jitcdde_solver(load, nodes)
         if load.error(run(1e-8, CHECKED)) <= load.target:
             rtol, error = loosest(TOLERANCES, lambda rtol, run=run: load.error(run(rtol, CHECKED)), load.target)
             setting = f"JiTCDDE, rtol {rtol:g}" + (f", {nodes} Gauss nodes" if nodes else "")
-            return {"setting": setting, "error": error, "run": lambda run=run, rtol=rtol: run(rtol)}
+            members = load.members // 8 if nodes else load.members
+            return {
+                "setting": setting,
+                "error": error,
+                "run": functools.partial(run, rtol, members),
+                "members": members,
+            }
     raise RuntimeError("JiTCDDE did not meet the error with any number of nodes.")
 
 
@@ -184,7 +206,10 @@ def numba_solver(load: Workload):
             if n % m == 0:
                 I[first:] *= 1 - p
                 after[n, 0] *= 1 - p
-                born, onsets = (I[first:] * catch_I[: len(I) - first]).sum() + S0 * beta2 * after[n, 1], onsets * (1 - p)
+                born, onsets = (
+                    (I[first:] * catch_I[: len(I) - first]).sum() + S0 * beta2 * after[n, 1],
+                    onsets * (1 - p),
+                )
             I[first] += h / 2 * born
             A[first] += h / 2 * onsets
         result = np.zeros((len(times), 2))
@@ -208,12 +233,75 @@ def numba_solver(load: Workload):
                 result[i] = (4 * member(p[i], T[i], 2 * m, times) - result[i]) / 3
         return result
 
-    return lambda h, extrapolate, members=load.members: ensemble(load.params["p"][:members], load.params["T"][:members], h, extrapolate, load.times)
+    return lambda h, extrapolate, members=load.members: ensemble(
+        load.params["p"][:members], load.params["T"][:members], h, extrapolate, load.times
+    )
 
 
-def numba_peer(load: Workload, extrapolate: bool = False) -> dict:
-    run = numba_solver(load)
-    steps = [0.04 * 0.85**k for k in range(12)] if extrapolate else [0.0025 * 0.85**k for k in range(12)]
-    h, error = loosest(steps, lambda h: load.error(run(h, extrapolate, CHECKED)), load.target)
-    setting = f"Numba, step {h:.2g}" + (", with Richardson extrapolation" if extrapolate else "")
-    return {"setting": setting, "error": error, "run": lambda: run(h, extrapolate)}
+def numba_peer(load: Workload, extrapolate: bool) -> dict:
+    run, order = numba_solver(load), 4 if extrapolate else 2
+    h = 0.02 if extrapolate else 0.004
+    error = load.error(run(h, extrapolate, CHECKED))
+    while error > load.target:  # the known order gives the longest step that should do
+        h *= (0.92 * load.target / error) ** (1 / order)
+        error = load.error(run(h, extrapolate, CHECKED))
+    setting, members = (
+        f"Numba, step {h:.2g}" + ", Richardson extrapolation" * extrapolate,
+        64 if extrapolate else 2 * CORES,
+    )
+    return {"setting": setting, "error": error, "run": lambda: run(h, extrapolate, members), "members": members}
+
+
+def scipy_fits(prevalence: list[np.ndarray], starts: int = 8):
+    """A function that fits `national` to each series by least_squares on a Numba model, and returns the RMSEs."""
+    pool = ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+    return lambda rows=prevalence: np.array(list(pool.map(_scipy_fit, rows, [starts] * len(rows))))
+
+
+@functools.cache
+def _numba_national():
+    import numba
+
+    @numba.njit(fastmath=True)
+    def slope(t, S, I, C, A, x):
+        N, access = S + I + C + A, 1 / (1 + np.exp(-(t - 2008) / 2))
+        risk = x[0] * (1 - x[3] / (1 + np.exp(-(t - x[4]) / 2))) * np.exp(-x[1] * (1 - S / N))
+        infection, mu = risk * (I + 0.04 * C + 1.3 * A) / N * S, 1 / 35
+        treated, back = x[5] * access * I - 0.09 * C, 0.33 * access * A
+        return (
+            mu * (N - S) - infection,
+            infection - (0.1 + mu) * I - treated + back,
+            treated - mu * C,
+            0.1 * I - back - (mu + 1) * A,
+        )
+
+    @numba.njit(fastmath=True)
+    def residuals(z, y):
+        x, h = z.copy(), 0.5
+        x[2] = np.exp(z[2])
+        S, I, C, A, found = 1 - x[2], x[2], 0.0, 0.0, np.empty(len(y))
+        for n in range(2 * len(y) - 1):
+            if n % 2 == 0:
+                found[n // 2] = 100 * (1 - S / (S + I + C + A)) - y[n // 2]
+            t = 1990 + n * h
+            a = slope(t, S, I, C, A, x)
+            b = slope(t + h / 2, S + h / 2 * a[0], I + h / 2 * a[1], C + h / 2 * a[2], A + h / 2 * a[3], x)
+            c = slope(t + h / 2, S + h / 2 * b[0], I + h / 2 * b[1], C + h / 2 * b[2], A + h / 2 * b[3], x)
+            d = slope(t + h, S + h * c[0], I + h * c[1], C + h * c[2], A + h * c[3], x)
+            S, I = S + h / 6 * (a[0] + 2 * b[0] + 2 * c[0] + d[0]), I + h / 6 * (a[1] + 2 * b[1] + 2 * c[1] + d[1])
+            C, A = C + h / 6 * (a[2] + 2 * b[2] + 2 * c[2] + d[2]), A + h / 6 * (a[3] + 2 * b[3] + 2 * c[3] + d[3])
+        return found
+
+    return residuals
+
+
+def _scipy_fit(y: np.ndarray, starts: int) -> float:
+    from scipy.optimize import least_squares
+
+    low, high = np.array([0.02, 0, np.log(1e-5), 0, 1985, 0]), np.array([3, 300, np.log(0.4), 1, 2015, 3])
+    near = np.log(y[0] / 100)
+    firsts = np.random.default_rng(0).uniform(
+        [0.1, 0, near - 0.5, 0.1, 1990, 0.05], [1.2, 20, near + 0.3, 0.9, 2010, 1], (starts, 6)
+    )
+    fits = (least_squares(_numba_national(), first, bounds=(low, high), x_scale="jac", args=(y,)) for first in firsts)
+    return min(np.sqrt(2 * fit.cost / len(y)) for fit in fits)

@@ -95,7 +95,9 @@ def method_of_steps(slope, start, delay, times):
     pieces, state = [lambda t: start], start
     for k in range(int(times[-1] / delay) + 1):
         past = pieces[-1]
-        solved = solve_ivp(lambda t, y, past=past: slope(t, y, past(t - delay)), (k * delay, (k + 1) * delay), state, **TIGHT)
+        solved = solve_ivp(
+            lambda t, y, past=past: slope(t, y, past(t - delay)), (k * delay, (k + 1) * delay), state, **TIGHT
+        )
         pieces.append(solved.sol)
         state = solved.y[:, -1]
     return np.array([pieces[1 + int(t / delay)](t) for t in times])
@@ -122,11 +124,20 @@ def exact_pulse(p, times):
     """With these rates the totals I and A, and I weighted by its acute infectiousness, obey a linear ODE."""
     leave, fade = p["mu"] + p["eta"] + p["gamma1"], 1 / p["acute_duration"]
     incidence = p["S0"] * np.array([p["beta1"], p["beta2"], p["acute"]])
-    rates = np.array([incidence - [leave, 0, 0], [p["eta"], -p["mu"] - p["rho"] - p["gamma2"], 0], incidence - [0, 0, leave + fade]])
+    rates = np.array(
+        [incidence - [leave, 0, 0], [p["eta"], -p["mu"] - p["rho"] - p["gamma2"], 0], incidence - [0, 0, leave + fade]]
+    )
     cycle = np.diag([1 - p["p"], 1, 1 - p["p"]]) @ expm(rates * p["T"])
     start = np.array([1, 0, 1 / (1 + fade)])
     pulses = np.floor(times / p["T"]).astype(int)
-    return np.array([expm(rates * (t - n * p["T"])) @ np.linalg.matrix_power(cycle, n) @ start for t, n in zip(times, pulses)])[:, :2]
+    return np.array(
+        [expm(rates * (t - n * p["T"])) @ np.linalg.matrix_power(cycle, n) @ start for t, n in zip(times, pulses)]
+    )[:, :2]
 
 
-EXACT = {"sica": exact_sica, "vertical_delay": exact_vertical, "staged_vertical": exact_staged, "pulse_art": exact_pulse}
+EXACT = {
+    "sica": exact_sica,
+    "vertical_delay": exact_vertical,
+    "staged_vertical": exact_staged,
+    "pulse_art": exact_pulse,
+}

@@ -129,9 +129,12 @@ def bifurcation(model: Model, name: str, values: Any, params: Mapping[str, Any] 
         if numbers is not None:
             state = {n: float(np.sum(v[member])) for n, v in healthy.items()}
             rows.append(shared | {"branch": "disease-free", "stable": bool(numbers[member] < 1)} | state)
-        totals, seen = spectra.best.totals[member], []
-        for start in np.flatnonzero(spectra.best.found[member]):
-            if not any(np.allclose(totals[start], totals[other], rtol=1e-5, atol=1e-8 * totals[start].max()) for other in seen):
+        totals = spectra.best.totals[member]
+        seen: list[int] = []
+        for start in np.flatnonzero(spectra.best.found[member]).tolist():
+            if not any(
+                np.allclose(totals[start], totals[other], rtol=1e-5, atol=1e-8 * totals[start].max()) for other in seen
+            ):
                 seen.append(start)
                 stable = is_stable(spectra.roots(member, 3, start))
                 state = {n: float(np.sum(v)) for n, v in named(spec, totals[start]).items()}

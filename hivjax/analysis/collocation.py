@@ -56,7 +56,9 @@ class Resolution:
     @property
     def unknowns(self) -> int:
         events = (sum(self.pulse_counts) + len(self.spec.switches)) * (1 + 2 * len(lag_values(self.spec)))
-        return Reduced(self.spec, self.age_nodes).rows.size * ((self.divisions + events) * self.degree if self.periodic else 1)
+        return Reduced(self.spec, self.age_nodes).rows.size * (
+            (self.divisions + events) * self.degree if self.periodic else 1
+        )
 
     def finer(self) -> "Resolution":
         return Resolution(self.spec, self.periodic, self.pulse_counts, self.periods_back, self.level + 1)
@@ -95,7 +97,9 @@ class Collocation:
         tags = [index for index, count in enumerate(counts) for _ in range(count)]
         events = [self.period * (k / count) for count in counts for k in range(count)]
         events += [(evaluate(at, p) - spec.start) % self.period for at in spec.switches]
-        echoes = [(event + n * evaluate(lag, p)) % self.period for event in events for lag in lag_values(spec) for n in (1, 2)]
+        echoes = [
+            (event + n * evaluate(lag, p)) % self.period for event in events for lag in lag_values(spec) for n in (1, 2)
+        ]
         divisions = self.resolution.divisions
         even = [self.period * (k / divisions) for k in range(1 if counts else 0, divisions)]
         starts = jnp.stack([*events, *echoes, *even])
@@ -167,7 +171,9 @@ class Collocation:
         ends = jnp.einsum("j,ejr->er", self._right, elements)
         before = jnp.concatenate([(ends[-1] if incoming is None else incoming)[None], ends[:-1]])
         for index, pulse in enumerate(self.spec.pulses.values()):
-            jumped = jax.vmap(self.reduced.jump, (None, 0, 0, None))(pulse, self.origin + self.starts, before, self.values)
+            jumped = jax.vmap(self.reduced.jump, (None, 0, 0, None))(
+                pulse, self.origin + self.starts, before, self.values
+            )
             before = jnp.where((self._pulse_at == index)[:, None], jumped, before)
         gap = jnp.einsum("j,ejr->er", self._left, elements) - before
         inside = jnp.einsum("ij,ejr->eir", self._weights[:, None] * self._slopes, elements)

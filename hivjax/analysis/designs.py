@@ -29,7 +29,9 @@ def distribution(name: str, given: Any) -> Any:
     if hasattr(given, "ppf"):
         return given
     if not isinstance(given, tuple | list | np.ndarray) or not len(given):
-        raise InputError(f"The range of {name!r} must be (low, high), or a form with its numbers such as ('normal', 1, 0.1).")
+        raise InputError(
+            f"The range of {name!r} must be (low, high), or a form with its numbers such as ('normal', 1, 0.1)."
+        )
     form, numbers = (given[0].lower().replace("-", ""), given[1:]) if isinstance(given[0], str) else ("uniform", given)
     require_known(f"distribution for {name!r}", form, FORMS)
     x = as_numbers(f"The distribution of {name!r}", numbers)

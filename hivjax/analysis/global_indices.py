@@ -47,7 +47,10 @@ class Sensitivity:
         parts = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
         times = {} if self.t is None else {"time": self.t}
         tables = [
-            pd.DataFrame({"measure": measure, "parameter": name, **times} | {k: np.ravel(v[measure][name]) for k, v in parts.items()})
+            pd.DataFrame(
+                {"measure": measure, "parameter": name, **times}
+                | {k: np.ravel(v[measure][name]) for k, v in parts.items()}
+            )
             for measure, by_name in self.estimate.items()
             for name in by_name
         ]
@@ -58,8 +61,13 @@ class Sensitivity:
 
 
 def _result(of: Of, names: Any, measures: Mapping[str, tuple], shape: tuple, t: Any, sound: np.ndarray) -> Sensitivity:
-    parts = [{m: {n: v.reshape(shape)[()] for n, v in zip(names, found[i])} for m, found in measures.items()} for i in range(3)]
-    return Sensitivity(of if isinstance(of, str) else "the quantity", parts[0], parts[1], parts[2], t, sound.size, int(np.sum(~sound)))
+    parts = [
+        {m: {n: v.reshape(shape)[()] for n, v in zip(names, found[i])} for m, found in measures.items()}
+        for i in range(3)
+    ]
+    return Sensitivity(
+        of if isinstance(of, str) else "the quantity", parts[0], parts[1], parts[2], t, sound.size, int(np.sum(~sound))
+    )
 
 
 def _ensemble(model: Model, params: Mapping[str, Any] | None, drawn: Mapping[str, np.ndarray]) -> tuple[Spec, Batch]:
@@ -122,7 +130,10 @@ def prcc(
     values, sound = measured.values(batch)
     kept = _kept(sound, len(ranges) + 4)
     outputs = values[kept].reshape(kept.sum(), -1)
-    x, y = (r - r.mean(0) for r in (rankdata(np.column_stack(list(drawn.values()))[kept], axis=0), rankdata(outputs, axis=0)))
+    x, y = (
+        r - r.mean(0)
+        for r in (rankdata(np.column_stack(list(drawn.values()))[kept], axis=0), rankdata(outputs, axis=0))
+    )
     precision = np.linalg.inv(x.T @ x)
     # What one input explains beyond the others, against that plus what none explains.
     effects = precision @ (x.T @ y)
@@ -130,7 +141,9 @@ def prcc(
     with np.errstate(invalid="ignore", divide="ignore"):
         r = np.where(_varies(outputs), unique / np.sqrt(unique**2 + ((y - x @ effects) ** 2).sum(0)), np.nan)
         z, spread = np.arctanh(r), _Z95 / np.sqrt(len(x) - len(ranges) - 2)
-    return _result(of, ranges, {"prcc": (r, np.tanh(z - spread), np.tanh(z + spread))}, values.shape[1:], measured.t, sound)
+    return _result(
+        of, ranges, {"prcc": (r, np.tanh(z - spread), np.tanh(z + spread))}, values.shape[1:], measured.t, sound
+    )
 
 
 def sobol(
@@ -225,6 +238,8 @@ def derivative_measures(
 
     measures = {
         "dgsm": _bootstrapped(dgsm, kept.sum(), seed),
-        "elasticity": _bootstrapped(lambda w: np.stack([w @ flat(local.elasticities[n]) for n in ranges]), kept.sum(), seed),
+        "elasticity": _bootstrapped(
+            lambda w: np.stack([w @ flat(local.elasticities[n]) for n in ranges]), kept.sum(), seed
+        ),
     }
     return _result(of, ranges, measures, local.value.shape[1:], measured.t, local.codes == 0)

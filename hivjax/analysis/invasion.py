@@ -69,7 +69,9 @@ class Invasion:
         reduced, routes, nodes = self.system.reduced, self.system.spec.routes.values(), len(self.system.times)
         new, transitions = self.reactions()
         targets = reduced.mask(r.target for r in routes if r.new_infection) & (reduced.entry > 0)
-        births = np.flatnonzero(np.tile((targets | reduced.mask(r.source for r in routes if r.new_infection))[self.rows], nodes))
+        births = np.flatnonzero(
+            np.tile((targets | reduced.mask(r.source for r in routes if r.new_infection))[self.rows], nodes)
+        )
         entering = self.mass * np.tile(reduced.entry[self.rows], nodes)
         right = jnp.concatenate([np.eye(len(self.mass))[:, births], entering[:, None]], axis=1)
         stays = solve(self.transport() - transitions, right)
@@ -106,7 +108,7 @@ def growth_rate(resolution: Resolution, values: Values, frozen_at: Array) -> tup
     if not resolution.spec.delays:
         return invasion.floquet_exponent() if resolution.periodic else invasion.abscissa(None), invasion.outcome()
 
-    def newton(_: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    def newton(_function: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         # The function is convex and falling, so Newton's method converges from anywhere.
         def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
             value, slope = jax.jvp(lambda rate: invasion.abscissa(rate, True) - rate, (state[0],), (jnp.ones(()),))
@@ -119,6 +121,10 @@ def growth_rate(resolution: Resolution, values: Values, frozen_at: Array) -> tup
     longest = jnp.stack([invasion.system.lags(kernel)[0].max() for kernel in resolution.spec.kernels]).max()
     longest = jax.lax.stop_gradient(jnp.maximum(longest, 1e-6))
     rate, change = jax.lax.custom_root(
-        lambda rate: invasion.abscissa(rate) - rate, jnp.zeros(()), newton, lambda g, y: y / g(jnp.ones(())), has_aux=True
+        lambda rate: invasion.abscissa(rate) - rate,
+        jnp.zeros(()),
+        newton,
+        lambda g, y: y / g(jnp.ones(())),
+        has_aux=True,
     )
     return rate, invasion.outcome((change <= 1e-7, Outcome.UNRESOLVED))

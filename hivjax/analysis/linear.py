@@ -19,7 +19,9 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, x.size), jax.jacfwd(lambda flat: function(flat.reshape(x.shape)))(x.ravel()))
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(-1, x.size), jax.jacfwd(lambda flat: function(flat.reshape(x.shape)))(x.ravel())
+    )
 
 
 def perron_root(matrix: Array, squarings: int = 40, first_order: bool = False) -> Array:

@@ -26,18 +26,30 @@ class Slopes(NamedTuple):
     codes: Array
 
 
-def slopes(spec: Spec, batch: Batch, measured: Quantity, wrt: Sequence[str] | None, progress: Progress | None = None) -> Slopes:
-    names = [n for n in spec.parameters if n not in measured.fixed] if wrt is None else [wrt] if isinstance(wrt, str) else wrt
+def slopes(
+    spec: Spec, batch: Batch, measured: Quantity, wrt: Sequence[str] | None, progress: Progress | None = None
+) -> Slopes:
+    names = (
+        [n for n in spec.parameters if n not in measured.fixed]
+        if wrt is None
+        else [wrt]
+        if isinstance(wrt, str)
+        else wrt
+    )
     names = tuple(dict.fromkeys(names))
     if not names:
         raise InputError("There is no parameter to differentiate with respect to.")
     for name in names:
         if name in measured.fixed:
-            raise InputError(f"{name!r} is one of several periods that must stay in step, so it cannot be varied alone.")
+            raise InputError(
+                f"{name!r} is one of several periods that must stay in step, so it cannot be varied alone."
+            )
         batch = current_value(spec, batch, name)
     batch = batch.with_members(names)
     kernel, static, shared, fits = measured.program(batch)
-    value, stacked, codes = over_members(with_slopes, (kernel, static, names), batch, shared, Tiling.of(batch.size, fits), progress)
+    value, stacked, codes = over_members(
+        with_slopes, (kernel, static, names), batch, shared, Tiling.of(batch.size, fits), progress
+    )
     xp: Any = jnp if is_traced(stacked) else np
     stacked = xp.moveaxis(xp.where((codes == 0).reshape(-1, *[1] * value.ndim), stacked, np.nan), 1, -1)
     rows, derivatives, relative = Rows({name: np.shape(batch.values[name])[1:] for name in names}), {}, {}
@@ -50,7 +62,9 @@ def slopes(spec: Spec, batch: Batch, measured: Quantity, wrt: Sequence[str] | No
     return Slopes(value, derivatives, relative, codes)
 
 
-def _reported(model: Model, of: Of, params: Mapping[str, Any] | None, wrt: Any, options: Options, part: str) -> dict[str, Array]:
+def _reported(
+    model: Model, of: Of, params: Mapping[str, Any] | None, wrt: Any, options: Options, part: str
+) -> dict[str, Array]:
     spec, batch = resolve(model, params)
     measured = quantity(spec, batch, of, options)
     found = slopes(spec, batch, measured, wrt)
@@ -58,8 +72,15 @@ def _reported(model: Model, of: Of, params: Mapping[str, Any] | None, wrt: Any, 
     if codes is not None and codes.any():
         if not batch.varying:
             measured.explain(batch, codes)
-        warn(f"{np.count_nonzero(codes)} of {batch.size} members have no sound value (first: {np.flatnonzero(codes)[0]}), so theirs are NaN.")
-    elif codes is not None and not is_traced(found) and any(np.isnan(slope).any() for slope in found.derivatives.values()):
+        warn(
+            f"{np.count_nonzero(codes)} of {batch.size} members have no sound value (first: "
+            f"{np.flatnonzero(codes)[0]}), so theirs are NaN."
+        )
+    elif (
+        codes is not None
+        and not is_traced(found)
+        and any(np.isnan(slope).any() for slope in found.derivatives.values())
+    ):
         warn("Some derivatives do not exist here, and are NaN.")
     return batch.unbatch(getattr(found, part))
 

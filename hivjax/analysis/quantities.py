@@ -117,7 +117,12 @@ class _Exact(Quantity):
 
     def program(self, batch: Batch) -> Program:
         question = self.question.settled(batch)
-        return Program(member_by_member, (checked, (question.analysis, question.resolution)), question.frozen_at, question.fits_cache)
+        return Program(
+            member_by_member,
+            (checked, (question.analysis, question.resolution)),
+            question.frozen_at,
+            question.fits_cache,
+        )
 
     def explain(self, batch: Batch, codes: np.ndarray) -> None:
         report(self.name, self.question.resolution.spec, batch, codes)
@@ -168,14 +173,18 @@ def _moves(is_smooth: Array, value: Array) -> Array:
 _moves.defjvp(lambda primals, tangents: (_moves(*primals), jnp.where(primals[0], 0, jnp.nan) * tangents[1]))
 
 
-def _summarised(static: tuple[Job, Plan, Reach, float, Callable[[Solution], Array]], values: Values, frame: Frame) -> tuple:
+def _summarised(
+    static: tuple[Job, Plan, Reach, float, Callable[[Solution], Array]], values: Values, frame: Frame
+) -> tuple:
     job, plan, reach, limit, summary = static
     solution = job.solution(*integrate_checked((plan, reach), values, frame), limit, 0, batched=True)
     return members_last(jax.vmap(summary)(solution)), solution._code.astype(jnp.int32)
 
 
 class _Simulated(Quantity):
-    def __init__(self, spec: Spec, batch: Batch, summary: Callable[[Solution], Array], outputs: Any, options: Options) -> None:
+    def __init__(
+        self, spec: Spec, batch: Batch, summary: Callable[[Solution], Array], outputs: Any, options: Options
+    ) -> None:
         self.summary = summary
         self.job = Job.of(spec, batch, options.times, dt=options.dt, rtol=options.rtol, outputs=outputs)
         self.t = self.job.times if isinstance(summary, _Summary) and summary.kind == "trajectory" else None
@@ -188,10 +197,19 @@ class _Simulated(Quantity):
 
     def program(self, batch: Batch) -> Program:
         job = self.job
-        plan, frame = prepare(job.request, job.fixed_nodes(batch, tuned=not batch.traced), batch.varying, differentiable=True)
+        plan, frame = prepare(
+            job.request, job.fixed_nodes(batch, tuned=not batch.traced), batch.varying, differentiable=True
+        )
         limit = max(job.rtol or 0, COARSE_STEP_ERROR)
-        return Program(_summarised, (job, plan, job.request.reach, limit, self.summary), frame, max(1, fits_cache(job.request) // 2))
+        return Program(
+            _summarised,
+            (job, plan, job.request.reach, limit, self.summary),
+            frame,
+            max(1, fits_cache(job.request) // 2),
+        )
 
     def explain(self, batch: Batch, codes: np.ndarray) -> None:
         if not batch.varying:
-            raise InputError(self.job.solve(batch).message or "The step was too coarse for derivatives. Pass a smaller dt.")
+            raise InputError(
+                self.job.solve(batch).message or "The step was too coarse for derivatives. Pass a smaller dt."
+            )

@@ -68,7 +68,9 @@ class Reduced:
     def named_totals(self, x: Array) -> dict[str, Array]:
         """Compartments by name from states on the last axis; age-structured ones as totals."""
         totals = x @ self.sum_matrix.T
-        return {n: totals[..., span].reshape(*x.shape[:-1], *self.totals.shapes[n]) for n, span in self.totals.spans.items()}
+        return {
+            n: totals[..., span].reshape(*x.shape[:-1], *self.totals.shapes[n]) for n, span in self.totals.spans.items()
+        }
 
     def initial(self, values: Values) -> Array:
         blocks = self.spec.initial_state(values)

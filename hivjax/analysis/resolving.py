@@ -76,7 +76,9 @@ class Question:
         longest = max((k.longest for k in reach.measure(spec, nominal).kernels), default=0.0)
         shortest_period = np.max(np.broadcast_arrays(*map(nominal.evaluate, rhythm.periods(spec))), axis=0).min()
         back = min(64, math.ceil(longest / shortest_period)) if shortest_period > 0 else 0
-        return cls(analysis, Resolution(spec, True, rhythm.pulses_per_period(spec, nominal), back), np.float64(spec.start))
+        return cls(
+            analysis, Resolution(spec, True, rhythm.pulses_per_period(spec, nominal), back), np.float64(spec.start)
+        )
 
     @property
     def fits_cache(self) -> int:

@@ -91,7 +91,9 @@ class _Problem:
             return (search.stage < _DONE) & (search.iterations < _MOST_ITERATIONS) & self.is_alive(search.x)
 
         stage = jnp.int32(0 if self.is_reseeded else _DONE - 1)
-        first = _Search(jnp.tile(start[self.free], (len(self.anchor), 1)), jnp.asarray(_LONGEST, float), stage, jnp.int32(0))
+        first = _Search(
+            jnp.tile(start[self.free], (len(self.anchor), 1)), jnp.asarray(_LONGEST, float), stage, jnp.int32(0)
+        )
         last = jax.lax.while_loop(continues, self.advance, first)
         return last.x, (last.stage == _DONE) & self.is_alive(last.x)
 
@@ -121,7 +123,9 @@ def _solved(system: Collocation, pose: Pose) -> tuple[Array, Array]:
     @searched.defjvp
     def searched_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         states, settled = searched(*primals)
-        moved = jax.jvp(lambda *args: jax.vmap(posed(*args)[0].polish)(jax.lax.stop_gradient(states)), primals, tangents)[1]
+        moved = jax.jvp(
+            lambda *args: jax.vmap(posed(*args)[0].polish)(jax.lax.stop_gradient(states)), primals, tangents
+        )[1]
         return (states, settled), (moved, np.zeros(settled.shape, jax.dtypes.float0))
 
     problem, starts = pose(system)

@@ -27,7 +27,9 @@ def is_steady(spec: Spec) -> bool:
 def periods(spec: Spec) -> tuple[Value, ...]:
     """Every period that the model names. The longest is the model's, and the others must divide it."""
     found = [f"{name}.period" for name, c in spec.coefficients.items() if isinstance(c.value, Sinusoid)]
-    return tuple(dict.fromkeys(v for v in (spec.period, *found, *(p.every for p in spec.pulses.values())) if v is not None))
+    return tuple(
+        dict.fromkeys(v for v in (spec.period, *found, *(p.every for p in spec.pulses.values())) if v is not None)
+    )
 
 
 def may_repeat(spec: Spec) -> bool:
@@ -39,7 +41,8 @@ def require_rhythm(spec: Spec) -> None:
     if not is_steady(spec) and not may_repeat(spec):
         declare = "" if periods(spec) else " If it is periodic, declare its `period`."
         raise NoThresholdError(
-            f"{spec.name!r} has no threshold, because it is neither constant nor periodic in time. {FROZEN_REMEDY}{declare}"
+            f"{spec.name!r} has no threshold, because it is neither constant "
+            f"nor periodic in time. {FROZEN_REMEDY}{declare}"
         )
 
 
@@ -61,7 +64,10 @@ def repeats(spec: Spec, values: Values, pulse_counts: tuple[int, ...]) -> Array:
     length, p = period(spec, values), constants(values)
     _, state, _, past = spec.probe()
     checks = [length > 0]
-    checks += [jnp.abs(evaluate(pulse.every, p) * n - length) <= 1e-9 * length for pulse, n in zip(spec.pulses.values(), pulse_counts)]
+    checks += [
+        jnp.abs(evaluate(pulse.every, p) * n - length) <= 1e-9 * length
+        for pulse, n in zip(spec.pulses.values(), pulse_counts)
+    ]
 
     def everything(t: Array) -> Array:
         now, plain = spec.values_at(t, values), {name: state[name] for name in spec.shapes}

@@ -44,7 +44,9 @@ def compare(
     import pandas as pd
 
     spec, _ = resolve(model, params)
-    counts = default_counts(spec) if count is None else {k: [v] if isinstance(v, str) else list(v) for k, v in count.items()}
+    counts = (
+        default_counts(spec) if count is None else {k: [v] if isinstance(v, str) else list(v) for k, v in count.items()}
+    )
     if not counts or not scenarios:
         raise InputError("compare needs a scenario, and something to count: pass count={label: flow names}.")
     for name in (name for names in counts.values() for name in names):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import block_diag
 
 from hivjax.analysis import rest
 from hivjax.analysis.collocation import Collocation, Resolution
@@ -47,7 +48,11 @@ def _linearised(resolution: Resolution, values: Values, frozen_at: Array) -> Lin
 
         def through(kernel: Any, earlier: Array) -> Array:
             moved = system.past(earlier, system.resting_memory)
-            return sum(system.reactions(x, {n: moved[n] if d.kernel == kernel else past[n] for n, d in system.spec.delays.items()}))
+            return sum(
+                system.reactions(
+                    x, {n: moved[n] if d.kernel == kernel else past[n] for n, d in system.spec.delays.items()}
+                )
+            )
 
         now = jacobian(lambda z: sum(system.reactions(z, past)), x)
         return now, [jacobian(lambda z, kernel=kernel: through(kernel, z), x) for kernel in kernels]  # type: ignore[misc]
@@ -68,7 +73,9 @@ class Spectra:
         question = Question.of(_linearised, spec, batch, at)  # type: ignore[arg-type]
         # Ageing adds roots of the discretisation, which are told apart by moving with the resolution.
         levels = [replace(question.resolution, level=level) for level in ((3, 2) if spec.ages else (1,))]
-        self.best, *self._checks = (map_members(_linearised, r, batch, question.frozen_at, fits_cache=8) for r in levels)
+        self.best, *self._checks = (
+            map_members(_linearised, r, batch, question.frozen_at, fits_cache=8) for r in levels
+        )
 
     def roots(self, member: int, count: int, start: int | None = None) -> np.ndarray:
         """Up to `count` rightmost roots, at the first equilibrium or the one from the given starting point."""
@@ -81,7 +88,9 @@ class Spectra:
 
 def _rightmost(linear: Linearised, member: int, start: int, count: int | None) -> np.ndarray:
     now = linear.now[member, start]
-    terms = [(c[member, start], lags[member], weights[member]) for c, (lags, weights) in zip(linear.couplings, linear.rules)]
+    terms = [
+        (c[member, start], lags[member], weights[member]) for c, (lags, weights) in zip(linear.couplings, linear.rules)
+    ]
     delayed = np.flatnonzero(sum((np.abs(coupling).sum(0) for coupling, _, _ in terms), np.zeros(len(now))))
     longest = max((lags.max() for _, lags, _ in terms), default=0.0)
     speed = np.abs(np.linalg.eigvals(np.abs(now) + sum(np.abs(coupling) for coupling, _, _ in terms))).max()
@@ -92,9 +101,11 @@ def _rightmost(linear: Linearised, member: int, start: int, count: int | None) -
         """Those of the generator that shifts the history, on Chebyshev nodes over the longest lag."""
         at, barycentric, slopes = chebyshev(nodes)
         pick, identity = np.eye(len(now))[delayed], np.eye(len(delayed))
-        history = np.block([[pick, np.zeros((len(delayed), (nodes - 1) * len(delayed)))],
-                            [np.zeros(((nodes - 1) * len(delayed), len(now))), np.eye((nodes - 1) * len(delayed))]])  # fmt: skip
-        top = sum(np.kron(w @ interpolation(at, barycentric, lags / longest), c[:, delayed]) for c, lags, w in terms) @ history
+        history = block_diag(pick, np.eye((nodes - 1) * len(delayed)))
+        top = (
+            sum(np.kron(w @ interpolation(at, barycentric, lags / longest), c[:, delayed]) for c, lags, w in terms)
+            @ history
+        )
         top[:, : len(now)] += now
         return _sorted(np.linalg.eigvals(np.vstack([top, np.kron(-slopes[1:] / longest, identity) @ history])))
 
@@ -115,7 +126,7 @@ def _sorted(roots: np.ndarray) -> np.ndarray:
 
 
 def _matched(roots: np.ndarray, others: np.ndarray, tolerance: float) -> np.ndarray:
-    scale = np.abs(roots) + 1e-2 * np.abs(roots[: 3]).max(initial=0)
+    scale = np.abs(roots) + 1e-2 * np.abs(roots[:3]).max(initial=0)
     return np.abs(roots[:, None] - others[None]).min(axis=1, initial=np.inf) <= tolerance * scale
 
 
@@ -124,7 +135,9 @@ def is_stable(roots: np.ndarray) -> bool:
     return bool(roots.real.max() <= 1e-8 * np.abs(roots).max())
 
 
-def roots(model: Model, params: Mapping[str, Any] | None = None, count: int = 6, *, at: float | None = None) -> np.ndarray:
+def roots(
+    model: Model, params: Mapping[str, Any] | None = None, count: int = 6, *, at: float | None = None
+) -> np.ndarray:
     """The rightmost characteristic roots at the endemic equilibrium, by falling real part.
 
     Both roots of a complex pair are given. A model without delays has only as many roots as compartments.
@@ -139,7 +152,7 @@ def roots(model: Model, params: Mapping[str, Any] | None = None, count: int = 6,
     count = count if spec.delays or spec.ages else min(count, spectra.best.now.shape[-1])
     table = np.full((batch.size, count), np.nan, complex)
     solved = np.flatnonzero(spectra.best.outcome == Outcome.FOUND)
-    for member in solved:
+    for member in solved.tolist():
         found = spectra.roots(member, count)
         table[member, : len(found)] = found
     if np.isnan(table[solved]).any():

@@ -126,9 +126,15 @@ def _period_map(resolution: Resolution, values: Values, frozen_at: Array) -> tup
         return sum(system.reactions(now, past)) - system.transport(now, system.end(x) + known[: x.shape[1]])
 
     zero = jnp.zeros(x.shape[1] + back * len(x) * len(delayed))
-    response = -jnp.linalg.solve(jacobian(lambda now: imbalance(now, zero), x), jacobian(lambda k: imbalance(x, k), zero))
+    response = -jnp.linalg.solve(
+        jacobian(lambda now: imbalance(now, zero), x), jacobian(lambda k: imbalance(x, k), zero)
+    )
     response = response.reshape(*x.shape, -1)
-    blocks = [jax.vmap(system.end, 2, 1)(response), response[:, delayed].reshape(-1, len(zero)), jnp.eye(len(zero))[x.shape[1] :]]
+    blocks = [
+        jax.vmap(system.end, 2, 1)(response),
+        response[:, delayed].reshape(-1, len(zero)),
+        jnp.eye(len(zero))[x.shape[1] :],
+    ]
     return jnp.concatenate(blocks)[: len(zero)], system.period
 
 
@@ -147,7 +153,9 @@ def periodic_orbit(model: Model, params: Mapping[str, Any] | None = None, count:
     question = Question.of(endemic_totals, spec, batch)
     totals, outcomes = question.answer(batch)
     report("the periodic orbit", spec, batch, outcomes)
-    maps, periods = map_members(_period_map, question.settled(batch).resolution.finer(), batch, question.frozen_at, fits_cache=1)
+    maps, periods = map_members(
+        _period_map, question.settled(batch).resolution.finer(), batch, question.frozen_at, fits_cache=1
+    )
     multipliers = np.full((batch.size, min(require_count("count", count), maps.shape[1])), np.nan, complex)
     for member in np.flatnonzero((outcomes == Outcome.FOUND) & np.isfinite(maps).all(axis=(1, 2))):
         found = np.linalg.eigvals(maps[member])

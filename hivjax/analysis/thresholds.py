@@ -48,7 +48,11 @@ def growth_rate(model: Model, params: Mapping[str, Any] | None = None, *, at: fl
 
 
 def thresholds(
-    model: Model, params: Mapping[str, Any] | None = None, *, at: float | None = None, names: Sequence[str] | None = None
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    *,
+    at: float | None = None,
+    names: Sequence[str] | None = None,
 ) -> dict[str, Array]:
     """R0 and the growth rate, and for a catalogue model every quantity that its paper defines.
 
@@ -61,7 +65,9 @@ def thresholds(
     spec, batch = resolve(model, params)
     wanted = None if names is None else (names,) if isinstance(names, str) else tuple(names)
     exact = {"R0": r0, "growth_rate": growth_rate}
-    found = {name: function(model, params, at=at) for name, function in exact.items() if wanted is None or name in wanted}
+    found = {
+        name: function(model, params, at=at) for name, function in exact.items() if wanted is None or name in wanted
+    }
     others = wanted and tuple(name for name in wanted if name not in exact)
     if others == ():
         return found

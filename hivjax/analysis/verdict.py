@@ -52,7 +52,8 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None, *, at: float 
         return _without_threshold(model)
     numbers = {name: float(value) for name, value in thresholds(model, at=at).items()}
     held = {name: bool(holds) for name, holds in conditions(model).items()}
-    R0, endemic = numbers["R0"], {}
+    R0 = numbers["R0"]
+    endemic: dict[str, Any] = {}
     if at is not None or rhythm.is_steady(spec):
         spectra = Spectra(spec, batch, at)
         if (found := spectra.best.found[0]).any():
@@ -63,7 +64,11 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None, *, at: float 
         try:
             orbit = periodic_orbit(model)
             means = {name: values.mean(0) for name, values in orbit.states.items()}
-            endemic = {"equilibrium": means, "multipliers": orbit.multipliers, "stable": bool(abs(orbit.multipliers[0]) < 1 + 1e-6)}
+            endemic = {
+                "equilibrium": means,
+                "multipliers": orbit.multipliers,
+                "stable": bool(abs(orbit.multipliers[0]) < 1 + 1e-6),
+            }
         except NoEquilibriumError:
             pass
     frozen = "" if at is None else f" with the coefficients frozen at {at:g}"
@@ -93,22 +98,34 @@ def _fate(model: Model, numbers: Mapping[str, float], endemic: Mapping[str, Any]
         return "dies out", f" is below 1, so a small infection decays.{backward}"
     if endemic:
         kind = "orbit" if "multipliers" in endemic else "equilibrium"
-        return "persists", f" is above 1, and there is {'a stable' if endemic['stable'] else 'an unstable'} endemic {kind}."
+        return (
+            "persists",
+            f" is above 1, and there is {'a stable' if endemic['stable'] else 'an unstable'} endemic {kind}.",
+        )
     if not follow:
         return "persists", " is above 1, but no endemic state was found."
     spec, batch = resolve(model)
     span = _E_FOLDS / numbers["growth_rate"]
     span = span if spec.ages else max(20 * span, 10 * spec.horizon)
-    seeded = {f"{n}.initial": np.full(spec.shapes[n], 1e-6) for n, y in spec.initial_state(batch.values).items() if n in spec.infected and not np.any(y)}
+    seeded = {
+        f"{n}.initial": np.full(spec.shapes[n], 1e-6)
+        for n, y in spec.initial_state(batch.values).items()
+        if n in spec.infected and not np.any(y)
+    }
     spec, batch = resolve(model, seeded)
     for length in span * np.array([1, 1 / 20]):  # the shorter run serves where the longer one overflows
-        solution = Job.of(spec, batch, spec.start + np.linspace(0, length, 201), rtol=1e-3, outputs=spec.infected).solve(batch)
+        solution = Job.of(
+            spec, batch, spec.start + np.linspace(0, length, 201), rtol=1e-3, outputs=spec.infected
+        ).solve(batch)
         if solution.ok:
             break
-    infected = sum(solution[name].reshape(201, -1).sum(1) for name in spec.infected)
+    infected = np.sum([solution[name].reshape(201, -1).sum(1) for name in spec.infected], axis=0)
     early, middle, late = (part.max() for part in np.array_split(infected, 4)[1:])
     if solution.status == "overflow" or (late > 1.05 * middle and late - middle >= 0.9 * (middle - early)):
-        return "grows without bound", " is above 1, there is no endemic state, and the simulated infection keeps growing."
+        return (
+            "grows without bound",
+            " is above 1, there is no endemic state, and the simulated infection keeps growing.",
+        )
     if late < 1e-3 * infected.max() and late < middle + 1e-9 * infected.max():
         return "dies out", " is above 1, so there is an outbreak. It then burns out, for there is no endemic state."
     return "persists", " is above 1, and the simulated infection stays, but no endemic state was found."

@@ -66,10 +66,13 @@ def least_cost_pulse(
     if resolve(model)[1].varying:
         raise InputError("least_cost_pulse takes one value for each of the other parameters, not arrays.")
     ranges = as_numbers("p_range and T_range", [p_range, T_range])
-    numbers = as_numbers("The costs and the target", [campaign_cost, 0 if callable(coverage_cost) else coverage_cost, target])
+    numbers = as_numbers(
+        "The costs and the target", [campaign_cost, 0 if callable(coverage_cost) else coverage_cost, target]
+    )
     if ranges.shape != (2, 2) or (np.diff(ranges) <= 0).any() or (numbers < 0).any():
         raise InputError("p_range and T_range must each be (low, high), and the costs and the target not negative.")
-    (p_low, p_high), (T_low, T_high), (p_name, T_name) = *ranges.tolist(), names
+    (p_low, p_high), (T_low, T_high) = ranges.tolist()
+    p_name, T_name = names
 
     def yearly(p: Array, T: Array) -> Array:
         return (campaign_cost + (coverage_cost(p) if callable(coverage_cost) else coverage_cost * p)) / T
@@ -82,14 +85,20 @@ def least_cost_pulse(
         what = f"{p_name} = {p:.4g} every {T_name} = {T:.4g}"
         message = f"{what} holds R0 at {R0:.4g}, for {cost:.5g} per unit time."
         if not reachable:
-            message = f"R0 <= {target:g} cannot be reached: the strongest campaign allowed, {what}, leaves R0 at {R0:.4g}."
+            message = (
+                f"R0 <= {target:g} cannot be reached: the strongest campaign allowed, {what}, leaves R0 at {R0:.4g}."
+            )
         return Campaign(reachable, message, float(p), float(T), cost, R0, target, frontier)
 
     strongest, weakest = number(p_high, T_low), number(p_low, T_high)
     if strongest > weakest * (1 + 1e-9):
         raise InputError(f"R0 must fall as {p_name} rises and as {T_name} shortens, but here it does not.")
     if strongest > target or weakest <= target:
-        return campaign(p_low, T_high, np.zeros((0, 2))) if weakest <= target else campaign(p_high, T_low, np.zeros((0, 2)), False)
+        return (
+            campaign(p_low, T_high, np.zeros((0, 2)))
+            if weakest <= target
+            else campaign(p_high, T_low, np.zeros((0, 2)), False)
+        )
 
     def proportion(T: float) -> float:
         """The least that meets the target at this period, within its range."""
@@ -115,6 +124,8 @@ def least_cost_pulse(
 
     cheapest = np.argmin([yearly(p, T) for p, T in frontier])
     owner = np.zeros(1, int)
-    point = optimise.quasi_newton(evaluate, evaluate(np.array([[cheapest / (points - 1)]]), owner), owner, 20, tolerance=1e-9)[0]
+    point = optimise.quasi_newton(
+        evaluate, evaluate(np.array([[cheapest / (points - 1)]]), owner), owner, 20, tolerance=1e-9
+    )[0]
     p = first + (last - first) * point.u[0, 0]
     return campaign(p, max(T_low, float(period(p)) * (1 - 1e-9)), frontier)

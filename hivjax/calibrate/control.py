@@ -50,7 +50,10 @@ class Control:
         return pd.DataFrame({self.name: self.values}, pd.Index(self.t, name="time"))
 
     def __repr__(self) -> str:
-        return f"Control({self.name}: burden {self.burden:.6g} + cost {self.cost:.6g} = {self.total:.6g}, against {self.baseline:.6g})"
+        return (
+            f"Control({self.name}: burden {self.burden:.6g} + cost {self.cost:.6g} "
+            f"= {self.total:.6g}, against {self.baseline:.6g})"
+        )
 
 
 @lru_cache(maxsize=32)
@@ -118,7 +121,9 @@ def optimal_control(
     model.replace({key: np.full(knots, ends[0])})
     spec, batch = resolve(model)
     batch = batch.with_members([key])
-    kernel, static, shared, fits = quantity(spec, batch, f"final:cumulative_{_TOTAL}", Options([until], dt=dt, rtol=None if dt else 1e-5)).program(batch)
+    kernel, static, shared, fits = quantity(
+        spec, batch, f"final:cumulative_{_TOTAL}", Options([until], dt=dt, rtol=None if dt else 1e-5)
+    ).program(batch)
     calls, unit = 0, 1.0
 
     def evaluate(u: np.ndarray, _: np.ndarray) -> Point:
@@ -127,7 +132,9 @@ def optimal_control(
         if progress:
             progress(calls, _ADAM_STEPS + _LBFGS_STEPS)
         trial = Batch({**batch.values, key: np.tile(ends[0] + np.ptp(ends) * u[0], (batch.size, 1))}, batch.varying)
-        totals, slopes, codes = over_members(with_slopes, (kernel, static, (key,)), trial, shared, Tiling.of(batch.size, fits))
+        totals, slopes, codes = over_members(
+            with_slopes, (kernel, static, (key,)), trial, shared, Tiling.of(batch.size, fits)
+        )
         if codes.any() or not np.isfinite(slopes).all():
             return Point(u, np.full(1, np.inf), np.zeros_like(u), np.zeros(1))
         return Point(u, totals.mean(keepdims=True) / unit, slopes.mean(0)[None] * np.ptp(ends) / unit, np.zeros(1))
@@ -135,7 +142,9 @@ def optimal_control(
     middle, owner = np.full((1, knots), 0.5), np.zeros(1, int)
     unit = abs(evaluate(middle, owner).loss[0]) or 1.0
     if not np.isfinite(unit):
-        raise InputError(f"With {name} halfway between its bounds, a run fails or needs a smaller dt. Simulate it to see why.")
+        raise InputError(
+            f"With {name} halfway between its bounds, a run fails or needs a smaller dt. Simulate it to see why."
+        )
     point = optimise.descend(evaluate, evaluate(middle, owner), owner, optimise.ADAM, _ADAM_STEPS)
     point, converged = optimise.quasi_newton(evaluate, point, owner, _LBFGS_STEPS, tolerance=1e-9)
     if not converged[0]:
@@ -149,4 +158,6 @@ def optimal_control(
 
     harm, spent = totals(values)
     idle = sum(totals(np.full(knots, ends[0])))
-    return Control(name, times, values, harm + spent, harm, spent, idle, bool(converged[0]), model.replace({key: values}))
+    return Control(
+        name, times, values, harm + spent, harm, spent, idle, bool(converged[0]), model.replace({key: values})
+    )

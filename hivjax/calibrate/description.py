@@ -17,15 +17,37 @@ from hivjax.model.text import decode, read_bytes
 from hivjax.model.values import Parameter
 from hivjax.solve.tiles import Progress
 
-_SEARCH = {"free": list, "start": dict, "bounds": dict, "priors": dict, "likelihood": str, "starts": int, "seed": int, "t0": float, "dt": float}
+_SEARCH = {
+    "free": list,
+    "start": dict,
+    "bounds": dict,
+    "priors": dict,
+    "likelihood": str,
+    "starts": int,
+    "seed": int,
+    "t0": float,
+    "dt": float,
+}
 _TOP = {"format": int, "model": str, "preset": str, "set": dict, "location": str, "data": list, **_SEARCH}
 _READING = {"column": str, "where": dict, "time": str, "sheet": str, "decimal": str, "dayfirst": bool, "encoding": str}
 _OBSERVING = {"kind": str, "likelihood": str, "spread": None, "trials": None, "period": float}
-_DATA = {"file": str, "observe": str, "location": str, "since": float, "through": float, "scale": None, **_READING, **_OBSERVING}
+_DATA = {
+    "file": str,
+    "observe": str,
+    "location": str,
+    "since": float,
+    "through": float,
+    "scale": None,
+    **_READING,
+    **_OBSERVING,
+}
 
 
 def _checked(table: Any, kinds: dict[str, Any], required: list[str]) -> dict[str, Any]:
-    return {key: expect(value, kinds[key], key) if kinds[key] else value for key, value in expect_keys(table, kinds, required).items()}
+    return {
+        key: expect(value, kinds[key], key) if kinds[key] else value
+        for key, value in expect_keys(table, kinds, required).items()
+    }
 
 
 def _scale(given: Any) -> float | Parameter:
@@ -63,22 +85,32 @@ class Description:
         options = {key: table[key] for key in _READING if key in table}
         everywhere = location is not None and location.lower() == "all"
         found = read_locations(path, **options) if everywhere else {"": read_series(path, location, **options)}
-        return {place: series.between(table.get("since", -math.inf), table.get("through", math.inf)) for place, series in found.items()}
+        return {
+            place: series.between(table.get("since", -math.inf), table.get("through", math.inf))
+            for place, series in found.items()
+        }
 
     def run(self, progress: Progress | None = None) -> Fits:
         settings = self.settings
         source = settings["model"]
-        model = load_model(source if source in ENTRIES or self.folder == Path() else self.folder / source, settings.get("preset"))
+        model = load_model(
+            source if source in ENTRIES or self.folder == Path() else self.folder / source, settings.get("preset")
+        )
         tables = [(table, self._series(table)) for table in settings["data"]]
         places = list(dict.fromkeys(place for _, found in tables for place in found))
         if "" in places and len(places) > 1:
             raise DataError('Either every series has the location "all", or none has.')
         data: dict[str, dict[str, list[Observed]]] = {place: {} for place in places}
         for table, found in tables:
-            how = {key: table[key] for key in _OBSERVING if key in table} | {"scale": _scale(table.get("scale", 1.0))}
+            how: dict[str, Any] = {key: table[key] for key in _OBSERVING if key in table} | {
+                "scale": _scale(table.get("scale", 1.0))
+            }
             for place in places:
                 data[place].setdefault(table["observe"], []).append(Observed(found.get(place, Series([], [])), **how))
-        options = {key: settings[key] for key in _SEARCH if key in settings} | {"params": settings.get("set"), "progress": progress}
+        options: dict[str, Any] = {key: settings[key] for key in _SEARCH if key in settings} | {
+            "params": settings.get("set"),
+            "progress": progress,
+        }
         if places != [""]:
             return fit_locations(model, data, **options)
         result = fit(model, data[""], **options)

@@ -130,7 +130,9 @@ def fit_locations(
         except DataError as error:
             skipped[place] = str(error)
     places = [place for place in sets if place not in skipped]
-    results = _fit_all(problem, [sets[p] for p in places], _search(starts, optimizer, steps, progress)) if places else []
+    results = (
+        _fit_all(problem, [sets[p] for p in places], _search(starts, optimizer, steps, progress)) if places else []
+    )
     skipped |= {place: result for place, result in zip(places, results) if isinstance(result, str)}
     return Fits({p: replace(r, location=p) for p, r in zip(places, results) if isinstance(r, Fit)}, skipped)
 
@@ -150,8 +152,12 @@ def _check(problem: Problem, links: Sequence[Link]) -> None:
     for link in links:
         link.check_values(problem.t0)
     values, unknowns = sum(len(link.series) for link in links), len(problem.space.low)
-    if values <= unknowns - len(problem.priors) or any(link.estimates_spread and len(link.series) < 2 for link in links):
-        raise DataError(f"too few values ({values}) to estimate {unknowns} parameter(s) and the noise. Fix some parameters.")
+    if values <= unknowns - len(problem.priors) or any(
+        link.estimates_spread and len(link.series) < 2 for link in links
+    ):
+        raise DataError(
+            f"too few values ({values}) to estimate {unknowns} parameter(s) and the noise. Fix some parameters."
+        )
 
 
 def _fit_all(problem: Problem, data_sets: Sequence[Sequence[Link]], search: _Search) -> list[Fit | str]:
@@ -178,7 +184,9 @@ def _fit_all(problem: Problem, data_sets: Sequence[Sequence[Link]], search: _Sea
     if search.optimizer is None:
         point = optimise.descend(evaluate, point, owners, optimise.ADAM, search.steps)
     else:
-        point = optimise.descend(evaluate, point, owners, search.optimizer, search.steps, objective.traced_loss, objective.data[owners])
+        point = optimise.descend(
+            evaluate, point, owners, search.optimizer, search.steps, objective.traced_loss, objective.data[owners]
+        )
     point = optimise.quasi_newton(evaluate, point, owners, _LBFGS_STEPS)[0]
     point = optimise.gauss_newton(evaluate, point, owners, _SURVEY_STEPS)[0]
     finalists = _best(point.loss, count, _FINALISTS)
@@ -196,10 +204,17 @@ def _best(losses: np.ndarray, groups: int, each: int) -> np.ndarray:
 
 
 def _finish(
-    problem: Problem, data_sets: Sequence[Sequence[Link]], objective: Objective, point: Point, converged: np.ndarray, failed: np.ndarray
+    problem: Problem,
+    data_sets: Sequence[Sequence[Link]],
+    objective: Objective,
+    point: Point,
+    converged: np.ndarray,
+    failed: np.ndarray,
 ) -> list[Fit | str]:
     """Check the step at each optimum against a tight solution, and go on with half the step where it matters."""
-    results: list[Fit | str] = ["no starting point gave a run that is finite and not negative. Check the model, `start` and `bounds`."] * len(data_sets)
+    results: list[Fit | str] = [
+        "no starting point gave a run that is finite and not negative. Check the model, `start` and `bounds`."
+    ] * len(data_sets)
     pending = np.flatnonzero(np.isfinite(point.loss))
     point, converged = point.take(pending), converged[pending]
     for halvings in range(_MOST_HALVINGS + 1):
@@ -210,11 +225,15 @@ def _finish(
         drift = np.where(np.isnan(observed), 0, np.abs(objective.exact_expected(point.u, pending) - scores["expected"]))
         fine = np.ones(len(pending), bool)
         for error, y, m in zip(*map(objective.split, (drift, observed, scores["expected"]))):
-            fine &= error.max(1) <= np.maximum(0.02 * np.sqrt(np.nanmean((y - m) ** 2, axis=1)), 1e-5 * np.nanmax(np.abs(y), axis=1))
+            fine &= error.max(1) <= np.maximum(
+                0.02 * np.sqrt(np.nanmean((y - m) ** 2, axis=1)), 1e-5 * np.nanmax(np.abs(y), axis=1)
+            )
         for row in np.flatnonzero(np.isfinite(point.loss) & (fine | (halvings == _MOST_HALVINGS))):
             own, place = {name: value[row] for name, value in scores.items()}, pending[row]
             outcome = "converged" if converged[row] and fine[row] else "iterations" if fine[row] else "step"
-            results[place] = fit_at(problem, data_sets[place], objective, place, point.take(row), own, outcome, halvings, int(failed[place]))
+            results[place] = fit_at(
+                problem, data_sets[place], objective, place, point.take(row), own, outcome, halvings, int(failed[place])
+            )
         pending, u, objective = pending[~fine], point.u[~fine], objective.finer()
         if pending.size and halvings < _MOST_HALVINGS:
             point, converged = optimise.gauss_newton(objective, objective(u, pending), pending, _FINAL_STEPS)

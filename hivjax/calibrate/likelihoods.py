@@ -15,7 +15,7 @@ _TINY = 1e-12  # a predicted count of zero is raised to this, so that its logari
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Each function takes the prediction m and the spread s: a standard deviation, a dispersion or a number of trials."""
+    """Functions of the prediction m and the spread s: a standard deviation, a dispersion or a number of trials."""
 
     log_density: Callable[[Array, Array, Array], Array]  # (y, m, s)
     log_tail: Callable[[Array, Array, Array, Array], Array]  # (limit, m, s, below): of being strictly below or above
@@ -60,7 +60,9 @@ def _count_tail(log_density: Callable[..., Array], fewer_than: Callable[..., Arr
         chance = jnp.where(below, chance, 1 - chance)
         # Far out the chance underflows, and the nearest count carries nearly all of it.
         usable = chance > jnp.where(below, 1e-250, 1e-10)
-        return jnp.where(usable, jnp.log(jnp.where(usable, chance, 1)), log_density(jnp.where(below, edge - 1, edge), m, s))
+        return jnp.where(
+            usable, jnp.log(jnp.where(usable, chance, 1)), log_density(jnp.where(below, edge - 1, edge), m, s)
+        )
 
     return log_tail
 
@@ -118,7 +120,9 @@ class Term:
         log_chance = form.log_density(y, m, spread)
         if self.censored:
             exact = side == 0
-            log_chance = jnp.where(exact, log_chance, form.log_tail(jnp.where(exact, 0.5, y), jnp.where(exact, 0.5, m), spread, side <= 0))
+            log_chance = jnp.where(
+                exact, log_chance, form.log_tail(jnp.where(exact, 0.5, y), jnp.where(exact, 0.5, m), spread, side <= 0)
+            )
         return jnp.where(present, -log_chance, 0)
 
     def curvatures(self, m: Array, y: Array, side: Array, spread: Array) -> Array:

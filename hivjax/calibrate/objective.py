@@ -59,17 +59,24 @@ def read_predictions(readers: Sequence[Reader], series: Mapping[str, Array], val
 
 def _predict(static: _Static, values: Values, frame: Frame) -> tuple[Array, Array]:
     extra = {_DATA, *(reader.scale for reader in static.readers)}
-    run, valid = integrate_checked((static.plan, static.reach), {n: v for n, v in values.items() if n not in extra}, frame)
+    run, valid = integrate_checked(
+        (static.plan, static.reach), {n: v for n, v in values.items() if n not in extra}, frame
+    )
     rows = record_rows(static.plan.spec, static.plan.record)
     series = {reader.recorded: run.records[:, rows.spans[reader.recorded].start] for reader in static.readers}
-    return read_predictions(static.readers, series, values), valid & (run.error < _UNSTABLE) & ~jnp.isfinite(run.failed_at)
+    return read_predictions(static.readers, series, values), valid & (run.error < _UNSTABLE) & ~jnp.isfinite(
+        run.failed_at
+    )
 
 
 def _by_series(readers: Sequence[Reader], predicted: Array, data: Array) -> list[tuple]:
     """For each series: its term, what turns predictions into expected values, the values, their sides and spreads."""
     cuts = np.cumsum([len(reader.ends) for reader in readers])[:-1]
     pieces = zip(readers, jnp.split(predicted, cuts), jnp.split(data, cuts, axis=1))
-    return [(r.term, m, spread if r.term.likelihood == "binomial" else 1.0, y, side, spread) for r, m, (y, side, spread) in pieces]
+    return [
+        (r.term, m, spread if r.term.likelihood == "binomial" else 1.0, y, side, spread)
+        for r, m, (y, side, spread) in pieces
+    ]
 
 
 def _prior_loss(static: _Static, x: Array) -> Array:
@@ -82,7 +89,9 @@ def _score(static: _Static, x: Array, predicted: Array, slopes: Array, data: Arr
     loss, pulls, weights, spreads, expected = jnp.zeros(()), [], [], [], []
     for term, m, factor, y, side, given in _by_series(static.readers, predicted, data):
         spread = term.best_spread(m * factor, y, side, given)
-        own, pull = jax.value_and_grad(lambda m, *rest, term=term: term.losses(m, *rest).sum())(m * factor, y, side, spread)
+        own, pull = jax.value_and_grad(lambda m, *rest, term=term: term.losses(m, *rest).sum())(
+            m * factor, y, side, spread
+        )
         loss += own
         pulls.append(pull * factor)
         weights.append(term.curvatures(m * factor, y, side, spread) * factor**2)
@@ -136,7 +145,10 @@ class Objective:
         dt: float | None,
     ) -> "Objective":
         by_series = list(zip(*data_sets))
-        spans = [np.unique(np.concatenate([np.column_stack([k.series.t, k.ends(k.series.t)]) for k in links]), axis=0) for links in by_series]
+        spans = [
+            np.unique(np.concatenate([np.column_stack([k.series.t, k.ends(k.series.t)]) for k in links]), axis=0)
+            for links in by_series
+        ]
         times = np.unique(np.concatenate(spans))
         readers, blocks = [], []
         for links, span in zip(by_series, spans):
@@ -145,20 +157,36 @@ class Objective:
             for own, link in zip(block, links):
                 slots = [slot_of[pair] for pair in zip(link.series.t.tolist(), link.ends(link.series.t).tolist())]
                 own[:, slots] = link.series.value, link.series.above * 1.0 - link.series.below, link.spreads()
-            first, (starts, ends) = links[0], (tuple(np.searchsorted(times, t).tolist()) for t in span.T)
+            first = links[0]
+            starts, ends = map(tuple, np.searchsorted(times, span.T).tolist())
             term = Term(first.likelihood, first.estimates_spread, bool(block[:, 1].any()))
-            readers.append(Reader(first.recorded, first.scale_name, ends, starts if first.observed.kind == "count" else None, term))
+            readers.append(
+                Reader(first.recorded, first.scale_name, ends, starts if first.observed.kind == "count" else None, term)
+            )
             blocks.append(block)
         size = len(space.low)
         corners = np.concatenate([np.zeros((1, size)), np.ones((1, size)), np.eye(size), 1 - np.eye(size)])
         own_values = {name: value for name, value in fixed.items() if not any(name == r.scale for r in readers)}
         moving = {name: v for name, v in space.named(space.values(corners)).items() if name in own_values}
-        job = Job.of(spec, Batch(own_values | moving, tuple(moving)), times, t0=t0, outputs=[r.recorded for r in readers])
+        job = Job.of(
+            spec, Batch(own_values | moving, tuple(moving)), times, t0=t0, outputs=[r.recorded for r in readers]
+        )
         step = dt or (spec.step and 2 * spec.step) or (1.0 if job.request.span == 0 else None)
         nodes = stepped_nodes(job.request, step) if step else replace(job, rtol=1e-4).fixed_nodes(Batch(own_values))
         tiling = Tiling.of(10**6, max(1, fits_cache(job.request) // 4))
         slot_times = tuple(span[:, 0] for span in spans)
-        return cls(spec, fixed, space, tuple(priors.items()), job, tuple(readers), slot_times, np.concatenate(blocks, 2), nodes, tiling)
+        return cls(
+            spec,
+            fixed,
+            space,
+            tuple(priors.items()),
+            job,
+            tuple(readers),
+            slot_times,
+            np.concatenate(blocks, 2),
+            nodes,
+            tiling,
+        )
 
     def finer(self) -> "Objective":
         return replace(self, nodes=halved(self.nodes))
@@ -176,9 +204,17 @@ class Objective:
     def __call__(self, u: np.ndarray, owners: np.ndarray) -> Point:
         scores, slopes = self.scores(u, owners), self.space.slopes(u)
         with np.errstate(invalid="ignore", over="ignore"):
-            gradient, curvature = scores["gradient"] * slopes, scores["curvature"] * slopes[:, None] * slopes[:, :, None]
+            gradient, curvature = (
+                scores["gradient"] * slopes,
+                scores["curvature"] * slopes[:, None] * slopes[:, :, None],
+            )
             ok = scores["ok"] & np.isfinite(scores["loss"] + gradient.sum(1) + curvature.sum((1, 2)))
-        return Point(u, np.where(ok, scores["loss"], np.inf), np.where(ok[:, None], gradient, 0), np.where(ok[:, None, None], curvature, 0))
+        return Point(
+            u,
+            np.where(ok, scores["loss"], np.inf),
+            np.where(ok[:, None], gradient, 0),
+            np.where(ok[:, None, None], curvature, 0),
+        )
 
     def traced_loss(self, u: Array, data: Array, spreads: Sequence[Array | None] | None = None) -> Array:
         """One member's loss as a JAX function, with the given `spreads` or else the best ones."""
@@ -198,7 +234,9 @@ class Objective:
         own = {name: value for name, value in values.items() if not any(name == r.scale for r in self.readers)}
         batch = Batch(own, tuple(name for name in self.space.names if name in own))
         names = [reader.recorded for reader in self.readers]
-        solution = Job.of(self.spec, batch, self.job.times, t0=self.job.request.t0, outputs=names, rtol=1e-6).solve(batch)
+        solution = Job.of(self.spec, batch, self.job.times, t0=self.job.request.t0, outputs=names, rtol=1e-6).solve(
+            batch
+        )
         series = {name: np.atleast_2d(solution[name]).T * np.ones(len(u)) for name in names}
         binomial = np.concatenate([np.full(len(r.ends), r.term.likelihood == "binomial") for r in self.readers])
         return read_predictions(self.readers, series, values, np).T * np.where(binomial, self.data[owners, 2], 1)

@@ -13,7 +13,12 @@ from hivjax.model.spec import Spec
 from hivjax.model.values import Parameter, as_numbers
 
 KINDS = ("level", "count", "cumulative")
-_ALIASES = {"log_normal": "lognormal", "negbin": "negative_binomial", "negativebinomial": "negative_binomial", "gaussian": "normal"}
+_ALIASES = {
+    "log_normal": "lognormal",
+    "negbin": "negative_binomial",
+    "negativebinomial": "negative_binomial",
+    "gaussian": "normal",
+}
 _WIDTH_95 = 2 * 1.959964
 
 
@@ -67,6 +72,11 @@ class Link:
         return f"{self.label}.scale"
 
     @property
+    def scale(self) -> Any:
+        """The fixed scale, or the first value of a free one."""
+        return self.observed.scale.value if isinstance(self.observed.scale, Parameter) else self.observed.scale
+
+    @property
     def estimates_spread(self) -> bool:
         return LIKELIHOODS[self.likelihood].has_spread and self.observed.spread is None
 
@@ -81,7 +91,9 @@ class Link:
             raise DataError(f"The count {self.label!r} has one value, so give its `period`.")
         # Months and calendar years differ a little in length, so a period ends at the next time where that is near.
         usual = np.median(gaps[gaps < 1.2 * gaps.min()])
-        return t + np.where(np.diff(t, append=np.inf) < 1.2 * usual, np.maximum(np.diff(t, append=np.inf), 0.8 * usual), usual)
+        return t + np.where(
+            np.diff(t, append=np.inf) < 1.2 * usual, np.maximum(np.diff(t, append=np.inf), 0.8 * usual), usual
+        )
 
     def spreads(self) -> np.ndarray:
         """For each value, the spread that was given or the number of trials; otherwise 1."""
@@ -96,10 +108,15 @@ class Link:
             given = np.where(~(width > 0) & (series.below | series.above), limit, width) / _WIDTH_95
             if not (given > 0).all():
                 time = series.t[~(given > 0)][0]
-                raise DataError(f"{self.label!r} has no usable bounds at {time:g} to weight by. Leave that time out, or do not use bounds.")
+                raise DataError(
+                    f"{self.label!r} has no usable bounds at {time:g} to weight by. "
+                    "Leave that time out, or do not use bounds."
+                )
         numbers = as_numbers(f"The spread or trials of {self.label!r}", 1.0 if given is None else given)
         if numbers.shape not in ((), series.t.shape) or (numbers <= 0).any():
-            raise InputError(f"The spread or trials of {self.label!r} must be one positive number, or one for each value.")
+            raise InputError(
+                f"The spread or trials of {self.label!r} must be one positive number, or one for each value."
+            )
         return np.broadcast_to(numbers, series.t.shape)
 
     def check_values(self, start: float) -> None:
@@ -119,9 +136,13 @@ class Link:
         for problem, where in wrong.items():
             if where.any():
                 value, time = series.value[where][0], series.t[where][0]
-                raise DataError(f"{self.label!r}: {value:g} at {time:g} {problem}, as the {self.likelihood} likelihood needs.")
+                raise DataError(
+                    f"{self.label!r}: {value:g} at {time:g} {problem}, as the {self.likelihood} likelihood needs."
+                )
         if self.observed.kind == "cumulative" and (fall := series.first_fall()) is not None:
-            raise DataError(f"{self.label!r} is a running total, but it falls at {fall:g}. Correct it, or fit counts per period.")
+            raise DataError(
+                f"{self.label!r} is a running total, but it falls at {fall:g}. Correct it, or fit counts per period."
+            )
         if (series.below | series.above).all():
             raise DataError(f"every value of {self.label!r} is only a limit (such as <200), which determines nothing.")
         self.ends(series.t)
@@ -145,7 +166,9 @@ def linked(spec: Spec, data: Mapping[str, Any], likelihood: str) -> list[Link]:
         for number, one in enumerate(several, 1):
             observed = Observed(one) if isinstance(one, Series) else one
             if not isinstance(observed, Observed) or not isinstance(observed.series, Series):
-                raise InputError(f"The data for {output!r} must be a hj.Series or a hj.Observed, not {type(one).__name__}.")
+                raise InputError(
+                    f"The data for {output!r} must be a hj.Series or a hj.Observed, not {type(one).__name__}."
+                )
             observed = replace(observed, likelihood=likelihood_name(observed.likelihood or likelihood))
             links.append(Link(output if len(several) == 1 else f"{output}[{number}]", output, observed))
             _check_form(spec, links[-1])
@@ -156,14 +179,17 @@ def _check_form(spec: Spec, link: Link) -> None:
     observed = link.observed
     require_known("kind of observation", observed.kind, KINDS)
     if link.recorded not in spec.output_shapes:
-        raise InputError(f"{link.output!r} is not a flow or an output, so it has no count. Flows: {', '.join(spec.routes)}.")
+        raise InputError(
+            f"{link.output!r} is not a flow or an output, so it has no count. Flows: {', '.join(spec.routes)}."
+        )
     if (link.likelihood == "binomial") != (observed.trials is not None):
         raise InputError(f"{link.label!r}: the binomial likelihood needs `trials` (--trials), and no other takes them.")
-    if isinstance(observed.spread, str) and (observed.spread != "bounds" or link.likelihood not in ("normal", "lognormal")):
-        raise InputError(f"{link.label!r}: `spread` is a number, or \"bounds\" with the normal or log-normal likelihood.")
+    if isinstance(observed.spread, str) and (
+        observed.spread != "bounds" or link.likelihood not in ("normal", "lognormal")
+    ):
+        raise InputError(f'{link.label!r}: `spread` is a number, or "bounds" with the normal or log-normal likelihood.')
     if observed.spread is not None and not LIKELIHOODS[link.likelihood].has_spread:
         raise InputError(f"{link.label!r}: the {link.likelihood} likelihood has no spread to give.")
-    scale = observed.scale.value if isinstance(observed.scale, Parameter) else observed.scale
-    for name, number in {"scale": scale, "period": 1.0 if observed.period is None else observed.period}.items():
+    for name, number in {"scale": link.scale, "period": 1.0 if observed.period is None else observed.period}.items():
         if np.ndim(number) or not as_numbers(f"The {name} of {link.label!r}", number) > 0:
             raise InputError(f"The {name} of {link.label!r} must be one positive number.")

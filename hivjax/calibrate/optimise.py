@@ -51,7 +51,13 @@ def _batched(optimizer: Any, loss: Callable[[Array, Any], Array] | None) -> tupl
 
 
 def descend(
-    evaluate: Evaluate, point: Point, owners: np.ndarray, optimizer: Any, steps: int, loss: Any = None, context: Any = None
+    evaluate: Evaluate,
+    point: Point,
+    owners: np.ndarray,
+    optimizer: Any,
+    steps: int,
+    loss: Any = None,
+    context: Any = None,
 ) -> Point:
     """The best points that `optimizer` visits. `loss(u, context)` serves optimisers that search along a line."""
     init, update = _batched(optimizer, loss)
@@ -69,7 +75,9 @@ def _movable(point: Point, low: Any = 0.0, high: Any = 1.0) -> np.ndarray:
     return ~(((point.u <= low) & (point.gradient >= 0)) | ((point.u >= high) & (point.gradient <= 0)))
 
 
-def quasi_newton(evaluate: Evaluate, point: Point, owners: np.ndarray, steps: int, tolerance: float = 0.0) -> tuple[Point, np.ndarray]:
+def quasi_newton(
+    evaluate: Evaluate, point: Point, owners: np.ndarray, steps: int, tolerance: float = 0.0
+) -> tuple[Point, np.ndarray]:
     """L-BFGS with bounds, backtracking by one trial per iteration. Also says whose relative progress has stopped."""
     init, update = _batched(_LBFGS, None)
     state = fresh = init(point.u)

@@ -13,17 +13,31 @@ from hivjax.model.values import Array
 
 
 def sample_posterior(
-    objective: Objective, u: np.ndarray, labels: Sequence[str], spreads: Mapping[str, float], draws: int, warmup: int, chains: int, seed: int
+    objective: Objective,
+    u: np.ndarray,
+    labels: Sequence[str],
+    spreads: Mapping[str, float],
+    draws: int,
+    warmup: int,
+    chains: int,
+    seed: int,
 ) -> Any:
     infer, diagnostics = (import_extra(f"numpyro.{part}", "bayes") for part in ("infer", "diagnostics"))
     arviz = import_extra("arviz", "bayes")
-    if any(r.term.censored and r.term.estimates_spread and r.term.likelihood == "negative_binomial" for r in objective.readers):
-        raise InputError("NUTS cannot estimate a negative binomial's dispersion from censored values. Give its `spread`.")
+    if any(
+        r.term.censored and r.term.estimates_spread and r.term.likelihood == "negative_binomial"
+        for r in objective.readers
+    ):
+        raise InputError(
+            "NUTS cannot estimate a negative binomial's dispersion from censored values. Give its `spread`."
+        )
     space, size, data = objective.space, len(u), objective.data[0]
 
     def potential(z: Array) -> Array:
         inside, estimated = jax.nn.sigmoid(z[:size]), dict(zip(spreads, jnp.exp(z[size:])))
-        log_volume = jax.nn.log_sigmoid(z[:size]) + jax.nn.log_sigmoid(-z[:size]) + jnp.log(jnp.cosh(space.stretch * inside))
+        log_volume = (
+            jax.nn.log_sigmoid(z[:size]) + jax.nn.log_sigmoid(-z[:size]) + jnp.log(jnp.cosh(space.stretch * inside))
+        )
         return objective.traced_loss(inside, data, [estimated.get(label) for label in labels]) - log_volume.sum()
 
     # The Gauss-Newton curvature gives the chains their first scale and their scatter.
@@ -46,5 +60,7 @@ def sample_posterior(
     }
     divergences, r_hat = groups["sample_stats"]["diverging"].sum(), diagnostics.split_gelman_rubin(z).max()
     if divergences or not r_hat < 1.05:
-        warn(f"The chains may not be trusted: {divergences} divergences, largest R-hat {r_hat:.2f}. Add priors or draws.")
+        warn(
+            f"The chains may not be trusted: {divergences} divergences, largest R-hat {r_hat:.2f}. Add priors or draws."
+        )
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -43,7 +43,9 @@ class Problem:
             raise InputError("A fit needs one concrete value for each parameter that is not free.")
         scales = {k.scale_name: k.observed.scale for k in links if isinstance(k.observed.scale, Parameter)}
         scales = {name: replace(scale, min=max(scale.min, 0)) for name, scale in scales.items()}
-        names = list(dict.fromkeys([*(spec.free if free is None else [free] if isinstance(free, str) else free), *scales]))
+        names = list(
+            dict.fromkeys([*(spec.free if free is None else [free] if isinstance(free, str) else free), *scales])
+        )
         if not names:
             raise InputError(f"Say which parameters to estimate with `free` (--free): {', '.join(spec.parameters)}.")
         start, bounds, forms = dict(start or {}), dict(bounds or {}), {}
@@ -57,7 +59,11 @@ class Problem:
             if not isinstance(prior, tuple | list):
                 raise InputError(f"Write the prior of {name!r} as a tuple, such as ('normal', mean, sd).")
             lowest, highest = distribution(name, prior).support()
-            forms[name] = (prior[0].lower().replace("-", ""), *map(float, prior[1:])) if isinstance(prior[0], str) else ("uniform", *map(float, prior))
+            forms[name] = (
+                (prior[0].lower().replace("-", ""), *map(float, prior[1:]))
+                if isinstance(prior[0], str)
+                else ("uniform", *map(float, prior))
+            )
             if lowest > declared[name].min or highest < declared[name].max:
                 bounds.setdefault(name, (max(lowest, declared[name].min), min(highest, declared[name].max)))
         for name in names:
@@ -72,11 +78,21 @@ class Problem:
         if dt is not None and not as_numbers("dt", dt) > 0:
             raise InputError(f"dt must be positive, not {dt}.")
         first = min((link.series.t[0] for link in links if len(link.series)), default=0)
-        if t0 is None and spec.start == 0 and first > 1800 and np.ptp(links[0].series.t if len(links[0].series) else 0) < 200:
-            raise InputError(f"The data begin in {first:g}, but the model starts at 0. Give the year of its initial state as t0 (--t0).")
+        if (
+            t0 is None
+            and spec.start == 0
+            and first > 1800
+            and np.ptp(links[0].series.t if len(links[0].series) else 0) < 200
+        ):
+            raise InputError(
+                f"The data begin in {first:g}, but the model starts at 0. "
+                "Give the year of its initial state as t0 (--t0)."
+            )
         begun = model.replace({name: p.value for name, p in declared.items() if name not in scales})
         return cls(begun, space, forms, spec.start if t0 is None else float(as_numbers("t0", t0)), dt, seed)
 
     def objective(self, data_sets: Sequence[Sequence[Link]]) -> Objective:
-        scales = {k.scale_name: np.float64(getattr(k.observed.scale, "value", k.observed.scale)) for k in data_sets[0]}
-        return Objective.of(self.model._spec, self.model._values | scales, self.space, self.priors, data_sets, self.t0, self.dt)
+        scales = {k.scale_name: np.float64(k.scale) for k in data_sets[0]}
+        return Objective.of(
+            self.model._spec, self.model._values | scales, self.space, self.priors, data_sets, self.t0, self.dt
+        )

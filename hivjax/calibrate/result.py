@@ -21,7 +21,9 @@ from hivjax.solve.simulate import output_times, simulate
 from hivjax.solve.tiles import Progress
 
 _NOT_CONVERGED = {
-    "iterations": "The optimiser was still moving when it stopped, usually along a ridge. Fix a parameter or add a prior.",
+    "iterations": (
+        "The optimiser was still moving when it stopped, usually along a ridge. Fix a parameter or add a prior."
+    ),
     "step": "The solver's step still mattered at the optimum after four halvings. Pass a smaller dt.",
 }
 
@@ -99,7 +101,9 @@ class Fit:
 
     @property
     def _u(self) -> np.ndarray:
-        return self._problem.space.coordinates(np.concatenate([np.ravel(self.params[n]) for n in self._problem.space.names]))
+        return self._problem.space.coordinates(
+            np.concatenate([np.ravel(self.params[n]) for n in self._problem.space.names])
+        )
 
     def profile(self, names: Sequence[str] | None = None) -> dict[str, tuple[float, float]]:
         """95% intervals from the profile likelihood. An end is NaN if the likelihood stays high up to the bound."""
@@ -111,7 +115,9 @@ class Fit:
         values = sum(len(link.series) for link in self._links)
         rise = t**2 / 2 if inflation == 1 else values / 2 * np.log1p((t * inflation) ** 2 / values)
         half = uncertainty.half_widths(self._objective(self._u[None], np.zeros(1, int)).curvature[0], t * inflation)
-        ends = uncertainty.profile_intervals(self._objective, self._u, half, [labels.index(name) for name in names], rise)
+        ends = uncertainty.profile_intervals(
+            self._objective, self._u, half, [labels.index(name) for name in names], rise
+        )
         return {name: (float(low), float(high)) for name, low, high in zip(names, *ends)}
 
     def _refits(self, count: int, progress: Progress | None = None) -> dict[str, np.ndarray]:
@@ -132,7 +138,9 @@ class Fit:
 
     def bootstrap(self, count: int = 200) -> dict[str, tuple[Any, Any]]:
         """95% percentile intervals over those refits."""
-        return {name: tuple(np.quantile(values, [0.025, 0.975], axis=0)) for name, values in self._refits(count).items()}  # type: ignore[misc]
+        return {
+            name: tuple(np.quantile(values, [0.025, 0.975], axis=0)) for name, values in self._refits(count).items()
+        }  # type: ignore[misc]
 
     def band(self, name: str, times: Any = None, *, params: Mapping[str, Any] | None = None, count: int = 200) -> Band:
         """An output with its 95% band from the parameters' uncertainty, at any times, with `params` changed.
@@ -147,7 +155,10 @@ class Fit:
         solution = simulate(changed, times=at, t0=self.t0, outputs=[recorded])
         values, ok = solution[recorded], solution.ok
         if not np.ndim(ok):
-            values, ok = np.tile(values, (len(next(iter(sets.values()))), 1)), np.tile(ok, len(next(iter(sets.values()))))
+            values, ok = (
+                np.tile(values, (len(next(iter(sets.values()))), 1)),
+                np.tile(ok, len(next(iter(sets.values())))),
+            )
         if link is not None:
             starts, ends = np.split(values, 2, axis=1)
             scale = sets[link.scale_name][:, None] if link.scale_name in sets else link.observed.scale
@@ -168,13 +179,18 @@ class Fit:
         """
         from hivjax.calibrate.posterior import sample_posterior
 
-        return sample_posterior(self._objective, self._u, [k.label for k in self._links], self.spreads, draws, warmup, chains, self.seed)
+        return sample_posterior(
+            self._objective, self._u, [k.label for k in self._links], self.spreads, draws, warmup, chains, self.seed
+        )
 
     def residuals(self) -> Any:
         """A DataFrame of every observation beside its fitted value."""
         import pandas as pd
 
-        tables = [k.series.to_pandas().assign(fitted=m, residual=k.series.value - m) for k, m in zip(self._links, self._fitted)]
+        tables = [
+            k.series.to_pandas().assign(fitted=m, residual=k.series.value - m)
+            for k, m in zip(self._links, self._fitted)
+        ]
         return pd.concat(tables, keys=[link.label for link in self._links], names=["series"])
 
     def to_pandas(self) -> Any:
@@ -182,8 +198,13 @@ class Fit:
         import pandas as pd
 
         space = self._problem.space
-        parts = [[self.params[n] for n in space.names], *([self.intervals[n][end] for n in space.names] for end in (0, 1))]
-        columns = {key: np.concatenate([np.ravel(v) for v in part]) for key, part in zip(("value", "lower", "upper"), parts)}
+        parts = [
+            [self.params[n] for n in space.names],
+            *([self.intervals[n][end] for n in space.names] for end in (0, 1)),
+        ]
+        columns = {
+            key: np.concatenate([np.ravel(v) for v in part]) for key, part in zip(("value", "lower", "upper"), parts)
+        }
         return pd.DataFrame(columns, pd.Index(space.labels, name="parameter"))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -195,7 +216,10 @@ class Fit:
 
     def _headline(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"Fit of {self._problem.model.name}{f' to {self.location}' if self.location else ''}: RMSE {self.rmse:.4g}, AIC {self.aic:.1f}, {state}"
+        return (
+            f"Fit of {self._problem.model.name}{f' to {self.location}' if self.location else ''}: "
+            f"RMSE {self.rmse:.4g}, AIC {self.aic:.1f}, {state}"
+        )
 
     def __repr__(self) -> str:
         return "\n".join([self._headline(), self.to_pandas().to_string(float_format="{:.6g}".format), *self.notes])
@@ -229,17 +253,25 @@ def fit_at(
     failed_starts: int,
 ) -> Fit:
     space = problem.space
-    ends, reasons = uncertainty.curvature_intervals(space, point.u, uncertainty.half_widths(point.curvature, np.prod(_small_sample(problem, links))))
+    ends, reasons = uncertainty.curvature_intervals(
+        space, point.u, uncertainty.half_widths(point.curvature, np.prod(_small_sample(problem, links)))
+    )
     notes = [_NOT_CONVERGED[outcome]] if outcome in _NOT_CONVERGED else []
-    fitted, rmse, spreads = [], {}, {}
-    for link, y, m, spread in zip(links, *map(objective.split, (objective.data[data_set, 0], scores["expected"], scores["spread"]))):
+    fitted, rmse = [], {}
+    spreads: dict[str, float] = {}
+    for link, y, m, spread in zip(
+        links, *map(objective.split, (objective.data[data_set, 0], scores["expected"], scores["spread"]))
+    ):
         fitted.append(m[~np.isnan(y)])
         residuals = (link.series.value - fitted[-1])[~(link.series.below | link.series.above)]
         rmse[link.label] = float(np.sqrt(np.mean(residuals**2)))
         spreads |= {link.label: float(spread[0])} if link.estimates_spread else {}
         is_exact = rmse[link.label] < 1e-5 * np.abs(link.series.value).max()
         if len(residuals) >= 10 and not is_exact and residuals[1:] @ residuals[:-1] > 0.5 * residuals @ residuals:
-            notes.append(f"The residuals of {link.label} run in streaks, so the intervals, which assume independent errors, are too narrow.")
+            notes.append(
+                f"The residuals of {link.label} run in streaks, so the intervals, "
+                "which assume independent errors, are too narrow."
+            )
     lower, upper = ({name: v[()].item() if not v.ndim else v for name, v in space.named(end).items()} for end in ends)
     return Fit(
         params={name: v.item() if not v.ndim else v for name, v in space.named(space.values(point.u)).items()},

@@ -37,12 +37,21 @@ class Space:
             if name in bounds:
                 ends = np.array(bounds[name], float) if _is_pair(bounds[name]) else np.zeros(2)
                 if not least <= ends[0] < ends[1] <= most:
-                    raise InputError(f"The bounds of {name!r} must be (low, high) within its range [{least:g}, {most:g}].")
+                    raise InputError(
+                        f"The bounds of {name!r} must be (low, high) within its range [{least:g}, {most:g}]."
+                    )
                 least, most = ends
             for start in np.ravel(as_numbers(f"The start of {name!r}", declared.value)):
                 rows.append(_box(name, start, least, most, name in timing and name not in bounds))
         low, high, knee, start, *open_ends = np.array(rows).T
-        return cls(tuple((name, np.shape(p.value)) for name, p in free.items()), low, high, knee, start, np.array(open_ends, bool))
+        return cls(
+            tuple((name, np.shape(p.value)) for name, p in free.items()),
+            low,
+            high,
+            knee,
+            start,
+            np.array(open_ends, bool),
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,12 +92,18 @@ class Space:
 
 
 def _is_pair(value: Any) -> bool:
-    return isinstance(value, tuple | list | np.ndarray) and len(value) == 2 and all(isinstance(v, int | float | np.number) for v in value)
+    return (
+        isinstance(value, tuple | list | np.ndarray)
+        and len(value) == 2
+        and all(isinstance(v, int | float | np.number) for v in value)
+    )
 
 
 def _box(name: str, start: float, least: float, most: float, is_timing: bool) -> tuple[float, ...]:
     if not least <= start <= most or least == most:
-        raise InputError(f"{name!r} starts at {start:g}, and has no room in its bounds [{least:g}, {most:g}]. Give `start`.")
+        raise InputError(
+            f"{name!r} starts at {start:g}, and has no room in its bounds [{least:g}, {most:g}]. Give `start`."
+        )
     size = abs(start) or 1.0
     low = least if math.isfinite(least) else start - _OPEN_RANGE * size
     high = most if math.isfinite(most) else start + _OPEN_RANGE * size

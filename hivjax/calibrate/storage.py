@@ -39,6 +39,10 @@ def _described(model: Model) -> dict[str, Any]:
     return {"kind": kind, "source": source, "values": model._values}
 
 
+def estimates(fit: Fit) -> dict[str, dict[str, Any]]:
+    return {n: dict(zip(("value", "lower", "upper"), (value, *fit.intervals[n]))) for n, value in fit.params.items()}
+
+
 def fit_text(fit: Fit) -> str:
     problem, data = fit._problem, []
     for link, fitted in zip(fit._links, fit._fitted):
@@ -56,7 +60,7 @@ def fit_text(fit: Fit) -> str:
         "version": FORMAT,
         "hivjax": __version__,
         "model": _described(problem.model),
-        "parameters": {n: {"value": v, "lower": fit.intervals[n][0], "upper": fit.intervals[n][1]} for n, v in fit.params.items()},
+        "parameters": estimates(fit),
         **{key: getattr(fit, key) for key in (*_RESULTS, "undetermined", "notes")},
         "data": data,
         "search": {key: getattr(problem.space, key) for key in _BOX},
@@ -79,12 +83,16 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         if document["format"] != "hivjax-fit":
             raise ValueError("its format is another")
         if document["version"] != FORMAT:
-            raise DataError(f"{path} has format version {document['version']!r}, and this hivjax reads {FORMAT}. Upgrade hivjax.")
+            raise DataError(
+                f"{path} has format version {document['version']!r}, and this hivjax reads {FORMAT}. Upgrade hivjax."
+            )
         return _restored(document, str(path), model)
     except HivjaxError:
         raise
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
-        raise DataError(f"{path} is not a saved fit, or is damaged ({type(error).__name__}: {str(error)[:80]}).") from None
+        raise DataError(
+            f"{path} is not a saved fit, or is damaged ({type(error).__name__}: {str(error)[:80]})."
+        ) from None
 
 
 def _numbers(value: Any) -> Any:
@@ -100,15 +108,21 @@ def _restored(document: dict[str, Any], label: str, model: Model | None) -> Fit:
     elif model is None and kind == "file":
         model = parse_model(source, f"the model in {label}")
     elif model is None:
-        raise DataError(f"{label} is a fit of {source!r}, which was written in Python. Pass it as load_fit(path, model=...).")
+        raise DataError(
+            f"{label} is a fit of {source!r}, which was written in Python. Pass it as load_fit(path, model=...)."
+        )
     links = []
     for entry in document["data"]:
         scale, stored = entry["scale"], entry["series"]
         if isinstance(scale, dict):
-            ends = (far if scale[key] is None else scale[key] for key, far in (("min", -math.inf), ("max", math.inf)))
-            scale = Parameter(scale["value"], *ends, doc=scale["doc"])
+            low, high = (
+                far if scale[key] is None else scale[key] for key, far in (("min", -math.inf), ("max", math.inf))
+            )
+            scale = Parameter(scale["value"], low, high, scale["doc"])
         series = Series(*(stored[key] for key in FIELDS), name=stored["name"], location=stored["location"])
-        observed = Observed(series, entry["kind"], scale, entry["likelihood"], entry["spread"], entry["trials"], entry["period"])
+        observed = Observed(
+            series, entry["kind"], scale, entry["likelihood"], entry["spread"], entry["trials"], entry["period"]
+        )
         links.append(Link(entry["label"], entry["output"], observed))
     params = {name: _numbers(entry["value"]) for name, entry in document["parameters"].items()}
     box = [np.array(document["search"][key], bool if key == "open_ends" else float) for key in _BOX]

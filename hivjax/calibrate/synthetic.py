@@ -37,7 +37,11 @@ def synthesize(
     if batch.varying:
         raise InputError("synthesize takes one value for each parameter, not arrays.")
     t = output_times(spec, times, spec.start if t0 is None else t0)
-    (link,) = linked(spec, {output: Observed(Series(t, np.zeros(len(t))), kind, scale, likelihood, spread, trials, period)}, likelihood)
+    (link,) = linked(
+        spec,
+        {output: Observed(Series(t, np.zeros(len(t))), kind, scale, likelihood, spread, trials, period)},
+        likelihood,
+    )
     if link.estimates_spread:
         raise InputError(f"Give the `spread` of the {link.likelihood} noise.")
     t = link.series.t
@@ -48,7 +52,9 @@ def synthesize(
     expected = scale * (ends - starts if kind == "count" else ends)
     if link.likelihood == "binomial":
         if expected.max() > 1:
-            raise InputError(f"The scaled {output!r} reaches {expected.max():g}, so it is not a probability. Set `scale`.")
+            raise InputError(
+                f"The scaled {output!r} reaches {expected.max():g}, so it is not a probability. Set `scale`."
+            )
         expected = expected * link.spreads()
     rng = np.random.default_rng(require_count("seed", seed, 0, 2**63))
     return Series(t, LIKELIHOODS[link.likelihood].draw(rng, expected, link.spreads()), name=output)

@@ -39,9 +39,14 @@ def curvature_intervals(space: Space, u: np.ndarray, half: np.ndarray) -> tuple[
     for i, label in enumerate(space.labels):
         side = 0 if u[i] <= _ON_BOUND else 1 if u[i] >= 1 - _ON_BOUND else None
         if side is not None:
-            widen = " That is only the end of the range searched: widen it with `bounds`." * bool(space.open_ends[side, i])
+            widen = " That is only the end of the range searched: widen it with `bounds`." * bool(
+                space.open_ends[side, i]
+            )
             bound = (space.low, space.high)[side][i]
-            reasons[label] = f"{label} sits on its {('lower', 'upper')[side]} bound, {bound:g}, so the data do not determine it.{widen}"
+            reasons[label] = (
+                f"{label} sits on its {('lower', 'upper')[side]} bound, "
+                f"{bound:g}, so the data do not determine it.{widen}"
+            )
         elif 2 * half[i] > _TOO_WIDE:
             reasons[label] = f"The data do not determine {label}: most of its range fits about as well."
         if label in reasons:
@@ -49,15 +54,19 @@ def curvature_intervals(space: Space, u: np.ndarray, half: np.ndarray) -> tuple[
     return ends, reasons
 
 
-def profile_intervals(objective: Objective, u: np.ndarray, half: np.ndarray, coordinates: list[int], rise: float) -> np.ndarray:
-    """Where the loss, minimised over the others, has risen by `rise`: (2, coordinates), NaN if not within the bounds."""
+def profile_intervals(
+    objective: Objective, u: np.ndarray, half: np.ndarray, coordinates: list[int], rise: float
+) -> np.ndarray:
+    """Where the loss, minimised over the others, has risen by `rise`: (2, coordinates), NaN past a bound."""
     which, sign = np.tile(coordinates, 2), np.repeat([-1.0, 1.0], len(coordinates))
     held, rows, owners = np.eye(len(u), dtype=bool)[which], np.arange(len(which)), np.zeros(len(which), int)
     least = objective(u[None], owners[:1]).loss[0]
 
     def height(at: np.ndarray, nearby: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The root of the rise, which is nearly linear in the distance, relative to the one sought."""
-        point = optimise.gauss_newton(objective, objective(np.where(held, at[:, None], nearby), owners), owners, 60, held)[0]
+        point = optimise.gauss_newton(
+            objective, objective(np.where(held, at[:, None], nearby), owners), owners, 60, held
+        )[0]
         return np.sqrt(np.maximum(point.loss - least, 0) / rise), point.u
 
     # Walk outwards, each point starting from the last, and then close in on the crossing.
@@ -74,7 +83,9 @@ def profile_intervals(objective: Objective, u: np.ndarray, half: np.ndarray, coo
         inner, inner_height = np.where(beyond[:, None], inner, others), np.where(beyond, inner_height, found)
         outer, outer_height = np.where(beyond, at, outer), np.where(beyond, found, outer_height)
     near = inner[rows, which]
-    crossing = near + (outer - near) * np.where(np.isfinite(outer_height), (1 - inner_height) / (outer_height - inner_height), np.nan)
+    crossing = near + (outer - near) * np.where(
+        np.isfinite(outer_height), (1 - inner_height) / (outer_height - inner_height), np.nan
+    )
     return objective.space.values(np.where(held, crossing[:, None], u))[rows, which].reshape(2, -1)
 
 
@@ -84,12 +95,20 @@ def bootstrap(
     """The coordinates fitted to `count` data sets drawn from the fit. Those that could not be fitted are NaN."""
     rng, scores = np.random.default_rng(seed), objective.scores(u[None], np.zeros(1, int))
     blocks = []
-    for reader, m, spread, data in zip(objective.readers, *map(objective.split, (scores["expected"][0], scores["spread"][0], objective.data[0]))):
+    for reader, m, spread, data in zip(
+        objective.readers, *map(objective.split, (scores["expected"][0], scores["spread"][0], objective.data[0]))
+    ):
         y, side, given = data
-        wider = (inflation**2 if reader.term.likelihood == "negative_binomial" else inflation) if reader.term.estimates_spread else 1
+        wider = (
+            (inflation**2 if reader.term.likelihood == "negative_binomial" else inflation)
+            if reader.term.estimates_spread
+            else 1
+        )
         drawn = LIKELIHOODS[reader.term.likelihood].draw(rng, np.tile(m, (count, 1)), spread * wider).astype(float)
         hidden = (side != 0) & (side * (drawn - y) > 0)  # still beyond the limit at which the source stops reporting
-        blocks.append(np.stack([np.where(hidden | np.isnan(y), y, drawn), hidden * side, np.tile(given, (count, 1))], axis=1))
+        blocks.append(
+            np.stack([np.where(hidden | np.isnan(y), y, drawn), hidden * side, np.tile(given, (count, 1))], axis=1)
+        )
     resampled, found = replace(objective, data=np.concatenate(blocks, 2)), []
     for owners in np.array_split(np.arange(count), -(-count // _BOOTSTRAP_CHUNK)):
         point = optimise.gauss_newton(resampled, resampled(np.tile(u, (len(owners), 1)), owners), owners, 60)[0]

@@ -74,7 +74,9 @@ class Cycle:
         return self.spec.start + self.period * jnp.arange(count) / count
 
     def _over_period(self, expression: Expression) -> Array:
-        values = jax.vmap(lambda now: _apply(expression, constants({**self.values, **now})), axis_size=_SAMPLES)(self._sampled)
+        values = jax.vmap(lambda now: _apply(expression, constants({**self.values, **now})), axis_size=_SAMPLES)(
+            self._sampled
+        )
         return jnp.roll(values, _SAMPLES // 2 - jnp.argmax(values))  # the peak in the middle, away from the ends
 
     def sup(self, expression: Expression) -> Array:
@@ -90,7 +92,10 @@ class Cycle:
     def ahead(self, expression: Expression, t: Array) -> Array:
         """The mean of the expression from t to t + h."""
         nodes, weights = panel_rule(np.linspace(0, 1, 3), 8)
-        return settle(weights @ jax.vmap(lambda u: _apply(expression, self.spec.values_at(u, self.values)))(t + self.constants.h * nodes))
+        return settle(
+            weights
+            @ jax.vmap(lambda u: _apply(expression, self.spec.values_at(u, self.values)))(t + self.constants.h * nodes)
+        )
 
     def common_assumptions(self) -> dict[str, Array]:
         names = [name for name in (*self.spec.coefficients, *self.spec.parameters) if "." not in name and name != "h"]

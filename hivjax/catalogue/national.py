@@ -1,5 +1,7 @@
 """`sica` as fractions of a population, with a fall in risk and treatment scale-up, for fitting national series."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -30,7 +32,7 @@ def flows(t: Array, y: Names, p: Names) -> dict[str, Flow]:
     }
 
 
-OUTPUTS = {
+OUTPUTS: dict[str, Callable[..., Array]] = {
     "prevalence_percent": lambda t, y: 100 * _living_with_hiv(y) / _everyone(y),
     "art_coverage_percent": lambda t, y: 100 * y.C / _living_with_hiv(y),
     "incidence_percent": lambda t, y, p, flow: 100 * flow.infection / y.S,

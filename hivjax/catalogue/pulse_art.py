@@ -74,7 +74,9 @@ def _survival(exit_rate: Array, widths: Array) -> tuple[Array, Array]:
 def _integrals(p: Names, escape: Array) -> tuple[Array, Array, Array]:
     """The paper's a1, a2 and a3, where `escape` is the chance of being missed by one pulse."""
     pulses = p.T * jnp.arange(1.0, MAX_AGE / _SHORTEST_PERIOD + 1)
-    edges = jnp.sort(jnp.concatenate([MAX_AGE * jnp.linspace(0, 1, 49) ** 3, jnp.where(pulses < MAX_AGE, pulses, MAX_AGE)]))
+    edges = jnp.sort(
+        jnp.concatenate([MAX_AGE * jnp.linspace(0, 1, 49) ** 3, jnp.where(pulses < MAX_AGE, pulses, MAX_AGE)])
+    )
     widths, oldest = jnp.diff(edges), jnp.asarray(MAX_AGE)
     age = edges[:-1, None] + widths[:, None] * _NODES[None]
     missed = jnp.cumprod(jnp.concatenate([jnp.ones(1), jnp.full(len(pulses) + 1, escape)]))

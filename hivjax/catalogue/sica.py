@@ -95,7 +95,12 @@ def lyapunov_disease_free(y: Names, p: Names) -> Array:
 def _volterra(y: Names, p: Names, transmission: Array) -> Array:
     x1, x2, _, _ = _terms(p)
     star = thresholds(p)
-    weights = {"S": 1, "I": 1, "C": (p.omega + transmission * p.eta_C) / x2, "A": (p.alpha + transmission * p.eta_A) / x1}
+    weights = {
+        "S": 1,
+        "I": 1,
+        "C": (p.omega + transmission * p.eta_C) / x2,
+        "A": (p.alpha + transmission * p.eta_A) / x1,
+    }
     return sum(weight * (y[name] - star[f"{name}_star"] * jnp.log(y[name])) for name, weight in weights.items())
 
 

@@ -8,7 +8,7 @@ from hivjax.catalogue.bounds import Cycle, largest_lower_bound, seasonal
 from hivjax.catalogue.entry import Entry
 from hivjax.model.kernels import Uniform, spread
 from hivjax.model.model import Model
-from hivjax.model.parts import Flow, Theory
+from hivjax.model.parts import Flow
 from hivjax.model.values import Array, Names, Parameter
 
 

@@ -1,5 +1,7 @@
 """Samanta: three stages of infection, an imperfect vaccine, seasonal rates and a distributed delay."""
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from hivjax.catalogue.bounds import Cycle, largest_lower_bound, seasonal
@@ -54,6 +56,10 @@ def build() -> Model:
     )
 
 
+def _with_vaccinated(beta: str, p: Names) -> Array:
+    return p[beta] * (1 + p.k)
+
+
 def thresholds(c: Cycle) -> dict[str, Array]:
     L = c.sup(lambda p: p.Lambda / p.mu)
     S_lower = c.inf(lambda p: p.Lambda / ((p.beta1 + p.beta2 + p.beta3) * L + p.xi + p.mu))
@@ -76,7 +82,7 @@ def thresholds(c: Cycle) -> dict[str, Array]:
         """Row i holds the coefficients of c1 to c3 in B_i."""
         p = c.at(t)
         b = L * (p.beta1 + p.beta2 + p.beta3)
-        b1, b2, b3 = (L * c.ahead(lambda q, n=name: q[n] * (1 + q.k), t) for name in ("beta1", "beta2", "beta3"))
+        b1, b2, b3 = (L * c.ahead(partial(_with_vaccinated, name), t) for name in ("beta1", "beta2", "beta3"))
         return jnp.array([
             [p.mu, -b, 0],
             [p.mu, -p.k * b, 0],
@@ -91,7 +97,9 @@ def thresholds(c: Cycle) -> dict[str, Array]:
         "N_upper": L,
         "S_lower": S_lower,
         "J_lower": J_lower,
-        "I1_lower": exposed * (c.inf("beta2") * I2_lower + c.inf("beta3") * I3_lower) / c.sup(lambda p: p.sigma1 + p.mu),
+        "I1_lower": exposed
+        * (c.inf("beta2") * I2_lower + c.inf("beta3") * I3_lower)
+        / c.sup(lambda p: p.sigma1 + p.mu),
         "I2_lower": I2_lower,
         "I3_lower": I3_lower,
         **c.stability(weights, "c"),

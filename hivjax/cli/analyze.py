@@ -32,22 +32,41 @@ def analyze(
         model = o.load(model_name, preset, settings)
         found = hj.analyze(model, at=at)
         report.title = f"Analysis of {model.name}"
-        opening = "No threshold" if found.verdict == "no threshold" else f"The infection {'is ' * found.verdict.startswith('on')}{found.verdict}"
+        opening = (
+            "No threshold"
+            if found.verdict == "no threshold"
+            else f"The infection {'is ' * found.verdict.startswith('on')}{found.verdict}"
+        )
         report.finding = f"{opening}. {found.reason}"
         report.data = {"model": model.name, **asdict(found)}
         state = {name: float(np.sum(value)) for name, value in (found.equilibrium or {}).items()}
         for name, caption, columns, rows in (
             ("thresholds", "Thresholds", ["quantity", "value"], found.thresholds),
-            ("equilibrium", "Endemic state" + " (mean over the period)" * (found.multipliers is not None), ["compartment", "value"], state),
+            (
+                "equilibrium",
+                "Endemic state" + " (mean over the period)" * (found.multipliers is not None),
+                ["compartment", "value"],
+                state,
+            ),
             ("conditions", "Published conditions", ["condition", "holds"], found.conditions),
-            ("effective_r", "Reproduction number along the trajectory, frozen at each time", ["time", "value"], found.effective_r or {}),
+            (
+                "effective_r",
+                "Reproduction number along the trajectory, frozen at each time",
+                ["time", "value"],
+                found.effective_r or {},
+            ),
         ):
             if rows:
                 report.tables[name] = Table(caption, pd.DataFrame(list(rows.items()), columns=columns))
-        for name, caption, values in (("roots", "Rightmost characteristic roots", found.roots), ("multipliers", "Leading Floquet multipliers", found.multipliers)):
+        for name, caption, values in (
+            ("roots", "Rightmost characteristic roots", found.roots),
+            ("multipliers", "Leading Floquet multipliers", found.multipliers),
+        ):
             if values is not None:
                 report.tables[name] = Table(caption, pd.DataFrame({"real": values.real, "imaginary": values.imag}))
         if found.verdict == "no threshold":
             report.notes.append(f"For example: --at {model.start:g}")
         names = list(model.compartments)
-        report.figures["trajectories"] = Figure("From the initial state.", lambda: panels(model, hj.simulate(model, outputs=names, rtol=1e-4), names))
+        report.figures["trajectories"] = Figure(
+            "From the initial state.", lambda: panels(model, hj.simulate(model, outputs=names, rtol=1e-4), names)
+        )

@@ -1,5 +1,7 @@
 """hivjax demo"""
 
+from functools import partial
+
 import typer
 
 import hivjax as hj
@@ -12,7 +14,13 @@ _END = 2035
 _OBSERVED = "prevalence_percent"
 
 
-def demo(context: typer.Context, out: o.Out = None, page: o.Page = None, form: o.Format = "png", overwrite: o.Overwrite = False) -> None:
+def demo(
+    context: typer.Context,
+    out: o.Out = None,
+    page: o.Page = None,
+    form: o.Format = "png",
+    overwrite: o.Overwrite = False,
+) -> None:
     """Fit South Africa's HIV prevalence, project it to 2035, and rank what drives it."""
     import numpy as np
     import pandas as pd
@@ -33,15 +41,24 @@ def demo(context: typer.Context, out: o.Out = None, page: o.Page = None, form: o
             r0 = fit.r0(at=1990, count=_MEMBERS)
             drivers = {
                 "R0 in 1990": hj.elasticities(model, "R0", sets, wrt=names, at=1990),
-                f"prevalence in {_END}": hj.elasticities(model, f"final:{_OBSERVED}", sets, wrt=names, times=[_END], dt=0.25),
+                f"prevalence in {_END}": hj.elasticities(
+                    model, f"final:{_OBSERVED}", sets, wrt=names, times=[_END], dt=0.25
+                ),
             }
-        medians = pd.DataFrame({what: {name: np.nanmedian(v) for name, v in found.items()} for what, found in drivers.items()})
-        top = {what: ", ".join(f"{n} ({medians[what][n]:+.2f})" for n in medians[what].abs().nlargest(3).index) for what in drivers}
+        medians = pd.DataFrame(
+            {what: {name: np.nanmedian(v) for name, v in found.items()} for what, found in drivers.items()}
+        )
+        top = {
+            what: ", ".join(f"{n} ({medians[what][n]:+.2f})" for n in medians[what].abs().nlargest(3).index)
+            for what in drivers
+        }
         report.title = "HIV in South Africa: an illustration"
         report.finding = "\n".join([
             "This is an illustration of hivjax, and not an official estimate.",
-            f"The national model fits South Africa's adult HIV prevalence, 1990-2015, with an RMSE of {fit.rmse:.3f} percentage points.",
-            f"Over {len(next(iter(sets.values())))} parameter sets from the fit's uncertainty, R0 in 1990 is {r0.value:.1f} (95%: {r0.lower:.1f} to {r0.upper:.1f}).",
+            ("The national model fits South Africa's adult HIV prevalence, 1990-2015, "
+            f"with an RMSE of {fit.rmse:.3f} percentage points."),
+            (f"Over {len(next(iter(sets.values())))} parameter sets from the fit's uncertainty, "
+            f"R0 in 1990 is {r0.value:.1f} (95%: {r0.lower:.1f} to {r0.upper:.1f})."),
             f"Prevalence in {_END} is {band.value[-1]:.1f}% ({band.lower[-1]:.1f} to {band.upper[-1]:.1f}).",
             *(f"What drives {what} (% change per 1% rise): {text}." for what, text in top.items()),
         ])  # fmt: skip
@@ -60,5 +77,5 @@ def demo(context: typer.Context, out: o.Out = None, page: o.Page = None, form: o
         report.figures["projection"] = Figure("The fit and its projection.", projection)
         for name, (what, found) in zip(("drivers_r0", "drivers_prevalence"), drivers.items()):
             caption = f"What drives {what}: median and 95% range over the parameter sets."
-            report.figures[name] = Figure(caption, lambda what=what, found=found: hj.plot.tornado(found, of=what))  # type: ignore[misc]
+            report.figures[name] = Figure(caption, partial(hj.plot.tornado, found, of=what))
         report.files["fit.json"] = lambda: fit_text(fit)

@@ -1,6 +1,7 @@
 """hivjax fit"""
 
 import contextlib
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -21,13 +22,17 @@ def _text(help: str, metavar: str = "TEXT") -> Any:
 
 def fit(
     context: typer.Context,
-    model_name: Annotated[str, typer.Argument(metavar="MODEL", help="A catalogue name or a model file; or, alone, a fit file.")],
+    model_name: Annotated[
+        str, typer.Argument(metavar="MODEL", help="A catalogue name or a model file; or, alone, a fit file.")
+    ],
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The data: CSV, TSV, xls or xlsx.")] = None,
     observe: Annotated[str | None, _text("The model's output that the data are of.", "OUTPUT")] = None,
     location: Annotated[str | None, _text("A name or a code, or `all`.", "NAME")] = None,
     column: Annotated[str | None, _text("The value column, if there are several.", "NAME")] = None,
     free: Annotated[list[str] | None, _text("A parameter to estimate. Repeat for more.", "NAME")] = None,
-    likelihood: Annotated[str | None, _text("normal (default), lognormal, poisson, negative_binomial or binomial.")] = None,
+    likelihood: Annotated[
+        str | None, _text("normal (default), lognormal, poisson, negative_binomial or binomial.")
+    ] = None,
     kind: Annotated[str | None, _text("level (default), count (per period) or cumulative.")] = None,
     scale: Annotated[str | None, _text("Multiplies the output. LO:HI estimates it within that range.")] = None,
     spread: Annotated[str | None, _text("The noise's size, or `bounds` to weight by published bounds.")] = None,
@@ -65,23 +70,36 @@ def fit(
 
     with session(context, Output(out, page, form, overwrite, as_json), ["parameters.csv", "fit.json"]) as report:
         data = given(observe=observe, column=column, kind=kind, trials=trials, since=since, through=through, time=time)
-        data |= given(sheet=sheet, decimal=decimal, dayfirst=dayfirst, encoding=encoding, where=o.pairs("--where", where))
-        data |= given(scale=_scale(scale), spread=spread if spread in (None, "bounds") else o.number("--spread", spread))
-        search = given(location=location, free=free, likelihood=likelihood, preset=preset, t0=t0, starts=starts, seed=seed, dt=dt)
+        data |= given(
+            sheet=sheet, decimal=decimal, dayfirst=dayfirst, encoding=encoding, where=o.pairs("--where", where)
+        )
+        data |= given(
+            scale=_scale(scale), spread=spread if spread in (None, "bounds") else o.number("--spread", spread)
+        )
+        search = given(
+            location=location, free=free, likelihood=likelihood, preset=preset, t0=t0, starts=starts, seed=seed, dt=dt
+        )
         search |= given(set=o.numbers("--set", settings), start=o.numbers("--start", start))
         search |= given(bounds=o.ranges("--bounds", bounds), priors=o.ranges("--prior", prior))
         if file is not None and observe is not None:
             description = Description({"model": model_name, "data": [{"file": file, **data}], **search}, Path())
         elif file is not None or data or not Path(model_name).suffix:
-            raise InputError("Give a model, a data file and --observe OUTPUT; or a fit file alone. `hivjax models MODEL` lists the outputs.")
+            raise InputError(
+                "Give a model, a data file and --observe OUTPUT; or a fit file alone. "
+                "`hivjax models MODEL` lists the outputs."
+            )
         else:
             description = Description.read(model_name)
             for key, value in search.items():
-                description.settings[key] = description.settings.get(key, {}) | value if isinstance(value, dict) else value
+                description.settings[key] = (
+                    description.settings.get(key, {}) | value if isinstance(value, dict) else value
+                )
         with progress_bar("Fitting") as progress:
             fits, skipped = description.run(progress)
         if not fits:
-            raise DataError("No location could be fitted. For {}: {}".format(*max(skipped.items(), key=lambda item: len(item[1]))))
+            raise DataError(
+                "No location could be fitted. For {}: {}".format(*max(skipped.items(), key=lambda item: len(item[1])))
+            )
         report.data = {"fits": [_record(result, profile) for result in fits.values()]}
         report.data["skipped"] = [{"location": place, "reason": reason} for place, reason in skipped.items()]
         if len(fits) == 1 and not skipped:
@@ -98,9 +116,12 @@ def _scale(text: str | None) -> Any:
 
 
 def _record(result: Any, profile: bool) -> dict[str, Any]:
-    parameters = {name: {"value": value, "lower": result.intervals[name][0], "upper": result.intervals[name][1]} for name, value in result.params.items()}
-    record = {"location": result.location, "parameters": parameters}
-    record |= {key: getattr(result, key) for key in ("rmse", "converged", "aic", "undetermined", "notes", "failed_starts")}
+    from hivjax.calibrate.storage import estimates
+
+    record = {"location": result.location, "parameters": estimates(result)}
+    record |= {
+        key: getattr(result, key) for key in ("rmse", "converged", "aic", "undetermined", "notes", "failed_starts")
+    }
     return record | ({"profile": result.profile()} if profile else {})
 
 
@@ -131,18 +152,27 @@ def describe_fit(report: "Report", result: Any, until: float | None) -> None:
         table[["profile lower", "profile upper"]] = list(record["profile"].values())
     report.tables["parameters"] = Table("Estimates, with 95% intervals", table)
     report.tables["residuals"] = Table("Residuals", result.residuals().reset_index(), shown=False)
-    report.notes += [*result.notes, *[f"{result.failed_starts} starting points failed and were dropped."] * bool(result.failed_starts)]
+    report.notes += [
+        *result.notes,
+        *[f"{result.failed_starts} starting points failed and were dropped."] * bool(result.failed_starts),
+    ]
     with contextlib.suppress(NoThresholdError):
         at = None if rhythm.is_steady(spec) or rhythm.may_repeat(spec) else result.t0
         hj.r0(result.model, at=at)
         band = result.r0(at=at)
         record["R0"] = {**band._asdict(), "at": at}
-        report.finding += f"\nR0{'' if at is None else f' in {at:g}'} is {band.value:.3g} (95% interval {band.lower:.3g} to {band.upper:.3g})."
+        report.finding += (
+            f"\nR0{'' if at is None else f' in {at:g}'} is {band.value:.3g} "
+            f"(95% interval {band.lower:.3g} to {band.upper:.3g})."
+        )
     if until is not None:
         forecast = _forecast(result, until)
-        report.tables["forecast"], record["forecast"] = Table("Forecast, with 95% bands", forecast), forecast.to_dict("records")
+        report.tables["forecast"], record["forecast"] = (
+            Table("Forecast, with 95% bands", forecast),
+            forecast.to_dict("records"),
+        )
     for number, name in enumerate(result.rmse_by_series, 1):
-        draw = lambda name=name: hj.plot.fit(result, name, until=until)  # noqa: E731
+        draw = partial(hj.plot.fit, result, name, until=until)
         report.figures["fit" if number == 1 else f"fit_{number}"] = Figure(f"{name}: data and fitted curve.", draw)
     report.files["fit.json"] = lambda: fit_text(result)
 
@@ -154,7 +184,10 @@ def _describe_all(report: "Report", fits: dict[str, Any], skipped: dict[str, str
     from hivjax.report.page import Figure, Table
 
     name = next(iter(fits.values())).model.name
-    rows = [{"location": place, "rmse": f.rmse, "converged": f.converged, "undetermined": " ".join(f.undetermined)} for place, f in fits.items()]
+    rows = [
+        {"location": place, "rmse": f.rmse, "converged": f.converged, "undetermined": " ".join(f.undetermined)}
+        for place, f in fits.items()
+    ]
     summary = pd.DataFrame(rows)
     report.title = f"Fits of {name}"
     report.finding = (
@@ -164,16 +197,22 @@ def _describe_all(report: "Report", fits: dict[str, Any], skipped: dict[str, str
     report.tables["fits"] = Table("Fits", summary)
     estimates = pd.concat({place: result.to_pandas() for place, result in fits.items()}, names=["location"])
     report.tables["parameters"] = Table("Estimates", estimates.reset_index(), shown=False)
-    report.tables["skipped"] = Table("Skipped", pd.DataFrame(list(skipped.items()), columns=["location", "reason"]), shown=False)
+    report.tables["skipped"] = Table(
+        "Skipped", pd.DataFrame(list(skipped.items()), columns=["location", "reason"]), shown=False
+    )
     for reason in dict.fromkeys(skipped.values()):
-        report.notes.append(f"Skipped ({reason}): {'; '.join(place for place, why in skipped.items() if why == reason)}.")
+        report.notes.append(
+            f"Skipped ({reason}): {'; '.join(place for place, why in skipped.items() if why == reason)}."
+        )
     if until is not None:
         forecasts = {place: _forecast(result, until) for place, result in fits.items()}
-        report.tables["forecast"] = Table("Forecasts", pd.concat(forecasts, names=["location"]).reset_index(level=0), shown=False)
+        report.tables["forecast"] = Table(
+            "Forecasts", pd.concat(forecasts, names=["location"]).reset_index(level=0), shown=False
+        )
         for record, forecast in zip(report.data["fits"], forecasts.values()):
             record["forecast"] = forecast.to_dict("records")
     for number, result in enumerate(fits.values(), 1):
         stem = "".join(letter if letter.isascii() and letter.isalnum() else "_" for letter in result.location)[:40]
-        report.files[f"fit_{number}_{stem}.json"] = lambda result=result: fit_text(result)  # type: ignore[misc]
+        report.files[f"fit_{number}_{stem}.json"] = partial(fit_text, result)
     worst = max(fits.values(), key=lambda result: result.rmse)
     report.figures["worst"] = Figure("The fit with the largest RMSE.", lambda: hj.plot.fit(worst, until=until))

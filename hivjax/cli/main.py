@@ -13,12 +13,22 @@ from hivjax.cli.session import say
 from hivjax.errors import HivjaxError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (demo.demo, models.models, simulate.simulate, analyze.analyze, sensitivity.sensitivity, fit.fit, optimize.optimize):
+for command in (
+    demo.demo,
+    models.models,
+    simulate.simulate,
+    analyze.analyze,
+    sensitivity.sensitivity,
+    fit.fit,
+    optimize.optimize,
+):
     app.command()(command)
 
 
 @app.callback(invoke_without_command=True)
-def overview(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def overview(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
     """Simulate, analyse and fit HIV/AIDS transmission models. Start with: hivjax demo"""
     if version or context.invoked_subcommand is None:
         say(f"hivjax {__version__}" if version else context.get_help())

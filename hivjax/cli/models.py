@@ -12,9 +12,13 @@ from hivjax.errors import InputError
 
 
 def models(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="A catalogue name or a model file to describe.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="A catalogue name or a model file to describe.")
+    ] = None,
     preset: o.Preset = None,
-    export: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the model as a model file to start from.")] = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the model as a model file to start from.")
+    ] = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """List the catalogue, describe one model, or write it as a model file."""
@@ -41,7 +45,10 @@ def models(
     parameters = [(key, np.asarray(p.value).tolist(), p.min, p.max, p.doc) for key, p in model.parameters.items()]
     flows = [(key, route.source, route.target, route.new_infection) for key, route in spec.routes.items()]
     facts = {"Source": spec.theory.source, "Presets": ", ".join(ENTRIES[name].presets) if name in ENTRIES else ""}
-    facts |= {label: ", ".join(names) for label, names in (("Compartments", spec.initial), ("Infected", spec.infected), ("Outputs", spec.outputs))}
+    facts |= {
+        label: ", ".join(names)
+        for label, names in (("Compartments", spec.initial), ("Infected", spec.infected), ("Outputs", spec.outputs))
+    }
     tables = {
         "parameters": Table("Parameters", pd.DataFrame(parameters, columns=["name", "value", "min", "max", "meaning"])),
         "flows": Table("Flows", pd.DataFrame(flows, columns=["name", "from", "to", "new infection"])),

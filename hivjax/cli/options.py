@@ -9,18 +9,24 @@ import typer
 import hivjax as hj
 from hivjax.errors import InputError, require_count
 
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A catalogue name (see `hivjax models`) or a model file.")]
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A catalogue name (see `hivjax models`) or a model file.")
+]
 Preset = Annotated[str | None, typer.Option(help="A catalogue model's preset.")]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter. Repeat for more.")]
 Vary = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME=LO:HI", help="Vary a parameter uniformly, or as in NAME=normal:MEAN:SD. Repeat for more."),
+    typer.Option(
+        metavar="NAME=LO:HI", help="Vary a parameter uniformly, or as in NAME=normal:MEAN:SD. Repeat for more."
+    ),
 ]
 Members = Annotated[int | None, typer.Option(help="The number of parameter sets to draw.")]
 Seed = Annotated[int, typer.Option(help="The random seed.")]
 Until = Annotated[float | None, typer.Option(help="The last time.")]
 At = Annotated[float | None, typer.Option(help="Freeze the coefficients at this time, for a model with no threshold.")]
-Dt = Annotated[float | None, typer.Option(help="The largest step. By default the steps are chosen to meet the tolerance.")]
+Dt = Annotated[
+    float | None, typer.Option(help="The largest step. By default the steps are chosen to meet the tolerance.")
+]
 Decimal = Annotated[str | None, typer.Option(help="The table's decimal mark, if it is ambiguous.")]
 SheetName = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold a table.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
@@ -74,7 +80,9 @@ def load(source: str, preset: str | None, settings: list[str] | None, varied: An
     return hj.load_model(source, preset).replace(values)
 
 
-def ensemble(varied: dict[str, tuple], members: int | None, seed: int, design: str = "lhs", default: int = 1024) -> dict[str, Any]:
+def ensemble(
+    varied: dict[str, tuple], members: int | None, seed: int, design: str = "lhs", default: int = 1024
+) -> dict[str, Any]:
     if members is not None and not varied:
         raise InputError("--members needs something to vary. Add --vary NAME=LO:HI.")
     return hj.sample(varied, default if members is None else members, design=design, seed=seed) if varied else {}

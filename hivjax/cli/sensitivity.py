@@ -37,7 +37,10 @@ def _around(model: Any) -> dict[str, tuple]:
 def sensitivity(
     context: typer.Context,
     model_name: o.ModelName,
-    of: Annotated[str, typer.Option(metavar="NAME", help="A threshold, an output, or equilibrium:I, final:I, peak:I, peak_time:I.")] = "R0",
+    of: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="A threshold, an output, or equilibrium:I, final:I, peak:I, peak_time:I."),
+    ] = "R0",
     method: Annotated[str, typer.Option(help="local (elasticities), prcc, sobol or dgsm.")] = "local",
     preset: o.Preset = None,
     settings: o.Set = None,
@@ -100,11 +103,17 @@ def _local(report: "Report", model: Any, of: str, found: dict[str, Any], is_ense
     medians = {name: np.nanmedian(values, axis=0) if is_ensemble else values for name, values in found.items()}
     report.data |= {"t": times, "elasticities": medians}
     if is_ensemble:
-        report.data |= {end: {n: np.nanquantile(v, q, axis=0) for n, v in found.items()} for end, q in (("lower", 0.025), ("upper", 0.975))}
+        report.data |= {
+            end: {n: np.nanquantile(v, q, axis=0) for n, v in found.items()}
+            for end, q in (("lower", 0.025), ("upper", 0.975))
+        }
     if times is not None:
-        report.tables["over_time"] = Table("", pd.DataFrame(medians, pd.Index(times, name="time")).reset_index(allow_duplicates=True), shown=False)
+        report.tables["over_time"] = Table(
+            "", pd.DataFrame(medians, pd.Index(times, name="time")).reset_index(allow_duplicates=True), shown=False
+        )
         report.figures["over_time"] = Figure(
-            "Elasticities over time.", lambda: hj.plot.over_time(times, medians, label=f"elasticity of {of}", time_unit=model._spec.time_unit)
+            "Elasticities over time.",
+            lambda: hj.plot.over_time(times, medians, label=f"elasticity of {of}", time_unit=model._spec.time_unit),
         )
 
 
@@ -116,10 +125,13 @@ def _global(report: "Report", model: Any, result: Any, measure: str) -> None:
     top = _ranked(last[last["measure"] == measure], "estimate", result.of).iloc[0]
     what = result.of if result.t is None else f"{result.of} at time {result.t[-1]:g}"
     report.finding = (
-        f"{what} depends most on {top.parameter} ({measure} index {top.estimate:.3g}, 95% interval {top['lower']:.3g} to "
+        f"{what} depends most on {top.parameter} ({measure} index {top.estimate:.3g}, "
+        f"95% interval {top['lower']:.3g} to "
         f"{top['upper']:.3g}), over {result.runs} runs of which {result.failed} failed."
     )
-    ordered = _ranked(last, "estimate", result.of).sort_values("measure", kind="stable", key=lambda column: column != measure)
+    ordered = _ranked(last, "estimate", result.of).sort_values(
+        "measure", kind="stable", key=lambda column: column != measure
+    )
     report.tables["sensitivity"] = Table("Indices", ordered)
     report.figures["indices"] = Figure("Indices with 95% intervals.", lambda: hj.plot.indices(result))
     report.data |= {"t": result.t, "indices": result.estimate, "lower": result.lower, "upper": result.upper}
@@ -128,5 +140,6 @@ def _global(report: "Report", model: Any, result: Any, measure: str) -> None:
         report.tables["over_time"] = Table("", table, shown=False)
         label = f"{measure} index of {result.of}"
         report.figures["over_time"] = Figure(
-            "Indices over time.", lambda: hj.plot.over_time(result.t, result[measure], label=label, time_unit=model._spec.time_unit)
+            "Indices over time.",
+            lambda: hj.plot.over_time(result.t, result[measure], label=label, time_unit=model._spec.time_unit),
         )

@@ -90,7 +90,10 @@ def session(context: typer.Context, output: Output, files: Sequence[str]) -> Ite
     with contextlib.ExitStack() as stack:
         folder, page = (
             None if place is None else stack.enter_context(Folder(place, names, output.overwrite, "--overwrite"))
-            for place, names in ((output.folder, [*files, PAGE]), (output.page and output.page.parent, [output.page.name] if output.page else []))
+            for place, names in (
+                (output.folder, [*files, PAGE]),
+                (output.page and output.page.parent, [output.page.name] if output.page else []),
+            )
         )
         os.environ.setdefault("MPLBACKEND", "Agg")
         _keep_compiled_code()

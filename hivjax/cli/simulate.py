@@ -1,6 +1,7 @@
 """hivjax simulate"""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,9 +22,17 @@ def panels(model: Any, result: Any, names: list[str]) -> Any:
     names = names[:_MOST_PANELS]
     columns = min(2, len(names))
     rows = math.ceil(len(names) / columns)
-    axes = plt.subplots(rows, columns, figsize=(4.4 * columns, 2.8 * rows), layout="constrained", squeeze=False)[1].ravel()
+    axes = plt.subplots(rows, columns, figsize=(4.4 * columns, 2.8 * rows), layout="constrained", squeeze=False)[
+        1
+    ].ravel()
     for ax, name in zip(axes, names):
-        unit = "population" if name in model.compartments else f"flow, 1/{result.time_unit}" if name in model._spec.routes else None
+        unit = (
+            "population"
+            if name in model.compartments
+            else f"flow, 1/{result.time_unit}"
+            if name in model._spec.routes
+            else None
+        )
         hj.plot.trajectories(result, name, ax, unit=unit)
         if ax is not axes[0] and ax.get_legend():
             ax.get_legend().remove()
@@ -39,7 +48,9 @@ def simulate(
     settings: o.Set = None,
     vary: o.Vary = None,
     members: o.Members = None,
-    parameters: Annotated[Path | None, typer.Option(metavar="TABLE", help="A table with one parameter set in each row.")] = None,
+    parameters: Annotated[
+        Path | None, typer.Option(metavar="TABLE", help="A table with one parameter set in each row.")
+    ] = None,
     decimal: o.Decimal = None,
     sheet: o.SheetName = None,
     design: Annotated[str, typer.Option(help="How to draw the sets: lhs, sobol, random or grid.")] = "lhs",
@@ -65,7 +76,9 @@ def simulate(
         varied = o.ranges("--vary", vary)
         if parameters and varied:
             raise InputError("Use either --parameters or --vary, not both.")
-        sets = o.ensemble(varied, members, seed, design) | (hj.read_parameters(parameters, sheet=sheet, decimal=decimal) if parameters else {})
+        sets = o.ensemble(varied, members, seed, design) | (
+            hj.read_parameters(parameters, sheet=sheet, decimal=decimal) if parameters else {}
+        )
         model = o.load(model_name, preset, settings, sets)
         times, spec = o.times(model, until, points), model._spec
         report.title = f"Simulation of {model.name}"
@@ -74,19 +87,33 @@ def simulate(
                 result = hj.summarize(model, sets, times, outputs=output, dt=dt, rtol=rtol, progress=progress)
             table, names = result.to_pandas().reset_index(), list(result.mean)
             last = table[table["time"] == times[-1]].drop(columns="time")
-            report.finding = f"{result.ok.sum()} of {len(result.ok)} members of {model.name} ran from {times[0]:g} to {times[-1]:g}."
+            report.finding = (
+                f"{result.ok.sum()} of {len(result.ok)} members of {model.name} ran from {times[0]:g} to {times[-1]:g}."
+            )
             report.tables["members"] = Table("Members", pd.DataFrame({**sets, "status": result.status}), shown=False)
             if result.rank_error:
                 report.notes.append(f"Each quantile's level is within {result.rank_error:.1%} of the one named.")
         else:
-            ages = np.linspace(0, min(np.ptp(times), *(a.max_age for a in spec.ages.values())), 121) if spec.ages else None
+            ages = (
+                np.linspace(0, min(np.ptp(times), *(a.max_age for a in spec.ages.values())), 121) if spec.ages else None
+            )
             result = hj.simulate(model, times=times, outputs=output, dt=dt, rtol=rtol, ages=ages)
             if not result.ok:
                 raise InputError(result.message)
             table, names = result.to_pandas().reset_index(), list(result.names)
             last = pd.DataFrame({"output": table.columns[1:], "value": table.iloc[-1, 1:].to_numpy()})
-            report.finding = f"{model.name} ran from {times[0]:g} to {times[-1]:g}, with an estimated error of {result.error:.1e}."
+            report.finding = (
+                f"{model.name} ran from {times[0]:g} to {times[-1]:g}, with an estimated error of {result.error:.1e}."
+            )
             for number, name in enumerate(spec.ages, 1):
-                report.figures[f"ages_{number}"] = Figure(f"{name} by age and time.", lambda name=name: hj.plot.heatmap(result, name, log=True))  # type: ignore[misc]
-        report.tables |= {"trajectories": Table("Trajectories", table, shown=False), "final": Table(f"At time {times[-1]:g}", last)}
-        report.figures = {"trajectories": Figure("Outputs over time.", lambda: panels(model, result, names)), **report.figures}
+                report.figures[f"ages_{number}"] = Figure(
+                    f"{name} by age and time.", partial(hj.plot.heatmap, result, name, log=True)
+                )
+        report.tables |= {
+            "trajectories": Table("Trajectories", table, shown=False),
+            "final": Table(f"At time {times[-1]:g}", last),
+        }
+        report.figures = {
+            "trajectories": Figure("Outputs over time.", lambda: panels(model, result, names)),
+            **report.figures,
+        }

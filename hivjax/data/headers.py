@@ -7,19 +7,43 @@ from hivjax.data.periods import calendar_time, text_of
 from hivjax.data.sheets import Cell
 
 # Each list is in order of preference.
-TIME = ["year", "date", "period", "time period", "time", "time dim", "dim time", "yr", "years", "calendar year", "ano", "annee",
-        "jahr", "anno", "fecha", "datum", "t", "quarter", "month", "week", "day"]  # fmt: skip
-PARTS_OF_YEAR = {"quarter": 4, "qtr": 4, "q": 4, "trimestre": 4, "quartal": 4, "month": 12, "mes": 12, "mois": 12, "monat": 12}
-PLACE = ["country name", "country", "location", "location name", "entity", "country or area", "country region", "geo name short",
-         "area", "reference area", "geographic area", "countries territories and areas", "economy", "pais", "pays", "land",
-         "province", "state", "district", "region", "name"]  # fmt: skip
-PLACE_CODE = ["country code", "iso 3", "iso", "iso code", "iso 3 code", "iso 2", "code", "spatial dim value code", "spatial dim",
-              "location code", "area id", "area code", "ref area"]  # fmt: skip
+TIME = ["year", "date", "period", "time period", "time", "time dim", "dim time", "yr", "years", "calendar year",
+        "ano", "annee", "jahr", "anno", "fecha", "datum", "t", "quarter", "month", "week", "day"]  # fmt: skip
+PARTS_OF_YEAR = {
+    "quarter": 4,
+    "qtr": 4,
+    "q": 4,
+    "trimestre": 4,
+    "quartal": 4,
+    "month": 12,
+    "mes": 12,
+    "mois": 12,
+    "monat": 12,
+}
+PLACE = ["country name", "country", "location", "location name", "entity", "country or area", "country region",
+         "geo name short", "area", "reference area", "geographic area", "countries territories and areas", "economy",
+         "pais", "pays", "land", "province", "state", "district", "region", "name"]  # fmt: skip
+PLACE_CODE = ["country code", "iso 3", "iso", "iso code", "iso 3 code", "iso 2", "code", "spatial dim value code",
+              "spatial dim", "location code", "area id", "area code", "ref area"]  # fmt: skip
 _BOUNDS = {
     "lower": {"lower", "low", "lo", "lb", "lcl", "lci", "min", "minimum", "nl"},
     "upper": {"upper", "high", "hi", "ub", "ucl", "uci", "max", "maximum", "nu"},
 }
-_FILLERS = {"bound", "limit", "ci", "ui", "95", "estimate", "est", "value", "uncertainty", "interval", "range", "central", "mid"}
+_FILLERS = {
+    "bound",
+    "limit",
+    "ci",
+    "ui",
+    "95",
+    "estimate",
+    "est",
+    "value",
+    "uncertainty",
+    "interval",
+    "range",
+    "central",
+    "mid",
+}
 _NOTES = {"footnote", "footnotes", "note", "notes", "flag", "comment", "comments", "source"}
 
 
@@ -42,11 +66,15 @@ def find(headings: list[Cell], names: list[str]) -> int | None:
 def is_label(heading: Cell) -> bool:
     """Whether a column of numbers only identifies or annotates."""
     text = "".join(words(heading))
-    return words(heading)[-1:] in (["id"], ["code"]) or text.endswith(("translationid", "valuecode")) or text in {"index", "unnamed0", *_NOTES}
+    return (
+        words(heading)[-1:] in (["id"], ["code"])
+        or text.endswith(("translationid", "valuecode"))
+        or text in {"index", "unnamed0", *_NOTES}
+    )
 
 
 def bound_of(heading: Cell, value_heading: Cell = "") -> str | None:
-    """"lower" or "upper", if the heading names that bound of the value and nothing else."""
+    """ "lower" or "upper", if the heading names that bound of the value and nothing else."""
     own, of_value = words(heading), words(value_heading)
     for side, marks in _BOUNDS.items():
         rest = [word for word in own if word not in marks]
@@ -70,6 +98,10 @@ def period_heading(heading: Cell, dayfirst: bool = True) -> tuple[float, str] | 
         return time, "value"
     text = text_of(heading)
     for pattern, at in ((r"(.*\d)[ _.:-]*\(?([^\W\d_][^\d)]*)\)?", 1), (r"([^\W\d_][^\d]*?)[ _.:-]+(\d.*)", 2)):
-        if len(text) < 60 and (m := re.fullmatch(pattern, text)) and (time := calendar_time(m[at], dayfirst)) is not None:
+        if (
+            len(text) < 60
+            and (m := re.fullmatch(pattern, text))
+            and (time := calendar_time(m[at], dayfirst)) is not None
+        ):
             return time, role_of(m[3 - at]) or m[3 - at].strip()
     return None

@@ -10,7 +10,8 @@ from hivjax.errors import DataError, InputError
 
 _MISSING = {
     "", "na", "n/a", "n.a.", "n.a", "n/d", "nd", "n.d.", "nan", "null", "none", "nil", "missing", "unknown", "no data",
-    "not available", "data not available", "not applicable", "not reported", "nr", "#n/a", "#na", "<na>", "\\n", "x", "?", ":", "*",
+    "not available", "data not available", "not applicable", "not reported", "nr", "#n/a", "#na", "<na>",
+    "\\n", "x", "?", ":", "*",
 }  # fmt: skip
 _DIGITS = r"(?:\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?|\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?"
 _ONE = rf"(<=?|>=?|≤|≥)? ?([+-]?{_DIGITS}) ?%?"
@@ -66,13 +67,17 @@ def decimal_mark(cells: Iterable[Cell], separator: str, label: str, given: str |
             proofs["," if marks[0] == "." else "."] = number
     remedy = "Say which with decimal='.' or decimal=',' (--decimal)."
     if len(proofs) == 2:
-        raise DataError(f"{label} has both {proofs['.']!r} and {proofs[',']!r}, so its decimal mark is unclear. {remedy}")
+        raise DataError(
+            f"{label} has both {proofs['.']!r} and {proofs[',']!r}, so its decimal mark is unclear. {remedy}"
+        )
     if proofs or not doubtful:
         return next(iter(proofs), ".")
     # 319 beside 1,170: whoever wrote no decimals for the one would not keep a last zero in the other.
     like_counts = any(re.fullmatch(r"[1-9]\d{0,2}", n) for n in numbers) and any(n.endswith("0") for n in doubtful)
     points = all("." in number for number in doubtful)
-    if (points and separator != ";" and not like_counts) or (like_counts and separator == "," and not any("." in n for n in doubtful)):
+    if (points and separator != ";" and not like_counts) or (
+        like_counts and separator == "," and not any("." in n for n in doubtful)
+    ):
         return "."
     raise DataError(f"{label} has {doubtful[0]!r}, where the mark may be for decimals or for thousands. {remedy}")
 
@@ -103,4 +108,6 @@ def read_cell(cell: Cell, mark: str, place: str) -> Reading:
         lower, upper = None if side_of(lower_side) == "<" else lower, None if side_of(upper_side) == ">" else upper
         return Reading(_number(value, mark), side_of(side), _number(lower, mark), _number(upper, mark))
     except ValueError:
-        raise DataError(f"{place}: {cell[:40]!r} is not a number with {mark!r} for decimals. Correct it, or leave it empty.") from None
+        raise DataError(
+            f"{place}: {cell[:40]!r} is not a number with {mark!r} for decimals. Correct it, or leave it empty."
+        ) from None

@@ -9,9 +9,8 @@ from hivjax.data.sheets import Cell
 from hivjax.errors import DataError
 
 _YEAR = r"(1[89]\d\d|2[01]\d\d)"
-_MONTHS = {name[:n]: i for i, name in enumerate(
-    "january february march april may june july august september october november december".split(), 1) for n in (3, 4, 9)
-}  # fmt: skip
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:letters]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for letters in (3, 4, 9)}
 _CLOCK = r"(?:[t ]\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?(?:z|[+-]\d\d:?\d\d)?)?"
 _SHORT_DATE = re.compile(rf"(\d\d?)[-/.] ?(\d\d?)[-/.] ?{_YEAR}{_CLOCK}")
 
@@ -37,7 +36,9 @@ def calendar_time(cell: Cell, dayfirst: bool = True) -> float | None:
         return int(m[1]) + (int(m[2]) - 1) / 4
     if m := re.fullmatch(rf"[qt]([1-4])[ _/-]?{_YEAR}", text):
         return int(m[2]) + (int(m[1]) - 1) / 4
-    if m := re.fullmatch(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?){_CLOCK}", text) or re.fullmatch(rf"{_YEAR}(\d\d)(\d\d)", text):
+    if m := re.fullmatch(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?){_CLOCK}", text) or re.fullmatch(
+        rf"{_YEAR}(\d\d)(\d\d)", text
+    ):
         return _date(*map(int, m.groups()))
     if m := _SHORT_DATE.fullmatch(text):
         first, second, year = map(int, m.groups())
@@ -56,7 +57,13 @@ def part_of_year(cell: Cell, parts: int) -> float | None:
     """The fraction of the year before the start of a quarter (4 parts) or a month (12)."""
     text = text_of(cell).lower()
     number = re.fullmatch(r"[qtm]? ?(\d\d?)(?:[.,]0+)?", text)
-    index = int(number[1]) if number else _MONTHS.get(text, 0) if parts == 12 else {"i": 1, "ii": 2, "iii": 3, "iv": 4}.get(text, 0)
+    index = (
+        int(number[1])
+        if number
+        else _MONTHS.get(text, 0)
+        if parts == 12
+        else {"i": 1, "ii": 2, "iii": 3, "iv": 4}.get(text, 0)
+    )
     return (index - 1) / parts if 1 <= index <= parts else None
 
 

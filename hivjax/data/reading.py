@@ -21,7 +21,9 @@ Path = str | os.PathLike[str]
 class _Table:
     """One value column of a file, by location."""
 
-    def __init__(self, layout: Layout, column: str | None, where: Mapping[str, str] | None, decimal: str | None) -> None:
+    def __init__(
+        self, layout: Layout, column: str | None, where: Mapping[str, str] | None, decimal: str | None
+    ) -> None:
         self.layout, self.label, self.records = layout, layout.sheet.label, layout.records
         for heading, wanted in (where or {}).items():
             position = layout.headings.index(self._one("column", heading, layout.headings))
@@ -44,7 +46,9 @@ class _Table:
         wanted = str(wanted).strip()
         found = [wanted] if wanted in known else [n for n in known if headers.folded(n) == headers.folded(wanted)]
         if len({name.casefold() for name in found}) != 1:
-            partly = [name for name in known if headers.folded(wanted) and headers.folded(wanted) in headers.folded(name)]
+            partly = [
+                name for name in known if headers.folded(wanted) and headers.folded(wanted) in headers.folded(name)
+            ]
             near = f"Did you mean {' or '.join(map(repr, partly[:4]))}?" if partly else hint(wanted, known)
             raise DataError(f"{self.label} has no {kind} {wanted[:80]!r}. {near}")
         return found[0]
@@ -59,8 +63,15 @@ class _Table:
                     self._keep(position, texts[0])
                     self.column = columns[0]
                     return texts[0]
-        if wanted is None and len(columns) > 1 and not (len(columns) == 2 and self._repeats(*columns, decimal)):
-            raise DataError(f"{self.label} has several value columns: {', '.join(map(repr, columns[:30]))}. Choose one with column= (--column).")
+        if (
+            wanted is None
+            and len(columns) > 1
+            and not (len(columns) == 2 and self._repeats(columns[0], columns[1], decimal))
+        ):
+            raise DataError(
+                f"{self.label} has several value columns: {', '.join(map(repr, columns[:30]))}. "
+                "Choose one with column= (--column)."
+            )
         self.column = columns[0] if wanted is None else self._one("value column", wanted, columns)
         return self.column
 
@@ -79,7 +90,10 @@ class _Table:
         if location is None:
             if len(self.places) > 1:
                 some = ", ".join(list(self.places)[:5])
-                raise DataError(f"{self.label} has {len(self.places)} locations ({some}, ...). Choose one with location= (--location).")
+                raise DataError(
+                    f"{self.label} has {len(self.places)} locations ({some}, "
+                    "...). Choose one with location= (--location)."
+                )
             return next(iter(self.places))
         if self.layout.place is None:
             raise DataError(f"{self.label} has no column of locations, so leave out the location {location!r}.")
@@ -102,13 +116,21 @@ class _Table:
             rows[record.time] = (record, value.value, low, high, value.side == "<", value.side == ">")
         columns = [[row[i] for row in rows.values()] for i in range(1, 6)]
         series = Series(list(rows), *columns, name=self.name, location=place or None)
-        if any(w.startswith(("cum", "running")) for w in headers.words(self.name)) and (fall := series.first_fall()) is not None:
-            warn(f"{self.label}: {self.name!r} is cumulative, but it falls at {fall:g}{f' for {place}' if place else ''}.")
+        if (
+            any(w.startswith(("cum", "running")) for w in headers.words(self.name))
+            and (fall := series.first_fall()) is not None
+        ):
+            warn(
+                f"{self.label}: {self.name!r} is cumulative, but it falls "
+                f"at {fall:g}{f' for {place}' if place else ''}."
+            )
         return series
 
     def _twice(self, first: Record, second: Record) -> DataError:
         layout = self.layout
-        differing = [i for i in layout.labels if first.row.at(i) != second.row.at(i) and layout.headings[i] != self.column]
+        differing = [
+            i for i in layout.labels if first.row.at(i) != second.row.at(i) and layout.headings[i] != self.column
+        ]
         differing.sort(key=lambda i: looks_numeric(first.row.at(i)))
         remedy = "Keep one row for each time."
         if differing:
@@ -118,7 +140,10 @@ class _Table:
                 f"Choose with where={{{heading!r}: ...}} (--where)."
             )
         whose = f" of {first.place}" if first.place else ""
-        return DataError(f"{self.label}, lines {first.row.line} and {second.row.line}: duplicate time {first.time:g}{whose}. {remedy}")
+        return DataError(
+            f"{self.label}, lines {first.row.line} and {second.row.line}: "
+            f"duplicate time {first.time:g}{whose}. {remedy}"
+        )
 
 
 def _layout(path: Path, sheet: str | None, encoding: str | None, hints: Hints) -> Layout:
@@ -130,7 +155,9 @@ def _layout(path: Path, sheet: str | None, encoding: str | None, hints: Hints) -
         except DataError as error:
             errors.append(error)
     if len(found) > 1:
-        raise DataError(f"{' and '.join(f.sheet.label for f in found[:4])} each hold a table. Choose one with sheet= (--sheet).")
+        raise DataError(
+            f"{' and '.join(f.sheet.label for f in found[:4])} each hold a table. Choose one with sheet= (--sheet)."
+        )
     if not found:
         raise errors[0] if errors else no_table(sheets, hints)
     return found[0]
@@ -164,7 +191,9 @@ def read_series(
     table = _Table(_layout(path, sheet, encoding, Hints(time, decimal, dayfirst)), column, where, decimal)
     series = table.series(table.find(location))
     if not len(series):
-        raise DataError(f"{table.label} has no data{f' for {series.location}' if series.location else ''}: every value is missing.")
+        raise DataError(
+            f"{table.label} has no data{f' for {series.location}' if series.location else ''}: every value is missing."
+        )
     return series
 
 
@@ -211,10 +240,18 @@ def read_parameters(
         raise DataError(f"{label} needs a row of parameter names, then a row of numbers for each member.")
     head = rows[first - 1]
     body = [r for r in rows[first:] if r.cells != head.cells]
-    while len(body) > 1 and len(body[-1].cells) == 1 and len(text_of(body[-1].cells[0]).split()) > 1 and not looks_numeric(body[-1].cells[0]):
+    while (
+        len(body) > 1
+        and len(body[-1].cells) == 1
+        and len(text_of(body[-1].cells[0]).split()) > 1
+        and not looks_numeric(body[-1].cells[0])
+    ):
         body.pop()  # a footer line
     if wide := next((row for row in body if len(row.cells) > len(head.cells)), None):
-        raise DataError(f"{label}, line {wide.line}, has more cells than there are headings. Write decimals with a point, or use semicolons.")
+        raise DataError(
+            f"{label}, line {wide.line}, has more cells than there are headings. "
+            "Write decimals with a point, or use semicolons."
+        )
     if headers.find(head.cells[:1], ["parameter", "name"]) == 0 and headers.find(head.cells, ["value"]) == 1:
         columns = [(text_of(row.at(0)), [(row, row.at(1))]) for row in body]
     else:

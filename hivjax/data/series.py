@@ -51,7 +51,9 @@ class Series:
         self.name, self.location = name, location
         where = f" of {location}" if location else ""
         if (twice := np.diff(self.t) == 0).any():
-            raise DataError(f"The series{where} has the time {self.t[1:][twice][0]:g} twice. Keep one value for each time.")
+            raise DataError(
+                f"The series{where} has the time {self.t[1:][twice][0]:g} twice. Keep one value for each time."
+            )
         if (swapped := self.lower > self.upper).any():
             raise DataError(f"The series{where} has its lower bound above its upper at {self.t[swapped][0]:g}.")
 
@@ -74,4 +76,6 @@ class Series:
 
     def __repr__(self) -> str:
         span = f" from {self.t[0]:g} to {self.t[-1]:g}" if len(self) else ""
-        return f"Series({''.join(f'{label}; ' for label in (self.location, self.name) if label)}{len(self)} values{span})"
+        return (
+            f"Series({''.join(f'{label}; ' for label in (self.location, self.name) if label)}{len(self)} values{span})"
+        )

@@ -67,7 +67,10 @@ def _workbook(raw: bytes, label: str, wanted: str | None) -> list[Sheet]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        if raw.startswith(b"PK") and sum(f.file_size for f in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > _MOST_UNPACKED_BYTES:
+        if (
+            raw.startswith(b"PK")
+            and sum(f.file_size for f in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > _MOST_UNPACKED_BYTES
+        ):
             raise DataError(f"{label} unpacks to more than {_MOST_UNPACKED_BYTES // 10**6} MB. Cut it down.")
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         if wanted is not None:
@@ -81,7 +84,9 @@ def _workbook(raw: bytes, label: str, wanted: str | None) -> list[Sheet]:
             sheets.append(Sheet(f"{label}, sheet {name!r}", [row for row in rows if row.cells], ""))
         return sheets
     except (CalamineError, zipfile.BadZipFile) as error:
-        raise DataError(f"{label} is not a workbook that can be read ({error}). Unzip it, or save it as xlsx or CSV.") from None
+        raise DataError(
+            f"{label} is not a workbook that can be read ({error}). Unzip it, or save it as xlsx or CSV."
+        ) from None
 
 
 def _delimited(text: str, label: str) -> Sheet:
@@ -94,9 +99,17 @@ def _delimited(text: str, label: str) -> Sheet:
         rows = [row for cells in reader if (row := _row(reader.line_num, cells)).cells]
     except csv.Error as error:
         raise DataError(f"{label}, line {reader.line_num}: {error}. Look for a quote that is not closed.") from None
-    if text.count('"') % 2 and reader.line_num - (rows[-2].line if len(rows) > 1 else 0) > 1 and separator in str(rows[-1].cells[-1]):
-        raise DataError(f"{label} has a quote that is not closed, which swallows the lines after it. Close or remove it.")
-    return Sheet(label, [row for row in rows if not re.match(r"#(\s|#|$)", str(row.cells[0])) or len(row.cells) > 1], separator)
+    if (
+        text.count('"') % 2
+        and reader.line_num - (rows[-2].line if len(rows) > 1 else 0) > 1
+        and separator in str(rows[-1].cells[-1])
+    ):
+        raise DataError(
+            f"{label} has a quote that is not closed, which swallows the lines after it. Close or remove it."
+        )
+    return Sheet(
+        label, [row for row in rows if not re.match(r"#(\s|#|$)", str(row.cells[0])) or len(row.cells) > 1], separator
+    )
 
 
 def _separator(lines: list[str]) -> str:

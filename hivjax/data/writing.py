@@ -24,7 +24,9 @@ class Folder:
     Entering checks that the folder can be written and that none of `names` is in it, before any long work.
     """
 
-    def __init__(self, path: str | os.PathLike[str], names: Iterable[str], overwrite: bool, remedy: str = "overwrite=True") -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], names: Iterable[str], overwrite: bool, remedy: str = "overwrite=True"
+    ) -> None:
         self.path, self._names, self._overwrite, self._remedy = Path(path), list(names), overwrite, remedy
         self.written: list[str] = []
 
@@ -76,7 +78,9 @@ class Folder:
                     folder.rmdir()
 
 
-def write_file(path: str | os.PathLike[str], content: str | bytes, overwrite: bool, remedy: str = "overwrite=True") -> None:
+def write_file(
+    path: str | os.PathLike[str], content: str | bytes, overwrite: bool, remedy: str = "overwrite=True"
+) -> None:
     file = Path(path)
     with Folder(file.parent, [file.name], overwrite, remedy) as folder:
         folder.write(file.name, content)

@@ -43,7 +43,11 @@ class Batch:
     def column(self, name: str) -> Array:
         """One value with a leading axis of members, whether it varies or not."""
         value = self.values[name]
-        return value if name in self.varying else (jnp if is_traced(value) else np).broadcast_to(value, (self.size, *np.shape(value)))
+        return (
+            value
+            if name in self.varying
+            else (jnp if is_traced(value) else np).broadcast_to(value, (self.size, *np.shape(value)))
+        )
 
     def unbatch(self, tree: Any) -> Any:
         """Drop the axis of members from results when no value was an array."""

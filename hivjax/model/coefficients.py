@@ -1,7 +1,7 @@
 """Coefficients that change with time or age. Their own numbers are parameters, named `beta.mean` and so on."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -38,7 +38,7 @@ class Coefficient:
     def numbers(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
-    def form(self) -> Hashable:
+    def form(self) -> Any:
         """What is compiled in. Coefficients of one form share their compiled code."""
         return type(self)
 
@@ -135,7 +135,7 @@ class Table(Coefficient):
     def numbers(self) -> dict[str, Any]:
         return {"values": self.values}
 
-    def form(self) -> Hashable:
+    def form(self) -> Any:
         return Table, self.times
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
@@ -166,7 +166,7 @@ class OfTime(Coefficient):
     def numbers(self) -> dict[str, Any]:
         return self._numbers
 
-    def form(self) -> Hashable:
+    def form(self) -> Any:
         return type(self), self.function, tuple(self._numbers)
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:

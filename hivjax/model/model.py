@@ -175,7 +175,9 @@ def resolve(
         if mapping is not None and not hasattr(mapping, "items"):
             raise InputError(f"`{label}` must be a dict from names to values, not {type(mapping).__name__}.")
     numbers = {} if params is None else {str(name): value for name, value in params.items()}
-    redeclared = {n: numbers.pop(n) for n, v in list(numbers.items()) if isinstance(v, Coefficient | Parameter) or callable(v)}
+    redeclared = {
+        n: numbers.pop(n) for n, v in list(numbers.items()) if isinstance(v, Coefficient | Parameter) or callable(v)
+    }
     changes: dict[str, dict[str, Any]] = {"initial": {}, "history": {}, "outputs": dict(outputs or {})}
     for kind in ("initial", "history"):
         for name, value in (given[kind] or {}).items():

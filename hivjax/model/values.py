@@ -77,7 +77,7 @@ def concrete(value: Array) -> np.ndarray | None:
 def as_numbers(label: str, value: Any) -> Array:
     """`value` as a float array, refusing what is not made of finite real numbers."""
     if is_traced(value):
-        array = jnp.asarray(value, float)
+        array: Array = jnp.asarray(value, float)
     else:
         try:
             raw = np.asarray(value)

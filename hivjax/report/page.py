@@ -45,7 +45,11 @@ class Report:
             if table.shown and len(table.frame):
                 rows = [[str(name) for name in table.frame.columns], *_cells(table.frame)]
                 widths = [max(map(len, column)) for column in zip(*rows)]
-                parts.append("\n".join([table.caption, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]))
+                parts.append(
+                    "\n".join(
+                        [table.caption, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+                    )
+                )
         return "\n\n".join([*parts, *["\n".join(self.notes)] * bool(self.notes)])
 
     def draw(self, form: str) -> dict[str, dict[str, bytes]]:
@@ -64,12 +68,22 @@ class Report:
     def page(self, images: dict[str, dict[str, bytes]]) -> str:
         import jinja2
 
-        template = jinja2.Environment(autoescape=True).from_string((resources.files(__package__) / "page.j2").read_text("utf-8"))
-        versions = [f"hivjax {__version__}", *(f"{p} {metadata.version(p)}" for p in ("jax", "optax", "numpy")), f"Python {platform.python_version()}"]
+        template = jinja2.Environment(autoescape=True).from_string(
+            (resources.files(__package__) / "page.j2").read_text("utf-8")
+        )
+        versions = [
+            f"hivjax {__version__}",
+            *(f"{p} {metadata.version(p)}" for p in ("jax", "optax", "numpy")),
+            f"Python {platform.python_version()}",
+        ]
         return template.render(
             report=self,
             figures=[(f.caption, base64.b64encode(images[name]["png"]).decode()) for name, f in self.figures.items()],
-            tables=[(t.caption, list(t.frame.columns), _cells(t.frame[:_ROWS_ON_PAGE]), len(t.frame)) for t in self.tables.values() if t.shown and len(t.frame)],
+            tables=[
+                (t.caption, list(t.frame.columns), _cells(t.frame[:_ROWS_ON_PAGE]), len(t.frame))
+                for t in self.tables.values()
+                if t.shown and len(t.frame)
+            ],
             versions=", ".join(versions),
         )
 

@@ -16,14 +16,31 @@ from matplotlib.axes import Axes
 from hivjax.data.writing import write_file
 from hivjax.errors import InputError, require_known
 
-__all__ = ["bifurcation", "control", "fit", "frontier", "heatmap", "indices", "over_time", "r0_map", "save", "tornado", "trajectories"]
+__all__ = [
+    "bifurcation",
+    "control",
+    "fit",
+    "frontier",
+    "heatmap",
+    "indices",
+    "over_time",
+    "r0_map",
+    "save",
+    "tornado",
+    "trajectories",
+]
 
 # Okabe and Ito's palette, which is safe for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 FORMATS = ("png", "svg", "pdf")
 _DASHES = ("-", "--", ":", "-.")
 _MOST_BARS = 20
-_MEASURES = {"prcc": "PRCC", "first": "first-order Sobol index", "total": "total Sobol index", "dgsm": "normalised mean squared derivative"}
+_MEASURES = {
+    "prcc": "PRCC",
+    "first": "first-order Sobol index",
+    "total": "total Sobol index",
+    "dgsm": "normalised mean squared derivative",
+}
 
 
 def _text(label: Any) -> str:
@@ -69,7 +86,15 @@ def trajectories(result: Any, name: str, ax: Axes | None = None, *, unit: str | 
         style, single = _style(len(ax.lines)), bands.shape[2] == 1
         for i in range(len(levels) // 2):
             label = f"{100 * (levels[-1 - i] - levels[i]):g}% of members" if single else None
-            ax.fill_between(t, bands[i, :, group], bands[-1 - i, :, group], color=style["color"], alpha=0.15 + 0.15 * i, lw=0, label=label)
+            ax.fill_between(
+                t,
+                bands[i, :, group],
+                bands[-1 - i, :, group],
+                color=style["color"],
+                alpha=0.15 + 0.15 * i,
+                lw=0,
+                label=label,
+            )
         label = f"group {group}" if not single else "median" if len(levels) > 1 else _text(name)
         ax.plot(t, bands[len(levels) // 2, :, group], label=label, **style)
     if len(levels) > 1 or len(ax.lines) > 1:
@@ -91,8 +116,12 @@ def heatmap(solution: Any, name: str, ax: Axes | None = None, *, member: int = 0
     ax = _axes(ax, f"time ({solution.time_unit})", f"age in {name} ({solution.time_unit})")
     norm = LogNorm(density.max() * 1e-6, density.max()) if log and density.max() > 0 else None
     density = np.maximum(density, density.max() * 1e-6) if norm else density
-    mesh = ax.pcolormesh(solution.t, solution.ages, density.T, cmap="cividis", norm=norm, shading="nearest", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, extend="min" if norm else "neither", label=_text(f"density of {name} (per unit of age)"))
+    mesh = ax.pcolormesh(
+        solution.t, solution.ages, density.T, cmap="cividis", norm=norm, shading="nearest", rasterized=True
+    )
+    ax.figure.colorbar(
+        mesh, ax=ax, extend="min" if norm else "neither", label=_text(f"density of {name} (per unit of age)")
+    )
     return ax
 
 
@@ -105,7 +134,15 @@ def _bars(ax: Axes | None, label: str, measures: Mapping[str, Mapping[str, tuple
         value, low, high = np.array([rows[name] for name in names], float).T
         colour = COLOURS[i] if len(measures) > 1 else [COLOURS[int(v > 0)] for v in value]
         errors = np.abs([value - low, high - value]) if (high > low).any() else None
-        ax.barh(np.arange(len(names)) - 0.4 + (i + 0.5) * thickness, value, thickness, xerr=errors, color=colour, label=measure, error_kw={"lw": 1})
+        ax.barh(
+            np.arange(len(names)) - 0.4 + (i + 0.5) * thickness,
+            value,
+            thickness,
+            xerr=errors,
+            color=colour,
+            label=measure,
+            error_kw={"lw": 1},
+        )
     ax.set_yticks(range(len(names)), [_text(name) for name in names])
     ax.axvline(0, color="black", lw=0.8)
     if len(measures) > 1:
@@ -119,7 +156,11 @@ def tornado(elasticities: Mapping[str, Any], ax: Axes | None = None, *, of: str 
     >>> hj.plot.tornado({"beta": 1.0, "mu": -1.6}).get_yticklabels()[-1].get_text()
     'mu'
     """
-    rows = {name: tuple(np.nanquantile(values, [0.5, 0.025, 0.975])) for name, values in elasticities.items() if np.isfinite(values).any()}
+    rows = {
+        name: tuple(np.nanquantile(values, [0.5, 0.025, 0.975]))
+        for name, values in elasticities.items()
+        if np.isfinite(values).any()
+    }
     if not rows:
         raise InputError("There is nothing to draw: every elasticity is NaN, as it is where the quantity is 0.")
     return _bars(ax, f"elasticity of {of} (% per 1% rise)", {"": rows})  # type: ignore[dict-item]
@@ -137,10 +178,16 @@ def indices(sensitivity: Any, ax: Axes | None = None) -> Axes:
         if measure in _MEASURES
     }
     when = "" if sensitivity.t is None else f" at time {sensitivity.t[-1]:g}"
-    return _bars(ax, f"{next(iter(measures)) if len(measures) == 1 else 'share of the variance'} of {sensitivity.of}{when}", measures)  # type: ignore[arg-type]
+    return _bars(
+        ax,
+        f"{next(iter(measures)) if len(measures) == 1 else 'share of the variance'} of {sensitivity.of}{when}",
+        measures,
+    )  # type: ignore[arg-type]
 
 
-def over_time(t: Any, values: Mapping[str, Any], ax: Axes | None = None, *, label: str = "elasticity", time_unit: str = "years") -> Axes:
+def over_time(
+    t: Any, values: Mapping[str, Any], ax: Axes | None = None, *, label: str = "elasticity", time_unit: str = "years"
+) -> Axes:
     """Each parameter's sensitivity against time, from `elasticities` or one measure of a `Sensitivity`.
 
     >>> len(hj.plot.over_time([0, 1], {"beta": [0.0, 0.5], "mu": [0.0, -0.1]}).get_legend().texts)
@@ -153,7 +200,9 @@ def over_time(t: Any, values: Mapping[str, Any], ax: Axes | None = None, *, labe
     return ax
 
 
-def fit(result: Any, name: str | None = None, ax: Axes | None = None, *, until: float | None = None, count: int = 200) -> Axes:
+def fit(
+    result: Any, name: str | None = None, ax: Axes | None = None, *, until: float | None = None, count: int = 200
+) -> Axes:
     """A fitted series: the data, the curve and its 95% band from `count` refits, carried on `until` a later time.
 
     >>> model = hj.load_model("sica")
@@ -170,7 +219,11 @@ def fit(result: Any, name: str | None = None, ax: Axes | None = None, *, until: 
     ax.plot(times, band.value, color=COLOURS[0], label="fitted")
     ax.vlines(data.index, data["lower"], data["upper"], color="0.6", lw=1)
     exact = ~(data["below"] | data["above"])
-    for shown, marker, label in ((exact, "o", "data"), (data["below"], "v", "below this"), (data["above"], "^", "above this")):
+    for shown, marker, label in (
+        (exact, "o", "data"),
+        (data["below"], "v", "below this"),
+        (data["above"], "^", "above this"),
+    ):
         if shown.any():
             ax.plot(data.index[shown], data["value"][shown], marker, color=COLOURS[1], markersize=4, label=label)
     ax.set_title(_text(result.location or ""))
@@ -187,7 +240,9 @@ def frontier(campaign: Any, ax: Axes | None = None) -> Axes:
     p, T = campaign.frontier.T
     ax.fill_between(p, 0, T, color=COLOURS[0], alpha=0.15, lw=0, label="target met")
     ax.plot(p, T, color=COLOURS[0], label=f"R0 = {campaign.target:g}")
-    ax.plot(campaign.p, campaign.T, "o", color=COLOURS[1], label="least cost" if campaign.reachable else "strongest allowed")
+    ax.plot(
+        campaign.p, campaign.T, "o", color=COLOURS[1], label="least cost" if campaign.reachable else "strongest allowed"
+    )
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -195,7 +250,8 @@ def frontier(campaign: Any, ax: Axes | None = None) -> Axes:
 def control(result: Any, ax: Axes | None = None) -> Axes:
     """An optimal control's schedule.
 
-    >>> ax = hj.plot.control(hj.optimal_control(hj.load_model("sica"), "phi", (0, 1), 20, cost=20, burden=["I", "A"], knots=11))
+    >>> best = hj.optimal_control(hj.load_model("sica"), "phi", (0, 1), 20, cost=20, burden=["I", "A"], knots=11)
+    >>> ax = hj.plot.control(best)
     """
     spec = result.model._spec
     ax = _axes(ax, f"time ({spec.time_unit})", f"{result.name} ({spec.coefficients[result.name].doc or 'control'})")
@@ -226,7 +282,15 @@ def bifurcation(table: Any, name: str, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, table.columns[0], f"{name} at equilibrium")
     for (branch, stable), rows in table.groupby(["branch", "stable"]):
         colour, label = COLOURS[branch == "endemic"], f"{branch}, {'stable' if stable else 'unstable'}"
-        ax.plot(rows.iloc[:, 0], rows[name], "o", color=colour, markerfacecolor=colour if stable else "none", markersize=4, label=label)
+        ax.plot(
+            rows.iloc[:, 0],
+            rows[name],
+            "o",
+            color=colour,
+            markerfacecolor=colour if stable else "none",
+            markersize=4,
+            label=label,
+        )
     ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -92,7 +92,9 @@ def _within_budget(request: Request, pace: Pace) -> Pace:
     return (pace * min(1.0, 1.001 * most_steps(request) / pace.steps)).at_least(slowest_pace(request))
 
 
-def tune(runner: Runner, pilot: Batch, pace: Pace, rtol: float, may_coarsen: bool = True, economise: bool = False) -> Tuned:
+def tune(
+    runner: Runner, pilot: Batch, pace: Pace, rtol: float, may_coarsen: bool = True, economise: bool = False
+) -> Tuned:
     """Grade the steps, then scale them until halving them changes the pilot by less than `rtol`."""
     request = runner.request
     pace, is_tame = _graded(runner, pilot, pace, _ESTIMATE_OVER_ERROR * rtol, may_coarsen)

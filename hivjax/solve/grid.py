@@ -79,7 +79,7 @@ class Locator(NamedTuple):
         rounds = bucket(int(crowd.max()).bit_length(), 2, 2)
         return cls((np.cumsum(crowd) - crowd).astype(np.int32), np.float64(scale)), rounds
 
-    def count(self, nodes: Array, times: Array, rounds: int) -> Array:
+    def passed(self, nodes: Array, times: Array, rounds: int) -> Array:
         """How many of `nodes`, which end in infinities, are at or before each of `times`."""
         cell = jnp.clip(times * self.bins_per_time, 0, len(self.nodes_before_bin) - 1).astype(jnp.int32)
         found = take(self.nodes_before_bin, cell)

@@ -47,7 +47,9 @@ class Rows:
             self.size += math.prod(shape)
 
     def split(self, stacked: Array) -> dict[str, Array]:
-        return {name: rows.T.reshape(stacked.shape[1], *self.shapes[name]) for name, rows in self._blocks(stacked).items()}
+        return {
+            name: rows.T.reshape(stacked.shape[1], *self.shapes[name]) for name, rows in self._blocks(stacked).items()
+        }
 
     def _blocks(self, stacked: Array) -> dict[str, Array]:
         # One split, because its transpose is one concatenation; slices would each be padded and summed.

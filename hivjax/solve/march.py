@@ -1,7 +1,7 @@
 """Taking one step for a tile of members: choose its end, recall the past, advance, pulse, and watch for trouble."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Carry(NamedTuple):
     buffer: Array
     integral: Array
     births: dict[str, Array]
-    watch: Watch
+    watch: Any  # a Watch
 
 
 class March:
@@ -142,14 +142,19 @@ class March:
             straight = row_of([slope, *[jnp.zeros_like(slope)] * (self.past.degree - 1)])
             reaches = jnp.any(jnp.stack([f.unfinished.any() for f in fetched if f.unfinished is not None]))
             guess = jax.lax.cond(
-                reaches, lambda row: jax.lax.fori_loop(0, _SWEEPS, lambda _, r: sweep(r)[2], row), lambda row: row, straight
+                reaches,
+                lambda row: jax.lax.fori_loop(0, _SWEEPS, lambda _, r: sweep(r)[2], row),
+                lambda row: row,
+                straight,
             )
         y, slopes, row, last = sweep(guess)
         seen = [system.observe(y, last)] if system.seen.size else []
         error = system.level(stepper.local_error(slopes, length))
         return system.pulse(y, last, fired) if self.spec.pulses else y, slopes[-1], row, error, seen
 
-    def _interpolant(self, slope_at: Callable[[int, Array], Array], y: Array, slopes: list[Array], h: Array) -> list[Array]:
+    def _interpolant(
+        self, slope_at: Callable[[int, Array], Array], y: Array, slopes: list[Array], h: Array
+    ) -> list[Array]:
         def delayed(stacked: list[Array]) -> list[Array]:
             return [self.system.rows.select(slope, self.spec.delayed) for slope in stacked]
 

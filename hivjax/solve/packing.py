@@ -31,7 +31,12 @@ class Packing:
         integers = [np.zeros(1, np.int32), *(leaf.ravel() for leaf in leaves if leaf.dtype.kind != "f")]
         shapes = tuple((name, value.shape[1:]) for name, value in varying.items())
         packing = cls(shapes, tree, tuple((leaf.shape, leaf.dtype.kind) for leaf in leaves), dtype)
-        return packing, np.concatenate(rows, dtype=dtype), np.concatenate(floats, dtype=dtype), np.concatenate(integers, dtype=np.int32)
+        return (
+            packing,
+            np.concatenate(rows, dtype=dtype),
+            np.concatenate(floats, dtype=dtype),
+            np.concatenate(integers, dtype=np.int32),
+        )
 
     def shapes(self, width: int) -> list[jax.ShapeDtypeStruct]:
         rows = sum(math.prod(shape) for _, shape in self.varying)

@@ -78,7 +78,8 @@ class Past:
 
     def recall(self, fetched: list[Fetched], current: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         """Each delay's value as (stages, ..., members), and the weight of the current step in running windows."""
-        past, gains = {}, {}
+        past = {}
+        gains: dict[str, Array] = {}
         for name, delay in self.spec.delays.items():
             times, exact_times, weights, states, unfinished = fetched[self.spec.kernels.index(delay.kernel)]
             if unfinished is not None:
@@ -133,7 +134,7 @@ class Past:
         """A reader of the finished steps that hold `times`, and whether a time is later than all of them."""
         times, breaks = jax.lax.stop_gradient((times, self.breaks))
         assert self.frame.locator is not None
-        index = self.frame.locator.count(self.frame.nodes, times, self.plan.search_rounds)
+        index = self.frame.locator.passed(self.frame.nodes, times, self.plan.search_rounds)
         if breaks.shape[1] <= _COMPARE_ALL:
             index = sum(((own[None, None] <= times).astype(jnp.int32) for own in settle(breaks.T)[:-1]), index)
         else:
@@ -174,7 +175,9 @@ class Past:
 
     def _history(self, times: Array) -> Array:
         def at(values: Values, t: Array) -> Array:
-            return jnp.concatenate([jnp.zeros(0), *(self.spec.history_at(n, t, values).ravel() for n in self.rows.spans)])
+            return jnp.concatenate(
+                [jnp.zeros(0), *(self.spec.history_at(n, t, values).ravel() for n in self.rows.spans)]
+            )
 
         if not any(callable(self.spec.history.get(name)) for name in self.rows.spans):
             return each_member(lambda values: at(values, self.frame.t0), self.values).T[:, None, None]

@@ -136,9 +136,10 @@ def prepare(
     padded[: len(nodes)] = nodes
     slots = np.full(capacity, plan.slots, np.int32)
     slots[: len(nodes)] = np.searchsorted(request.outputs, nodes)
-    tick, nudge = _resolution(request)
-    numbers = map(np.float64, (request.t0, request.span, tick, nudge))
-    return plan, Frame(padded, slots, np.int32(steps), np.int32(ring - 1), *numbers, locator, request.ages, np.False_)
+    t0, span, tick, nudge = map(np.float64, (request.t0, request.span, *_resolution(request)))
+    return plan, Frame(
+        padded, slots, np.int32(steps), np.int32(ring - 1), t0, span, tick, nudge, locator, request.ages, np.False_
+    )
 
 
 def _round_up(count: int, multiple: int) -> int:

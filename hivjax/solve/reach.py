@@ -115,6 +115,8 @@ def _kernel_reach(spec: Spec, known: Batch, unknown: frozenset[str], kernel: Ker
     if math.isinf(widest):
         widest = _UNDECLARED_RANGE * known.evaluate(kernel.edges[1]).max()
     users = [delay.of for delay in spec.delays.values() if delay.kernel == kernel]
-    runs = isinstance(kernel, Uniform) and all(isinstance(of, str) and not callable(spec.history.get(of)) for of in users)
+    runs = isinstance(kernel, Uniform) and all(
+        isinstance(of, str) and not callable(spec.history.get(of)) for of in users
+    )
     running_step = narrowest if is_zero(kernel.edges[0]) else min(lo_least, narrowest)
     return KernelReach(shortest, longest, float(widest), max(0.0, float(running_step)) if runs else 0.0)

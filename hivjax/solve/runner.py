@@ -17,7 +17,7 @@ from hivjax.solve.integrate import Run, integrate
 from hivjax.solve.layout import each_member
 from hivjax.solve.plan import Frame, Plan, Request, prepare
 from hivjax.solve.reach import Reach
-from hivjax.solve.tiles import Progress, run_tiles, Tiling, trace_tiles
+from hivjax.solve.tiles import Progress, Tiling, run_tiles, trace_tiles
 
 MOST_STEPS = 20_000_000
 _MOST_COHORT_WORK = 2e10  # steps times cohorts; beyond this a run takes hours
@@ -76,7 +76,9 @@ class Runner:
         """A differentiable run, and which members' values were within the ranges that it was sized for."""
         plan, frame = prepare(self.request, nodes, batch.varying, differentiable=True)
         static = (plan, self.request.reach)
-        shared = [name for name, v in batch.values.items() if name not in batch.varying and isinstance(v, jax.core.Tracer)]
+        shared = [
+            name for name, v in batch.values.items() if name not in batch.varying and isinstance(v, jax.core.Tracer)
+        ]
         if batch.size > 1 and shared:
             batch = _shield(static, self.tiling.width, batch, shared, frame)
             plan, frame = prepare(self.request, nodes, batch.varying, differentiable=True)

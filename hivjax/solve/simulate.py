@@ -105,18 +105,30 @@ class Job:
             raise InputError(f"dt must be positive, not {dt}.")
         if rtol is not None and not _TIGHTEST_RTOL[precision] <= _number("rtol", rtol) < 1:
             raise InputError(f"rtol must be from {_TIGHTEST_RTOL[precision]:g} to below 1 in {precision}, not {rtol}.")
-        names = [*spec.initial, *spec.outputs] if outputs is None else [outputs] if isinstance(outputs, str) else outputs
+        names = (
+            [*spec.initial, *spec.outputs] if outputs is None else [outputs] if isinstance(outputs, str) else outputs
+        )
         for name in names:
             require_known("output", name, spec.output_shapes)
         record = tuple(dict.fromkeys(name for name in names if name not in spec.initial))
         request = Request(spec, reach.measure(spec, batch), start, distinct, record, precision, _ages(spec, ages))
         in_order = len(distinct) == len(times) and (np.diff(times) > 0).all()
         step, tolerance = (None if value is None else float(value) for value in (dt, rtol))
-        return cls(request, times, slice(len(times)) if in_order else order, tuple(dict.fromkeys(names)), step, tolerance)
+        return cls(
+            request, times, slice(len(times)) if in_order else order, tuple(dict.fromkeys(names)), step, tolerance
+        )
 
     def _key(self) -> tuple:
         request = self.request
-        return request.spec, request.t0, request.record, request.dtype, self.names, self.times.tobytes(), request.ages.tobytes()
+        return (
+            request.spec,
+            request.t0,
+            request.record,
+            request.dtype,
+            self.names,
+            self.times.tobytes(),
+            request.ages.tobytes(),
+        )
 
     def __hash__(self) -> int:
         """Jobs that shape their results alike share compiled code."""
@@ -168,7 +180,13 @@ class Job:
         return control.nodes_for_derivatives(request, reach.nominal(spec, batch), self.tolerance)
 
     def solution(
-        self, run: Run, valid: Array, limit: float, steps: int, batched: bool, fetch: Callable[[str], Array] | None = None
+        self,
+        run: Run,
+        valid: Array,
+        limit: float,
+        steps: int,
+        batched: bool,
+        fetch: Callable[[str], Array] | None = None,
     ) -> Solution:
         request = self.request
         xp: Any = jnp if isinstance(run.error, jax.Array) else np
@@ -187,7 +205,9 @@ class Job:
         code = xp.where(valid, xp.where(xp.isfinite(run.error), code, OVERFLOW), INVALID)
         diagnostics = (code, xp.where(failed, request.t0 + run.failed_at, xp.nan), run.error)
         code, failed_at, error = (members_first(jax.lax.stop_gradient(d) if xp is jnp else d) for d in diagnostics)
-        return Solution(self.times, values, profiles, (code, failed_at, error), steps, request.ages, request.spec.time_unit, fetch)
+        return Solution(
+            self.times, values, profiles, (code, failed_at, error), steps, request.ages, request.spec.time_unit, fetch
+        )
 
 
 def output_times(spec: Spec, times: Any, start: float, count: int = 101) -> np.ndarray:

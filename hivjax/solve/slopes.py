@@ -18,7 +18,9 @@ from hivjax.solve.tiles import Kernel
 _REVERSE_COST = 3  # one reverse pass costs about as much as this many forward tangents
 
 
-def with_slopes(static: tuple[Kernel, Hashable, tuple[str, ...]], values: Values, shared: Any) -> tuple[Array, Array, Any]:
+def with_slopes(
+    static: tuple[Kernel, Hashable, tuple[str, ...]], values: Values, shared: Any
+) -> tuple[Array, Array, Any]:
     """Wraps a kernel that returns (result, more). Gives the result, its slopes as (inputs, ..., members), and more.
 
     The values named in `static` must have an axis of members. The mode is whichever is cheaper for the shapes.
@@ -36,7 +38,9 @@ def with_slopes(static: tuple[Kernel, Hashable, tuple[str, ...]], values: Values
     outputs = math.prod(shape[:-1])
     if rows.size <= _REVERSE_COST * outputs:
         tangents = jnp.broadcast_to(np.eye(rows.size)[..., None], (rows.size, *inputs.shape))
-        return jax.vmap(lambda tangent: jax.jvp(evaluate, (inputs,), (tangent,), has_aux=True), out_axes=(None, 0, None))(tangents)
+        return jax.vmap(
+            lambda tangent: jax.jvp(evaluate, (inputs,), (tangent,), has_aux=True), out_axes=(None, 0, None)
+        )(tangents)
     result, pull_back, more = jax.vjp(evaluate, inputs, has_aux=True)
     cotangents = jnp.broadcast_to(np.eye(outputs)[..., None], (outputs, outputs, members)).reshape(outputs, *shape)
     slopes = pull_back(cotangents[0])[0][None] if outputs == 1 else jax.vmap(pull_back)(cotangents)[0]

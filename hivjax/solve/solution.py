@@ -15,10 +15,14 @@ STATUS_NAMES = ("ok", "overflow", "negative", "inaccurate", "invalid")
 _EXPLANATIONS = {
     OVERFLOW: "overflowed or became NaN{when}. Either the model blows up there, or it is stiff and needs a smaller "
     "dt (or none)",
-    NEGATIVE: "went negative{when}. Check that every outflow vanishes with its compartment, or declare the model signed",
+    NEGATIVE: (
+        "went negative{when}. Check that every outflow vanishes with its compartment, or declare the model signed"
+    ),
     INACCURATE: "missed the tolerance (estimated error {error:.1e}). The step is too coarse, or the model is stiff or "
     "has an undeclared jump: give a smaller dt or none, loosen rtol, or slow the fastest rate",
-    INVALID: "had a parameter, delay or period outside its range. Under jit, declare min and max for delays and periods",
+    INVALID: (
+        "had a parameter, delay or period outside its range. Under jit, declare min and max for delays and periods"
+    ),
 }
 
 
@@ -96,7 +100,11 @@ class Solution:
         for code, explanation in _EXPLANATIONS.items():
             members = np.flatnonzero(codes == code)
             if members.size:
-                who = f"{members.size} of {codes.size} members (first: {members[0]})" if np.ndim(self._code) else "The run"
+                who = (
+                    f"{members.size} of {codes.size} members (first: {members[0]})"
+                    if np.ndim(self._code)
+                    else "The run"
+                )
                 when = f" by t = {failed_at[members[0]]:.6g}"
                 lines.append(f"{who} {explanation.format(when=when, error=error[members].max())}.")
         return " ".join(lines)

@@ -41,7 +41,9 @@ def _combine(weights: Sequence[float], slopes: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
-def advance(slope_at: Callable[[int, Array], Array], y: Array, first_slope: Array, h: Array) -> tuple[Array, list[Array]]:
+def advance(
+    slope_at: Callable[[int, Array], Array], y: Array, first_slope: Array, h: Array
+) -> tuple[Array, list[Array]]:
     """The state after a step of length `h`, and the seven slopes. `slope_at(i, y)` is taken at `STAGE_TIMES[i]`."""
     slopes = [first_slope]
     for stage, weights in enumerate(_COUPLING, start=1):
@@ -63,7 +65,9 @@ def dense_slopes(slopes: Sequence[Array]) -> list[Array]:
     return [_combine(weights, slopes) for weights in _DENSE]
 
 
-def interior_slopes(slope_at: Callable[[int, Array], Array], y: Array, slopes: Sequence[Array], h: Array) -> list[Array]:
+def interior_slopes(
+    slope_at: Callable[[int, Array], Array], y: Array, slopes: Sequence[Array], h: Array
+) -> list[Array]:
     """Two more slopes, taken on the fourth-order interpolant."""
     fractions = (STAGE_TIMES[i] ** np.arange(1, 5) @ np.array(_DENSE) for i in _INTERIOR)
     return [slope_at(i, y + h * _combine(weights.tolist(), slopes)) for i, weights in zip(_INTERIOR, fractions)]

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -95,6 +96,10 @@ class _Quantiles:
         return np.moveaxis(merged, -1, 0), (depth - 1) / (2 * _SKETCH)
 
 
+def _advance(progress: Progress, before: int, total: int, done: int, _: int) -> None:
+    progress(before + done, total)
+
+
 def summarize(
     model: Model,
     params: Mapping[str, Any],
@@ -140,10 +145,14 @@ def summarize(
             folder = stack.enter_context(Folder(save_to, [f"{n}.npy" for n in (*job.names, "t", "ok")], overwrite))
             for name in job.names:
                 files[name] = stack.enter_context(folder.open(f"{name}.npy"))
-                header = {"descr": "<f8", "fortran_order": False, "shape": (batch.size, len(job.times), *spec.output_shapes[name])}
+                header = {
+                    "descr": "<f8",
+                    "fortran_order": False,
+                    "shape": (batch.size, len(job.times), *spec.output_shapes[name]),
+                }
                 np.lib.format.write_array_header_1_0(files[name], header)
         for first in range(0, batch.size, size):
-            done = progress and (lambda count, _, first=first: progress(first + count, batch.size))
+            done = None if progress is None else partial(_advance, progress, first, batch.size)
             solution = job.solve(batch.take(slice(first, first + size)), done)
             codes[first : first + size], first_message = solution._code, first_message or solution.message
             for name in job.names if solution.ok.any() else ():
@@ -164,8 +173,14 @@ def summarize(
             with folder.open(f"{name}.npy") as file:
                 np.save(file, array)
     if healthy_count < batch.size:
-        warn(f"{batch.size - healthy_count} of {batch.size} members failed and are left out of the statistics. {first_message}")
-    bands = {name: sketch.at(levels) if levels.size else (np.zeros((0, *np.shape(sums[name]))), 0.0) for name, sketch in sketches.items()}
+        warn(
+            f"{batch.size - healthy_count} of {batch.size} members failed "
+            f"and are left out of the statistics. {first_message}"
+        )
+    bands = {
+        name: sketch.at(levels) if levels.size else (np.zeros((0, *np.shape(sums[name]))), 0.0)
+        for name, sketch in sketches.items()
+    }
     return Summary(
         t=job.times,
         levels=levels,

@@ -32,7 +32,9 @@ def _window(name: str) -> str:
 
 def level_rows(spec: Spec, record: tuple[str, ...]) -> Rows:
     """The numbers whose error is controlled: compartments, running totals, and totals over age."""
-    totals = {n: spec.output_shapes[n] for n in record if n.startswith(_TOTAL) and n not in (*spec.outputs, *spec.routes)}
+    totals = {
+        n: spec.output_shapes[n] for n in record if n.startswith(_TOTAL) and n not in (*spec.outputs, *spec.routes)
+    }
     return Rows({**spec.shapes, **totals, **dict.fromkeys(spec.ages, ())})
 
 
@@ -55,7 +57,11 @@ class System:
             | {window: spec.shapes[name] for window, name in zip(self.windows, spec.delayed)}
             | dict.fromkeys(spec.ages, (cohorts.size(plan.cohort_slots),))
         )
-        seen = {name: shape for name, shape in record_rows(spec, plan.record).shapes.items() if name not in self.levels.shapes}
+        seen = {
+            name: shape
+            for name, shape in record_rows(spec, plan.record).shapes.items()
+            if name not in self.levels.shapes
+        }
         if plan.profile_ages:
             seen |= {f"{name} {part}": self.rows.shapes[name] for name in spec.ages for part in ("ages", "people")}
         self.seen = Rows(seen)

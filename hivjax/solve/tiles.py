@@ -68,7 +68,13 @@ def _sharded(function: Callable[..., Any], mesh: Mesh, split: PartitionSpec) -> 
 
     def mapped(*args: Any) -> Any:
         in_specs = (split, *[PartitionSpec()] * (len(args) - 1))
-        out = jax.shard_map(lambda *a: members_first(function(*a)), mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec(_MEMBERS), check_vma=False)
+        out = jax.shard_map(
+            lambda *a: members_first(function(*a)),
+            mesh=mesh,
+            in_specs=in_specs,
+            out_specs=PartitionSpec(_MEMBERS),
+            check_vma=False,
+        )
         return members_last(out(*args))
 
     return mapped
@@ -98,7 +104,9 @@ def _compiled(kernel: Kernel, static: Hashable, packing: Packing, mesh: Mesh | N
         return jax.jit(call_for_tiles, compiler_options=options).lower(stacked, *common).compile()
     inputs = tuple(NamedSharding(mesh, spec) for spec in _SPLITS)
     sharded = _sharded(call, mesh, _SPLITS[0])
-    jitted = jax.jit(lambda *a: jax.tree.map(lambda r: r[None], sharded(*a)), in_shardings=inputs, out_shardings=inputs[-1])
+    jitted = jax.jit(
+        lambda *a: jax.tree.map(lambda r: r[None], sharded(*a)), in_shardings=inputs, out_shardings=inputs[-1]
+    )
     return jitted.lower(*packing.shapes(width)).compile()
 
 
@@ -131,7 +139,11 @@ def run_tiles(
     def work(first: int) -> None:
         used, flags = min(per_call, count - first), integers.copy()
         flags[0] = used
-        done = call(*_distributed((rows[first], floats, flags), mesh)) if mesh else call(rows[first : first + tiles], floats, flags)
+        done = (
+            call(*_distributed((rows[first], floats, flags), mesh))
+            if mesh
+            else call(rows[first : first + tiles], floats, flags)
+        )
         for result, leaf in zip(results, jax.tree.leaves(done)):
             result[..., first : first + used, :] = np.moveaxis(np.asarray(leaf)[:used], 0, -2)
 
@@ -151,7 +163,9 @@ def trace_tiles(kernel: Kernel, static: Hashable, batch: Batch, shared: Any, til
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _traced(kernel: Kernel, static: Hashable, tile: int, mesh: Mesh | None, varying: Values, fixed: Values, shared: Any) -> Any:
+def _traced(
+    kernel: Kernel, static: Hashable, tile: int, mesh: Mesh | None, varying: Values, fixed: Values, shared: Any
+) -> Any:
     def padded(values: Values, multiple: int) -> Values:
         return {n: jnp.pad(v, [(0, -len(v) % multiple)] + [(0, 0)] * (v.ndim - 1), "edge") for n, v in values.items()}
 
@@ -164,7 +178,9 @@ def _traced(kernel: Kernel, static: Hashable, tile: int, mesh: Mesh | None, vary
             return one(varying)
         tiles = {name: v.reshape(-1, tile, *v.shape[1:]) for name, v in padded(varying, tile).items()}
         stacked = jax.lax.map(jax.checkpoint(one, prevent_cse=False), tiles)
-        return jax.tree.map(lambda r: jnp.moveaxis(r, 0, -2).reshape(*r.shape[1:-1], len(r) * tile)[..., :size], stacked)
+        return jax.tree.map(
+            lambda r: jnp.moveaxis(r, 0, -2).reshape(*r.shape[1:-1], len(r) * tile)[..., :size], stacked
+        )
 
     if mesh is None:
         return on_one_device(varying, fixed, shared)
@@ -189,7 +205,15 @@ def over_members(
 
 
 def map_members(
-    function: Kernel, static: Hashable, batch: Batch, shared: Any = None, *, fits_cache: int, progress: Progress | None = None
+    function: Kernel,
+    static: Hashable,
+    batch: Batch,
+    shared: Any = None,
+    *,
+    fits_cache: int,
+    progress: Progress | None = None,
 ) -> Any:
     """`function(static, values, shared)` of one member, for every member. Results have a leading axis of members."""
-    return over_members(member_by_member, (function, static), batch, shared, Tiling.of(batch.size, fits_cache), progress)
+    return over_members(
+        member_by_member, (function, static), batch, shared, Tiling.of(batch.size, fits_cache), progress
+    )

@@ -39,13 +39,24 @@ def finite_elasticity(model, name, function):
 )
 def test_elasticities_of_thresholds_match_finite_differences(name, threshold, parameters):
     model = hj.load_model(name)
-    expected = {p: finite_elasticity(model, p, lambda v: hj.thresholds(model, v, names=[threshold])[threshold]) for p in parameters}
-    assert hj.elasticities(model, threshold, wrt=parameters) == pytest.approx(expected, rel=1e-3 if "margin" in threshold else 1e-5)
+    expected = {
+        p: finite_elasticity(model, p, lambda v: hj.thresholds(model, v, names=[threshold])[threshold])
+        for p in parameters
+    }
+    assert hj.elasticities(model, threshold, wrt=parameters) == pytest.approx(
+        expected, rel=1e-3 if "margin" in threshold else 1e-5
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "output", "parameter"),
-    [("sica", "I", "phi"), ("vertical_delay", "I", "tau"), ("staged_vertical", "I", "h"), ("vaccine", "I2", "beta1.amplitude"), ("pulse_art", "A", "T")],
+    [
+        ("sica", "I", "phi"),
+        ("vertical_delay", "I", "tau"),
+        ("staged_vertical", "I", "h"),
+        ("vaccine", "I2", "beta1.amplitude"),
+        ("pulse_art", "A", "T"),
+    ],
 )
 def test_elasticities_of_trajectories_match_finite_differences(name, output, parameter):
     model, options = hj.load_model(name), {"times": [3.0, 17.0], "dt": 0.2}
@@ -54,14 +65,28 @@ def test_elasticities_of_trajectories_match_finite_differences(name, output, par
 
 
 def test_peak_and_its_time():
-    model = model_of('[initial]\nx = 1\ny = 0\n[parameters]\nk = 0.7\n[equations]\nx = "-k * x"\ny = "x - k * y"')  # y = t exp(-k t)
+    model = model_of(
+        '[initial]\nx = 1\ny = 0\n[parameters]\nk = 0.7\n[equations]\nx = "-k * x"\ny = "x - k * y"'
+    )  # y = t exp(-k t)
     for of in ("peak:y", "peak_time:y"):
         np.testing.assert_allclose(hj.elasticities(model, of, {"k": [0.7, 1.1]}, times=[8], dt=0.1)["k"], -1, rtol=1e-6)
 
 
 def test_designs():
-    ranges = {"a": ("loguniform", 1, 100), "b": ("normal", 1, 2), "c": ("lognormal", 3, 0.5), "d": ("beta", 2, 5), "e": ("triangular", 0, 1, 4)}
-    laws = [stats.loguniform(1, 100), stats.norm(1, 2), stats.lognorm(0.5, scale=3), stats.beta(2, 5), stats.triang(0.25, 0, 4)]
+    ranges = {
+        "a": ("loguniform", 1, 100),
+        "b": ("normal", 1, 2),
+        "c": ("lognormal", 3, 0.5),
+        "d": ("beta", 2, 5),
+        "e": ("triangular", 0, 1, 4),
+    }
+    laws = [
+        stats.loguniform(1, 100),
+        stats.norm(1, 2),
+        stats.lognorm(0.5, scale=3),
+        stats.beta(2, 5),
+        stats.triang(0.25, 0, 4),
+    ]
     for design in ("lhs", "sobol"):
         for values, law in zip(hj.sample(ranges, 256, design=design).values(), laws):
             assert np.floor(256 * np.sort(law.cdf(values)) + 1e-7).tolist() == list(range(256))
@@ -85,8 +110,13 @@ def test_sobol_indices_match_salib():
     from SALib.sample.sobol import sample
 
     problem = {"num_vars": 3, "names": list(RANGES), "bounds": list(RANGES.values())}
-    runs = hj.simulate(SICA, dict(zip(RANGES, sample(problem, 1024, calc_second_order=False, seed=1).T)), [50])["I"][:, 0]
-    theirs, ours = analyze(problem, np.array(runs), calc_second_order=False, seed=1), hj.sobol(SICA, "I", RANGES, 1024, times=[50])
+    runs = hj.simulate(SICA, dict(zip(RANGES, sample(problem, 1024, calc_second_order=False, seed=1).T)), [50])["I"][
+        :, 0
+    ]
+    theirs, ours = (
+        analyze(problem, np.array(runs), calc_second_order=False, seed=1),
+        hj.sobol(SICA, "I", RANGES, 1024, times=[50]),
+    )
     for measure, key in (("first", "S1"), ("total", "ST")):
         for i, name in enumerate(RANGES):
             assert ours.lower[measure][name][0] < theirs[key][i] < ours.upper[measure][name][0]

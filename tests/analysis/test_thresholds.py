@@ -90,7 +90,11 @@ def test_pulses_together_with_a_delay():
 
 def test_pulse_vaccination_uses_the_disease_free_orbit():
     model = model_of(
-        SIR + 'waning = { from = "R", to = "S", rate = "0.1 * R" }\n[pulses]\nshot = { every = 3, set = { S = "S / 2", R = "R + S / 2" } }'
+        SIR
+        + (
+            'waning = { from = "R", to = "S", rate = "0.1 * R" }\n[pulses]\nshot '
+            '= { every = 3, set = { S = "S / 2", R = "R + S / 2" } }'
+        )
     )
     immune = 0.5 / (1 - 0.5 * np.exp(-0.3))  # just after a pulse
     assert hj.r0(model) == pytest.approx(2 * (1 - immune * (1 - np.exp(-0.3)) / 0.3), rel=1e-6)
@@ -100,17 +104,25 @@ def test_age_structure_with_susceptibles():
     def flows(t, y, p):
         return {
             "births": hj.Flow(None, "S", 1 - 0.1 * y.S),
-            "infection": hj.Flow("S", "I", y.S * y.I.integral(lambda age: 0.1 * age * jnp.exp(-age)), new_infection=True),
+            "infection": hj.Flow(
+                "S", "I", y.S * y.I.integral(lambda age: 0.1 * age * jnp.exp(-age)), new_infection=True
+            ),
             "loss": hj.Flow("I", None, y.I.rate(p.g)),
         }
 
-    model = hj.Model(flows, initial={"S": 5, "I": hj.AgeStructured(lambda a: jnp.exp(-a))}, parameters={"g": 0.2}, infected=["I"])
+    model = hj.Model(
+        flows, initial={"S": 5, "I": hj.AgeStructured(lambda a: jnp.exp(-a))}, parameters={"g": 0.2}, infected=["I"]
+    )
     assert hj.r0(model, {"g": 0.2}) == pytest.approx(1 / 1.2**2, rel=1e-6)
 
 
 def test_hopf_point_of_mackey_glass():
-    model = model_of('[initial]\nx = 0.5\n[parameters]\ntau = 0.3\n[equations]\nx = "2 * lag(x, tau) / (1 + lag(x, tau)^10) - x"')
-    assert hj.hopf_point(model, "tau", (0.1, 1)) == pytest.approx((np.arccos(-1 / 4) / np.sqrt(15), np.sqrt(15)), rel=1e-7)
+    model = model_of(
+        '[initial]\nx = 0.5\n[parameters]\ntau = 0.3\n[equations]\nx = "2 * lag(x, tau) / (1 + lag(x, tau)^10) - x"'
+    )
+    assert hj.hopf_point(model, "tau", (0.1, 1)) == pytest.approx(
+        (np.arccos(-1 / 4) / np.sqrt(15), np.sqrt(15)), rel=1e-7
+    )
 
 
 def test_the_hessian_of_r0_is_the_closed_forms():
@@ -126,7 +138,9 @@ def test_the_hessian_of_r0_is_the_closed_forms():
 
 def test_growth_rate_and_equilibrium_compose_with_transformations():
     model = infection_only("b * lag(I, tau) / (1 + I)")
-    slopes = jax.jit(jax.vmap(jax.grad(lambda b: hj.growth_rate(model, {"b": b}) + hj.equilibrium(model, {"b": b})["I"])))(np.array([0.9]))
+    slopes = jax.jit(
+        jax.vmap(jax.grad(lambda b: hj.growth_rate(model, {"b": b}) + hj.equilibrium(model, {"b": b})["I"]))
+    )(np.array([0.9]))
     rate = lambertw(0.9 * 1.3 * np.exp(0.65)).real / 1.3 - 0.5
     assert slopes[0] == pytest.approx(1 / (np.exp(1.3 * rate) + 0.9 * 1.3) + 2, rel=1e-7)
 

@@ -84,8 +84,12 @@ def test_counts_running_totals_scales_bounds_and_priors():
     quarters = np.arange(8) / 4
     data = {
         "gain": [
-            hj.Observed(hj.Series(quarters, np.full(8, 0.3 * 4 / 4)), kind="count", scale=hj.Parameter(0.5, 0, 1), spread=0.01),
-            hj.Observed(hj.Series(T, 4 * T, lower=4 * T - 1.959964, upper=4 * T + 1.959964), kind="cumulative", spread="bounds"),
+            hj.Observed(
+                hj.Series(quarters, np.full(8, 0.3 * 4 / 4)), kind="count", scale=hj.Parameter(0.5, 0, 1), spread=0.01
+            ),
+            hj.Observed(
+                hj.Series(T, 4 * T, lower=4 * T - 1.959964, upper=4 * T + 1.959964), kind="cumulative", spread="bounds"
+            ),
         ]
     }
     result = hj.fit(LINE, data, ["b", "unused", "y.initial"], priors={"unused": ("normal", 0.7, 0.05)})
@@ -105,7 +109,9 @@ def test_a_delay_is_recovered():
 
 
 def test_a_step_that_is_too_coarse_is_refined_and_failed_starts_are_counted():
-    model = model_of('[initial]\ny = 1\n[parameters]\nk = { value = 0.5, min = 0, max = 3 }\n[equations]\ny = "k * y^2"')
+    model = model_of(
+        '[initial]\ny = 1\n[parameters]\nk = { value = 0.5, min = 0, max = 3 }\n[equations]\ny = "k * y^2"'
+    )
     t = np.array([0.3, 0.6, 0.9])
     result = hj.fit(model, {"y": hj.Series(t, 1 / (1 - 0.95 * t))}, ["k"], dt=0.1)
     assert result.params["k"] == pytest.approx(0.95, rel=1e-5)
@@ -131,13 +137,22 @@ def test_nuts_recovers_the_exact_posterior(line):
 def test_a_saved_fit_loads_whole(line, tmp_path):
     line.save("fit.json")
     again = hj.load_fit("fit.json")
-    assert (again.params, again.intervals, again.aic, again.notes) == (line.params, line.intervals, line.aic, line.notes)
+    assert (again.params, again.intervals, again.aic, again.notes) == (
+        line.params,
+        line.intervals,
+        line.aic,
+        line.notes,
+    )
     assert again.bootstrap(20) == line.bootstrap(20)
     assert again.band("y", [20], params={"b": 0}, count=20).value == pytest.approx(line.params["a"])
     with pytest.raises(hj.HivjaxError, match="exists"):
         line.save("fit.json")
     document = json.loads((tmp_path / "fit.json").read_text())
-    for damaged, message in (({**document, "version": 99}, "Upgrade"), ({**document, "data": 3}, "damaged"), ([], "not a saved fit")):
+    for damaged, message in (
+        ({**document, "version": 99}, "Upgrade"),
+        ({**document, "data": 3}, "damaged"),
+        ([], "not a saved fit"),
+    ):
         (tmp_path / "other.json").write_text(json.dumps(damaged))
         with pytest.raises(hj.HivjaxError, match=message):
             hj.load_fit("other.json")
@@ -175,9 +190,20 @@ def test_bad_input_is_named(data, options, message):
 
 
 def test_the_world_bank_baselines_are_matched():
-    baselines = {"South Africa": 0.199, "Zimbabwe": 0.412, "Zambia": 0.063, "Malawi": 0.111, "Botswana": 0.096, "Kenya": 0.280, "Uganda": 0.411, "Thailand": 0.033}
+    baselines = {
+        "South Africa": 0.199,
+        "Zimbabwe": 0.412,
+        "Zambia": 0.063,
+        "Malawi": 0.111,
+        "Botswana": 0.096,
+        "Kenya": 0.280,
+        "Uganda": 0.411,
+        "Thailand": 0.033,
+    }
     rows = hj.read_locations(real_file("wdi_hiv_prevalence_en_2017.csv"))
-    fits, skipped = hj.fit_locations(hj.load_model("national"), {place: {"prevalence_percent": s} for place, s in rows.items()})
+    fits, skipped = hj.fit_locations(
+        hj.load_model("national"), {place: {"prevalence_percent": s} for place, s in rows.items()}
+    )
     assert (len(fits), len(skipped)) == (126, 138)
     assert all(fits[place].rmse <= 1.02 * rmse + 0.002 for place, rmse in baselines.items())
     assert "phi" in fits["South Africa"].undetermined
@@ -185,5 +211,7 @@ def test_the_world_bank_baselines_are_matched():
 
 def test_treatment_coverage_determines_phi():
     coverage = hj.read_series(real_file("owid_art_coverage_2000_2017.csv"), "South Africa")
-    result = hj.fit(hj.load_model("national"), {"prevalence_percent": hj.example_series(), "art_coverage_percent": coverage})
+    result = hj.fit(
+        hj.load_model("national"), {"prevalence_percent": hj.example_series(), "art_coverage_percent": coverage}
+    )
     assert 0 < result.intervals["phi"][0] < result.params["phi"] < result.intervals["phi"][1] < 3

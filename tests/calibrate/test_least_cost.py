@@ -31,7 +31,9 @@ def test_the_optimal_control_matches_a_forward_backward_sweep():
         for n in range(steps):
             x[n + 1] = x[n] + h * state_slope(x[n] + h / 2 * state_slope(x[n], u[n]), (u[n] + u[n + 1]) / 2)
         for n in range(steps, 0, -1):
-            z[n - 1] = z[n] + h * adjoint_slope(z[n] + h / 2 * adjoint_slope(z[n], x[n], u[n]), (x[n] + x[n - 1]) / 2, (u[n] + u[n - 1]) / 2)
+            z[n - 1] = z[n] + h * adjoint_slope(
+                z[n] + h / 2 * adjoint_slope(z[n], x[n], u[n]), (x[n] + x[n - 1]) / 2, (u[n] + u[n - 1]) / 2
+            )
         total = np.trapezoid(x[:, 1] + x[:, 3] + weight / 2 * u**2, dx=h)
         u = 0.7 * u + 0.3 * np.clip(x[:, 1] * (z[:, 1] - z[:, 2]) / weight, 0, 1)
     best = hj.optimal_control(model, "phi", (0, 1), 20, cost=weight, burden=["I", "A"])

@@ -12,8 +12,20 @@ BOUNDS |= dict.fromkeys(["sica", "vertical_delay"], ["R0", "R0_published"])
 CASES = {  # the ranges, and the length of the two stretches over which growth is compared
     "sica": ({"beta": (0.0003, 0.003), "phi": (0.5, 2), "mu": (0.01, 0.02), "rho": (0.05, 0.2)}, 60),
     "vertical_delay": ({"beta": (0.001, 0.2), "gamma": (0, 0.15), "tau": (7, 21), "delta": (0.1, 0.3)}, 120),
-    "staged_vertical": ({"beta1.mean": (0.0015, 0.03), "Lambda.mean": (20, 55), "xi.mean": (0.005, 0.1), "h": (1, 2)}, 5 * SEASONS),
-    "vaccine": ({"Lambda.mean": (5.5, 60), "beta1.mean": (0.0025, 0.006), "k": (0.1, 0.9), "xi": (0.1, 1), "sigma2": (0.05, 0.3)}, 10 * SEASONS),
+    "staged_vertical": (
+        {"beta1.mean": (0.0015, 0.03), "Lambda.mean": (20, 55), "xi.mean": (0.005, 0.1), "h": (1, 2)},
+        5 * SEASONS,
+    ),
+    "vaccine": (
+        {
+            "Lambda.mean": (5.5, 60),
+            "beta1.mean": (0.0025, 0.006),
+            "k": (0.1, 0.9),
+            "xi": (0.1, 1),
+            "sigma2": (0.05, 0.3),
+        },
+        10 * SEASONS,
+    ),
     "pulse_art": ({"S0": (1, 8), "p": (0.05, 0.9), "eta": (0.05, 0.2)}, 5),
 }
 

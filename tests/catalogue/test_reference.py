@@ -18,10 +18,14 @@ def check_trajectory(model, params, expected, tolerance):
 
 @pytest.mark.parametrize(("name", "preset"), PRESETS)
 def test_trajectories(name, preset):
-    check_trajectory(hj.load_model(name, preset), None, REFERENCE[name][preset]["trajectory"], 1e-4 if name == "pulse_art" else 1e-5)
+    check_trajectory(
+        hj.load_model(name, preset), None, REFERENCE[name][preset]["trajectory"], 1e-4 if name == "pulse_art" else 1e-5
+    )
 
 
-@pytest.mark.parametrize(("key", "params"), [("trajectory_at_tau_7_31", {"tau": 7.31}), ("trajectory_at_gamma_0_3", {"gamma": 0.3})])
+@pytest.mark.parametrize(
+    ("key", "params"), [("trajectory_at_tau_7_31", {"tau": 7.31}), ("trajectory_at_gamma_0_3", {"gamma": 0.3})]
+)
 def test_other_trajectories(key, params):
     check_trajectory(hj.load_model("vertical_delay"), params, DELAYED[key], 1e-5)
 
@@ -38,7 +42,9 @@ def test_thresholds(name, preset):
     found = hj.thresholds(hj.load_model(name, preset))
     for key, expected in REFERENCE[name][preset].items():
         if isinstance(expected, float):
-            assert found[key] == pytest.approx(expected, rel=1e-4 if name == "pulse_art" or key == "stability_margin" else 1e-5), key
+            assert found[key] == pytest.approx(
+                expected, rel=1e-4 if name == "pulse_art" or key == "stability_margin" else 1e-5
+            ), key
 
 
 @pytest.mark.parametrize(("name", "preset"), [("sica", "endemic"), ("vertical_delay", "paper")])
@@ -46,7 +52,9 @@ def test_equilibria_and_elasticities(name, preset):
     model, expected = hj.load_model(name, preset), REFERENCE[name][preset]
     assert hj.equilibrium(model) == pytest.approx(expected["equilibrium"], rel=1e-5)
     closed_form = hj.thresholds(model)
-    assert (closed_form["I_star"], closed_form["R0_published"]) == pytest.approx((expected["equilibrium"]["I"], expected["R0"]))
+    assert (closed_form["I_star"], closed_form["R0_published"]) == pytest.approx(
+        (expected["equilibrium"]["I"], expected["R0"])
+    )
     elasticities = hj.elasticities(model, "R0")
     assert elasticities == pytest.approx(dict.fromkeys(elasticities, 0) | expected["R0_elasticity"], rel=1e-5, abs=1e-9)
 
@@ -55,7 +63,9 @@ def test_roots_solve_the_published_characteristic_equation():
     model = hj.load_model("vertical_delay")
     z, c = hj.roots(model), hj.thresholds(model)
     np.testing.assert_allclose(z[z.imag >= 0][:3], [complex(*root) for root in DELAYED["rightmost_roots"]], rtol=1e-5)
-    residual = np.polyval([1, c["m2"], c["m1"], c["m0"]], z) + np.polyval([c["n2"], c["n1"], c["n0"]], z) * np.exp(-14 * z)
+    residual = np.polyval([1, c["m2"], c["m1"], c["m0"]], z) + np.polyval([c["n2"], c["n1"], c["n0"]], z) * np.exp(
+        -14 * z
+    )
     assert np.abs(residual).max() < 1e-8
     assert hj.conditions(model)["No root can cross the imaginary axis: stable at every delay"]
 
@@ -95,7 +105,9 @@ def test_naresh_and_sharma_existence_boundedness_and_stability():
     # In the paper's variables (N, I, A), entry (1, 2) is how N' depends on I: through the matured newborns, positively.
     start = hj.equilibrium(model)
     gained = hj.simulate(model, times=[1e-3], initial=start, history={"I": start["I"] + 1}, dt=1e-3)
-    assert (sum(gained[name][0] for name in "SIA") - sum(start.values())) / 1e-3 == pytest.approx(0.15 * np.exp(-0.28), rel=1e-2)
+    assert (sum(gained[name][0] for name in "SIA") - sum(start.values())) / 1e-3 == pytest.approx(
+        0.15 * np.exp(-0.28), rel=1e-2
+    )
 
 
 def test_silva_and_torres_lyapunov_functions():
@@ -106,7 +118,9 @@ def test_silva_and_torres_lyapunov_functions():
     starts = dict(zip("SICA", 140 * rng.dirichlet(np.ones(5), 64).T))
     for preset in ("endemic", "disease_free"):
         model = hj.load_model("sica", preset)
-        values = hj.lyapunov(model, preset, hj.simulate(model, times=np.linspace(0, 60, 121), initial=starts, rtol=1e-9))
+        values = hj.lyapunov(
+            model, preset, hj.simulate(model, times=np.linspace(0, 60, 121), initial=starts, rtol=1e-9)
+        )
         assert np.diff(values).max() < 1e-7
 
 
@@ -117,7 +131,9 @@ def test_lower_bounds_are_the_largest_and_hold():
     c1, loss = (onward / (mu + onward)).max(), (mu - 0.01 - 0.001 * np.sin(t) + onward).max()
     a, rho = np.meshgrid(np.linspace(0.01, 8, 1500), np.linspace(0.01, 8, 1500))
     G = 0.9 + a * (0.02001 + 0.0011 * c1 * (1 + (onward / (mu + 0.1)).max()))
-    searched = np.where(0.01999 * 48 / G * (1 - np.exp(-G * rho)) > loss, a * np.exp(-loss * (np.pi / 2 + rho)), 0).max()
+    searched = np.where(
+        0.01999 * 48 / G * (1 - np.exp(-G * rho)) > loss, a * np.exp(-loss * (np.pi / 2 + rho)), 0
+    ).max()
     assert searched <= found["I_lower"] <= 1.002 * searched
     for name, preset in (("staged_vertical", "permanent"), ("vaccine", "permanent")):
         model = hj.load_model(name, preset)

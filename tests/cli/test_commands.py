@@ -29,7 +29,10 @@ def printed(capsys, line, *more):
 
 
 def test_help_and_version_do_not_import_jax():
-    script = "import sys; from hivjax.cli.main import run; run(['--help']); run(['fit', '--help']); run(['--version']); sys.exit('jax' in sys.modules)"
+    script = (
+        "import sys; from hivjax.cli.main import run; run(['--help']); run(['fit', "
+        "'--help']); run(['--version']); sys.exit('jax' in sys.modules)"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith(f"hivjax {hj.__version__}\n")
 
 
@@ -74,50 +77,93 @@ def test_analyze(capsys):
 
 
 def test_sensitivity(capsys):
-    assert json.loads(printed(capsys, "sensitivity sir.toml --json"))["elasticities"] == pytest.approx({"beta": 1, "gamma": -1})
-    indices = json.loads(printed(capsys, "sensitivity sir.toml --of I --method sobol --members 64 --json --out indices"))["indices"]
+    assert json.loads(printed(capsys, "sensitivity sir.toml --json"))["elasticities"] == pytest.approx(
+        {"beta": 1, "gamma": -1}
+    )
+    indices = json.loads(
+        printed(capsys, "sensitivity sir.toml --of I --method sobol --members 64 --json --out indices")
+    )["indices"]
     assert indices["total"]["beta"][0] is None  # nothing varies at the start
     assert indices["total"]["beta"][1] > indices["total"]["gamma"][1]
 
 
 def test_fit_all_locations_and_names_stay_text(capsys):
-    document = json.loads(printed(capsys, "fit sir.toml cases.csv --observe I --free beta --location all --json --out fits"))
+    document = json.loads(
+        printed(capsys, "fit sir.toml cases.csv --observe I --free beta --location all --json --out fits")
+    )
     assert [fit["location"] for fit in document["fits"]] == [HOSTILE, "B"]
     assert document["skipped"] == [{"location": "C", "reason": "no data"}]
     beta = document["fits"][0]["parameters"]["beta"]
     assert beta["lower"] < beta["value"] == pytest.approx(0.5, abs=0.01)
     assert pd.read_csv("fits/fits.csv")["location"][0] == f"'{HOSTILE}"
     assert "<script>" not in Path("fits/report.html").read_text()
-    Path("again.toml").write_text('model = "sir.toml"\nfree = ["beta"]\n[[data]]\nfile = "cases.csv"\nobserve = "I"\nlocation = "B"')
+    Path("again.toml").write_text(
+        'model = "sir.toml"\nfree = ["beta"]\n[[data]]\nfile = "cases.csv"\nobserve = "I"\nlocation = "B"'
+    )
     (again,) = json.loads(printed(capsys, "fit again.toml --json --profile --until 12"))["fits"]
     assert again["parameters"]["beta"] == pytest.approx(beta, rel=1e-4)
     assert [row["time"] for row in again["forecast"]] == [10, 12]
 
 
 def test_optimize(capsys):
-    best = json.loads(printed(capsys, "optimize sir.toml --control gamma=0.25:1 --cost 500 --until 10 --knots 4 --json --out best"))
+    best = json.loads(
+        printed(capsys, "optimize sir.toml --control gamma=0.25:1 --cost 500 --until 10 --knots 4 --json --out best")
+    )
     assert best["total"] < best["baseline"]
-    assert "cannot be reached" in printed(capsys, "optimize pulse_art --campaign-cost 1 --coverage-cost 1 --p-range 0:0.01")
+    assert "cannot be reached" in printed(
+        capsys, "optimize pulse_art --campaign-cost 1 --coverage-cost 1 --p-range 0:0.01"
+    )
 
 
 @pytest.mark.parametrize(
     "line",
     [
-        "nonsense", "simulate", "simulate sika", "simulate missing.toml", "simulate .", "simulate cases.csv",
-        "simulate sica --preset x", "simulate sica --set beta", "simulate sica --set beta=nan", "simulate sica --set beta=0,5",
-        "simulate sica --vary beta=1", "simulate sica --vary beta=2:1", "simulate sica --vary beta=-2:1",
-        "simulate sica --vary beta=0:1 --members 0", "simulate sica --vary beta=0:1 --members 99999999999",
-        "simulate sica --members 5", "simulate sica --until -1", "simulate sica --until 1e300", "simulate sica --until abc",
-        "simulate sica --parameters empty.csv", "simulate sica --parameters cases.csv", "simulate sica --format gif",
-        "simulate sica --out sir.toml", "simulate sica --out sir.toml/below", "simulate sica --seed -1 --vary beta=0:1",
-        "analyze sica --set zeta=1", "analyze empty.csv", "sensitivity sica --of nothing", "sensitivity sica --method guess",
-        "sensitivity national", "sensitivity sica --method prcc --members 2", "fit sica", "fit sir.toml", "fit sica cases.csv",
-        "fit sica empty.csv --observe I", "fit sica cases.csv --observe I", "fit sica cases.csv --observe I --location B",
-        "fit sica cases.csv --observe I --location C --free beta", "fit sica cases.csv --observe I --location B --free beta --scale x",
-        "optimize sica", "optimize sica --campaign-cost 1 --coverage-cost 1", "optimize sica --control zeta=0:1 --cost 1",
-        "models nothing", "models pulse_art --export x.toml",
+        "nonsense",
+        "simulate",
+        "simulate sika",
+        "simulate missing.toml",
+        "simulate .",
+        "simulate cases.csv",
+        "simulate sica --preset x",
+        "simulate sica --set beta",
+        "simulate sica --set beta=nan",
+        "simulate sica --set beta=0,5",
+        "simulate sica --vary beta=1",
+        "simulate sica --vary beta=2:1",
+        "simulate sica --vary beta=-2:1",
+        "simulate sica --vary beta=0:1 --members 0",
+        "simulate sica --vary beta=0:1 --members 99999999999",
+        "simulate sica --members 5",
+        "simulate sica --until -1",
+        "simulate sica --until 1e300",
+        "simulate sica --until abc",
+        "simulate sica --parameters empty.csv",
+        "simulate sica --parameters cases.csv",
+        "simulate sica --format gif",
+        "simulate sica --out sir.toml",
+        "simulate sica --out sir.toml/below",
+        "simulate sica --seed -1 --vary beta=0:1",
+        "analyze sica --set zeta=1",
+        "analyze empty.csv",
+        "sensitivity sica --of nothing",
+        "sensitivity sica --method guess",
+        "sensitivity national",
+        "sensitivity sica --method prcc --members 2",
+        "fit sica",
+        "fit sir.toml",
+        "fit sica cases.csv",
+        "fit sica empty.csv --observe I",
+        "fit sica cases.csv --observe I",
+        "fit sica cases.csv --observe I --location B",
+        "fit sica cases.csv --observe I --location C --free beta",
+        ("fit sica cases.csv --observe I --location B --free beta --scale x"),
+        "optimize sica",
+        "optimize sica --campaign-cost 1 --coverage-cost 1",
+        "optimize sica --control zeta=0:1 --cost 1",
+        "models nothing",
+        "models pulse_art --export x.toml",
     ],
-)  # fmt: skip
+)
 def test_a_mistake_gives_one_line_and_writes_nothing(line, capsys):
     before = set(Path().iterdir())
     assert run(line.split()) == 2
@@ -125,7 +171,10 @@ def test_a_mistake_gives_one_line_and_writes_nothing(line, capsys):
     assert (out, err.count("\n"), set(Path().iterdir())) == ("", 1, before)
 
 
-@pytest.mark.parametrize(("error", "status", "word"), [(KeyboardInterrupt(), 130, "interrupted"), (OSError(errno.ENOSPC, "No space left on device"), 2, "No space")])
+@pytest.mark.parametrize(
+    ("error", "status", "word"),
+    [(KeyboardInterrupt(), 130, "interrupted"), (OSError(errno.ENOSPC, "No space left on device"), 2, "No space")],
+)
 def test_ctrl_c_or_a_full_disk_leaves_earlier_results_whole(error, status, word, capsys, monkeypatch):
     printed(capsys, "simulate sir.toml --out results")
     before = {path: path.read_bytes() for path in Path("results").iterdir()}

@@ -45,7 +45,10 @@ def test_real_downloads(name, location, time, expected):
         "1990,12\n1991,1234.5\n",
         "when,cases\n1990-01-01,12\n1991-01-01 00:00:00,1234.5\n",
         ",year,cases\n0,1990.0,12\n1,1991.0,1234.5\n",
-        '"Data Source","Bank",\n\n"Country Name","Country Code","1989","1990 [YR1990]","1991",\n"Malawi","MWI","","12","1234.5",\n',
+        (
+            '"Data Source","Bank",\n\n"Country Name","Country Code","1989","1990 '
+            '[YR1990]","1991",\n"Malawi","MWI","","12","1234.5",\n'
+        ),
         "Country,1990,,,1991,,\n,Estimate,Low,High,Estimate,Low,High\nMalawi,12,10,14,1234.5,1000,1400\n",
         "Country,Period,Value\nMalawi,1991,1 234.5 [1 000 – 1 400]\nMalawi,1990,12 [10 – 14]\nMalawi,1992,No data\n",
     ],
@@ -57,7 +60,12 @@ def test_the_same_table_however_it_is_laid_out(text):
 
 
 @settings(max_examples=60)
-@given(st.lists(st.integers(0, 10**9), min_size=2, max_size=6), st.sampled_from(",;\t"), st.sampled_from([(".", ","), (",", "."), (",", " "), (".", "")]), st.integers(0, 3))
+@given(
+    st.lists(st.integers(0, 10**9), min_size=2, max_size=6),
+    st.sampled_from(",;\t"),
+    st.sampled_from([(".", ","), (",", "."), (",", " "), (".", "")]),
+    st.integers(0, 3),
+)
 def test_a_number_is_read_rightly_or_the_file_is_refused(numbers, separator, marks, decimals):
     values = [round(number / 1000, decimals) for number in numbers]
     cells = [f"{value:,.{decimals}f}".translate({ord("."): marks[0], ord(","): marks[1]}) for value in values]
@@ -78,11 +86,20 @@ def test_workbooks():
     book = openpyxl.Workbook()
     book.active.append(["About this file"])
     sheet = book.create_sheet("Data")
-    for row in (["Date", "cases", "cases_lower", "cases_upper"], [datetime.date(2020, 7, 2), 1.234, 1, 2], [datetime.date(2021, 1, 1), "<5"]):
+    for row in (
+        ["Date", "cases", "cases_lower", "cases_upper"],
+        [datetime.date(2020, 7, 2), 1.234, 1, 2],
+        [datetime.date(2021, 1, 1), "<5"],
+    ):
         sheet.append(row)
     book.save("book.xlsx")
     series = hj.read_series("book.xlsx")
-    assert (series.t.tolist(), series.value.tolist(), series.below.tolist(), series.upper[0]) == ([2020.5, 2021], [1.234, 5], [False, True], 2)
+    assert (series.t.tolist(), series.value.tolist(), series.below.tolist(), series.upper[0]) == (
+        [2020.5, 2021],
+        [1.234, 5],
+        [False, True],
+        2,
+    )
 
 
 BY_SEX = "country,year,sex,cases\nMalawi,1990,F,1\nMalawi,1990,M,2\nMali,1990,F,3\n"
@@ -120,7 +137,10 @@ def test_the_options_settle_it():
     assert read(BY_SEX, location="malawi", where={"Sex": "m"}).value.tolist() == [2]
     assert read("date,cases\n01/02/2024,1\n", dayfirst=True).t.tolist() == [2024 + 31 / 366]
     assert read("step,cases\n0.5,1\n1.5,2\n", time="step").t.tolist() == [0.5, 1.5]
-    assert read("country,indicator,1990,1991\nMali,deaths,1,2\nMali,cases,3,4\n", column="Cases").value.tolist() == [3, 4]
+    assert read("country,indicator,1990,1991\nMali,deaths,1,2\nMali,cases,3,4\n", column="Cases").value.tolist() == [
+        3,
+        4,
+    ]
 
 
 def test_a_cumulative_series_that_falls_is_pointed_out():
@@ -137,7 +157,10 @@ def test_a_huge_file_is_refused_at_once():
 
 def test_parameter_tables(tmp_path):
     (tmp_path / "sets.csv").write_text("My sets\nmember;beta;mu\n0;0,5;1e-2\n1;0,25;2\n")
-    assert {name: v.tolist() for name, v in hj.read_parameters("sets.csv").items()} == {"beta": [0.5, 0.25], "mu": [0.01, 2]}
+    assert {name: v.tolist() for name, v in hj.read_parameters("sets.csv").items()} == {
+        "beta": [0.5, 0.25],
+        "mu": [0.01, 2],
+    }
     (tmp_path / "sets.csv").write_text("beta,mu\n0.5,\n")
     with pytest.raises(hj.HivjaxError, match="line 2: 'mu' needs a plain number"):
         hj.read_parameters("sets.csv")

@@ -22,9 +22,18 @@ def values_of(expressions, parameters="a = 2\nb = 0.5"):
 
 def test_expressions_are_read_as_modellers_type_them():
     cases = {
-        "-a^2": -4, "a^-1": 0.5, "a^3^2": 512, "a ** 2 / 4 * 2": 2, "8 - a - 1": 5, "y² − a × 2": 5, "1e-1 + .5": 0.6,
-        "lambda * gamma + E": 7, "β + beta + μ + µ": 14.4, "if(y > a, 1, 0) + max(a, y, 1)": 4, "cos(π) + ln(exp(a))": 1,
-    }  # fmt: skip
+        "-a^2": -4,
+        "a^-1": 0.5,
+        "a^3^2": 512,
+        "a ** 2 / 4 * 2": 2,
+        "8 - a - 1": 5,
+        "y² − a × 2": 5,
+        "1e-1 + .5": 0.6,
+        "lambda * gamma + E": 7,
+        "β + beta + μ + µ": 14.4,
+        "if(y > a, 1, 0) + max(a, y, 1)": 4,
+        "cos(π) + ln(exp(a))": 1,
+    }
     found = values_of(cases, "a = 2\nlambda = 2\ngamma = 3\nE = 1\nβ = 7\nmu = 0.2")
     assert found == pytest.approx(list(cases.values()))
 
@@ -44,7 +53,9 @@ arithmetic = st.recursive(
 @given(st.lists(arithmetic, min_size=20, max_size=20))
 def test_precedence_agrees_with_python(expressions):
     scope = {"a": 2, "b": 0.5, "y": 3, "sin": math.sin}
-    expected = [eval(compile(ast.parse(text.replace("^", "**"), mode="eval"), "", "eval"), scope) for text in expressions]
+    expected = [
+        eval(compile(ast.parse(text.replace("^", "**"), mode="eval"), "", "eval"), scope) for text in expressions
+    ]
     assert values_of(expressions) == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
@@ -98,7 +109,10 @@ def test_definitions_that_double_do_not_explode():
     assert model.compartments == ("y",)
 
 
-@pytest.mark.parametrize(("mark", "encoding"), [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le"), (b"", "utf-16-be"), (b"", "cp1252")])
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le"), (b"", "utf-16-be"), (b"", "cp1252")],
+)
 def test_files_from_windows_editors_read_the_same(mark, encoding, tmp_path):
     text = 'name = "modèle"\n' + SIR
     (tmp_path / "saved.toml").write_bytes(mark + text.replace("\n", "\r\n").encode(encoding))

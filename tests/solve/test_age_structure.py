@@ -15,9 +15,15 @@ def by_matrix_exponential(p, T, t, pulses):
     c = REFERENCE["pulse_art"]["acute"]["parameters"]
     leave, fade = c["mu"] + c["eta"] + c["gamma1"], 1 / c["acute_duration"]
     incidence = c["S0"] * np.array([c["beta1"], c["beta2"], c["acute"]])
-    rates = np.array([incidence - [leave, 0, 0], [c["eta"], -c["mu"] - c["rho"] - c["gamma2"], 0], incidence - [0, 0, leave + fade]])
+    rates = np.array(
+        [incidence - [leave, 0, 0], [c["eta"], -c["mu"] - c["rho"] - c["gamma2"], 0], incidence - [0, 0, leave + fade]]
+    )
     cycle = jnp.array([1 - p, 1, 1 - p])[:, None] * jax.scipy.linalg.expm(rates * T)
-    return jax.scipy.linalg.expm(rates * (t - pulses * T)) @ jnp.linalg.matrix_power(cycle, pulses) @ np.array([1, 0, 1 / (1 + fade)])
+    return (
+        jax.scipy.linalg.expm(rates * (t - pulses * T))
+        @ jnp.linalg.matrix_power(cycle, pulses)
+        @ np.array([1, 0, 1 / (1 + fade)])
+    )
 
 
 def test_order_with_off_grid_pulses():
@@ -48,7 +54,9 @@ def test_a_progression_rate_that_rises_with_age():
         state = solve_ivp(slope, (0, span), state, "DOP853", rtol=1e-11, atol=1e-16).y[:, -1]
         state[:-1] *= 0.4 if span == 5 else 1
     rising = {"eta": hj.OfAge(lambda age, k: k * age, {"k": k})}
-    sol = hj.simulate(hj.load_model("pulse_art"), rising, times=[7], initial={"I": lambda age: jnp.exp(-2 * age)}, dt=0.1)
+    sol = hj.simulate(
+        hj.load_model("pulse_art"), rising, times=[7], initial={"I": lambda age: jnp.exp(-2 * age)}, dt=0.1
+    )
     np.testing.assert_allclose([sol["I"][0], sol["A"][0]], state[[0, -1]], rtol=1e-5)
 
 
@@ -60,7 +68,9 @@ def test_profiles_inflows_and_mixing_with_ordinary_compartments():
     )
     ages = np.array([0, 0.2, 0.45, 0.5, 1.2, 1.8])
     sol = hj.simulate(model, times=[1.5, 12], ages=ages, outputs=["S", "I", "R", "I_inflow"], dt=0.02)
-    born = np.where(ages < 1.5, np.exp(ages - 1.5 - 0.15 * ages**2), 0.25 * np.exp(-0.15 * (ages**2 - (ages - 1.5) ** 2)))
+    born = np.where(
+        ages < 1.5, np.exp(ages - 1.5 - 0.15 * ages**2), 0.25 * np.exp(-0.15 * (ages**2 - (ages - 1.5) ** 2))
+    )
     assert_close(sol.profile("I")[0], born * np.where(ages > 0.47, 0.5, 1), 1e-5)
     np.testing.assert_allclose(sol["I_inflow"], np.exp(-sol.t), rtol=1e-8)
     np.testing.assert_allclose(sol["S"] + sol["I"] + sol["R"], 1.5, rtol=1e-10)

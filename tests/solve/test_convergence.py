@@ -58,7 +58,10 @@ KERNELS = {  # as a file writes it, and its density with its support, in the par
     "uniform(0.43, a)": (lambda s, a: 1.0, lambda a: (0.43, a)),
     "gamma(a, 0.4, 2.1)": (lambda s, a: s ** (a - 1) * np.exp(-s / 0.4), lambda a: (0, 2.1)),
     "gamma(0.5, a, 2.1)": (lambda s, a: s**-0.5 * np.exp(-s / a), lambda a: (0, 2.1)),
-    "table([0.3, 0.71, 1.9], [0, a, 1])": (lambda s, a: np.interp(s, [0.3, 0.71, 1.9], [0, a, 1]), lambda a: (0.3, 1.9)),
+    "table([0.3, 0.71, 1.9], [0, a, 1])": (
+        lambda s, a: np.interp(s, [0.3, 0.71, 1.9], [0, a, 1]),
+        lambda a: (0.3, 1.9),
+    ),
     "density(exp(-a * s^2), 0.2, 1.7)": (lambda s, a: np.exp(-a * s**2), lambda a: (0.2, 1.7)),
 }
 

@@ -32,8 +32,13 @@ print("RESULT", json.dumps(results))
 
 
 def start(*arguments, flags=""):
-    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
-    return subprocess.Popen([sys.executable, "-c", SCRIPT, *arguments], env=environment, stdout=subprocess.PIPE, text=True)
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | {
+        "XLA_FLAGS": flags,
+        "JAX_PLATFORMS": "cpu",
+    }
+    return subprocess.Popen(
+        [sys.executable, "-c", SCRIPT, *arguments], env=environment, stdout=subprocess.PIPE, text=True
+    )
 
 
 def check(process, devices):

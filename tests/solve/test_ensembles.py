@@ -111,9 +111,18 @@ def test_risk_groups_with_a_mixing_matrix():
             "recovery": hj.Flow("I", "S", p.gamma * y.I),
         }
 
-    model = hj.Model(flows, initial={"S": [0.19, 0.8], "I": [0.01, 0]}, parameters={"mixing": mixing, "gamma": 0.25}, infected=["I"])
+    model = hj.Model(
+        flows, initial={"S": [0.19, 0.8], "I": [0.01, 0]}, parameters={"mixing": mixing, "gamma": 0.25}, infected=["I"]
+    )
     sizes = np.array([0.2, 0.8])
-    exact = solve_ivp(lambda t, I: (sizes - I) * (mixing @ I) - 0.25 * I, (0, 400), [0.01, 0], t_eval=[10, 400], rtol=1e-11, atol=1e-13).y.T
+    exact = solve_ivp(
+        lambda t, I: (sizes - I) * (mixing @ I) - 0.25 * I,
+        (0, 400),
+        [0.01, 0],
+        t_eval=[10, 400],
+        rtol=1e-11,
+        atol=1e-13,
+    ).y.T
     sol = hj.simulate(model, {"mixing": np.stack([mixing, 0 * mixing])}, [10])
     assert_close(sol["I"][0, 0], exact[0], 1e-6)
     assert list(sol.to_pandas().columns) == ["S[0]", "S[1]", "I[0]", "I[1]"]
@@ -127,7 +136,9 @@ def test_a_model_may_close_over_a_traced_network():
         return hj.simulate(model, times=[1], dt=0.05)["y"][0]
 
     weights = np.array([0.1, 0.4])
-    np.testing.assert_allclose(jax.grad(final)(weights), -np.exp(-np.tanh(weights).sum()) / np.cosh(weights) ** 2, rtol=1e-7)
+    np.testing.assert_allclose(
+        jax.grad(final)(weights), -np.exp(-np.tanh(weights).sum()) / np.cosh(weights) ** 2, rtol=1e-7
+    )
 
 
 def test_ramps_and_tables():
@@ -161,10 +172,15 @@ def test_results_convert_and_travel():
 def test_summaries_match_the_whole_ensemble(tmp_path):
     model = model_of('[initial]\ny = 1\n[parameters]\nk = 0.5\n[flows]\nloss = { from = "y", rate = "k * y" }')
     k, times = np.random.default_rng(0).uniform(0, 1, 40_000), np.linspace(0, 2, 1001)
-    summary = hj.summarize(model, {"k": k}, times, dt=1, reduce={"last": lambda sol: sol["y"][-1]}, save_to=tmp_path / "all")
+    summary = hj.summarize(
+        model, {"k": k}, times, dt=1, reduce={"last": lambda sol: sol["y"][-1]}, save_to=tmp_path / "all"
+    )
     exact = np.exp(-2 * k)
     assert 0 < summary.rank_error < 0.005
-    assert np.abs(np.mean(exact[:, None] <= summary.quantiles["y"][:, -1], axis=0) - summary.levels).max() <= summary.rank_error
+    assert (
+        np.abs(np.mean(exact[:, None] <= summary.quantiles["y"][:, -1], axis=0) - summary.levels).max()
+        <= summary.rank_error
+    )
     assert summary.mean["y"][-1] == pytest.approx(exact.mean())
     np.testing.assert_allclose(summary.reduced["last"], exact)
     np.testing.assert_allclose(np.load(tmp_path / "all" / "y.npy", mmap_mode="r")[:, -1], exact)

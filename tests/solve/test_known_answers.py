@@ -72,7 +72,9 @@ def test_two_delays():
 
 def test_equal_delays_each_get_their_own_derivative():
     # Before the second echo, y = 1 - (t - a) - w (t - b).
-    slopes = jax.grad(lambda p: hj.simulate(TWO_DELAYS, p, times=[1.5], dt=0.25)["y"][0])({"a": 1.0, "b": 1.0, "w": 3.0})
+    slopes = jax.grad(lambda p: hj.simulate(TWO_DELAYS, p, times=[1.5], dt=0.25)["y"][0])(
+        {"a": 1.0, "b": 1.0, "w": 3.0}
+    )
     assert (slopes["a"], slopes["b"]) == pytest.approx((1, 3), rel=1e-6)
 
 
@@ -139,7 +141,9 @@ def pulsed_exactly(params, t, pulses):
 @pytest.mark.parametrize(("period", "t"), [(1.0, 2.0), (0.777, 2 * 0.777 + 1e-7)])
 def test_an_output_on_a_pulse_or_just_after_is_from_after_the_jump(mode, period, t):
     params = {"k": 0.3, "p": 0.4, "T": period}
-    assert hj.simulate(PULSED, params, times=[t], dt=0.1)["y"][0] == pytest.approx(float(pulsed_exactly(params, t, 2)), rel=1e-6)
+    assert hj.simulate(PULSED, params, times=[t], dt=0.1)["y"][0] == pytest.approx(
+        float(pulsed_exactly(params, t, 2)), rel=1e-6
+    )
     slopes = mode(lambda p: hj.simulate(PULSED, p, times=[t], dt=0.1)["y"][0])(params)
     assert floats(slopes) == pytest.approx(floats(jax.grad(pulsed_exactly)(params, t, 2)), rel=1e-5)
 
@@ -159,7 +163,9 @@ def test_a_run_can_be_continued_from_a_pulse():
 
 def test_days_and_years_give_the_same_answer():
     years = hj.simulate(DECAY, {"tau": 0.7}, times=[5], rtol=1e-8)["y"]
-    days = hj.simulate(DECAY.replace({"tau": hj.Parameter(0.7 * 365, 0)}), {"k": 1 / 365}, times=[5 * 365], rtol=1e-8)["y"]
+    days = hj.simulate(DECAY.replace({"tau": hj.Parameter(0.7 * 365, 0)}), {"k": 1 / 365}, times=[5 * 365], rtol=1e-8)[
+        "y"
+    ]
     np.testing.assert_allclose([years[0], days[0]], series(5, Fraction(7, 10)), rtol=1e-6)
 
 

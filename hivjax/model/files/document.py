@@ -12,7 +12,14 @@ from hivjax.errors import HivjaxError, ModelError, hint
 MOST_BYTES = 250_000
 
 _STRING_OR_KEY = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*|(?<!\w)(\w+)(?=[ \t]*=)')
-_TYPE_NAMES = {dict: "a table", list: "a list in [ ]", str: "text in quotes", bool: "true or false", float: "a number", int: "a whole number"}
+_TYPE_NAMES = {
+    dict: "a table",
+    list: "a list in [ ]",
+    str: "text in quotes",
+    bool: "true or false",
+    float: "a number",
+    int: "a whole number",
+}
 
 
 def load_toml(text: str, label: str) -> dict[str, Any]:
@@ -42,7 +49,7 @@ def entry(label: str, place: str) -> Iterator[None]:
 def expect(value: Any, kind: type, what: str = "this") -> Any:
     if kind is float and type(value) is int and abs(value) < 1e300:
         value = float(value)
-    if type(value) is not kind or (kind is float and math.isnan(value)):
+    if type(value) is not kind or (isinstance(value, float) and math.isnan(value)):
         raise ModelError(f"{what} must be {_TYPE_NAMES[kind]}, not {repr(value)[:40]}.")
     return value
 

@@ -52,7 +52,15 @@ _GREEK = {
 # What an expression may depend on. Bound names are nodes of these kinds.
 CONSTANT, TIME, STATE, PAST, FLOW, LAG = "constant", "time", "state", "past", "flow", "lag"
 _MEANINGS = {TIME: "time", STATE: "a compartment", PAST: "a delay", FLOW: "a flow", LAG: "s"}
-_KIND_NEEDS = {"parameter": CONSTANT, "coefficient": TIME, "clock": TIME, STATE: STATE, PAST: PAST, FLOW: FLOW, LAG: LAG}
+_KIND_NEEDS = {
+    "parameter": CONSTANT,
+    "coefficient": TIME,
+    "clock": TIME,
+    STATE: STATE,
+    PAST: PAST,
+    FLOW: FLOW,
+    LAG: LAG,
+}
 
 
 def spelled(name: str) -> str:
@@ -80,7 +88,7 @@ class _Switch(Coefficient):
     def numbers(self) -> dict[str, Any]:
         return {}
 
-    def form(self) -> Hashable:
+    def form(self) -> Any:
         return self.function
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
@@ -116,7 +124,9 @@ class Compiler:
             need = _KIND_NEEDS.get(kind, CONSTANT)
             if need not in allowed:
                 which = "" if name.startswith("_") else f" ({name})"
-                raise ModelError(f"this cannot depend on {_MEANINGS[need]}{which}. Use numbers and constant parameters.")
+                raise ModelError(
+                    f"this cannot depend on {_MEANINGS[need]}{which}. Use numbers and constant parameters."
+                )
         return bound
 
     def uses(self, node: Node) -> frozenset[tuple[str, str]]:
@@ -150,7 +160,10 @@ class Compiler:
                 return self._bind_delay(node)
             if node.text not in FUNCTIONS:
                 times = f" To multiply, write {node.text} * (...)." if self.declared(node.text) else ""
-                raise ModelError(f"{node.text[:40]!r} is not a function.{times or ' ' + hint(node.text, [*FUNCTIONS, 'lag', 'spread'])}")
+                raise ModelError(
+                    f"{node.text[:40]!r} is not a "
+                    f"function.{times or ' ' + hint(node.text, [*FUNCTIONS, 'lag', 'spread'])}"
+                )
             count = FUNCTIONS[node.text][1]
             if len(node.parts) != count if count else len(node.parts) < 2:
                 raise ModelError(f"{node.text} takes {count or 'two or more'} argument(s), not {len(node.parts)}.")
@@ -179,7 +192,11 @@ class Compiler:
                 return self.evaluate([signal], Scope(p, t, y))[0]
 
             of = signal.text if signal.kind == STATE else remembered
-            delay = kernels.lag(of, self.value(node.parts[1])) if node.text == "lag" else kernels.spread(of, self._kernel(node.parts[1]))
+            delay = (
+                kernels.lag(of, self.value(node.parts[1]))
+                if node.text == "lag"
+                else kernels.spread(of, self._kernel(node.parts[1]))
+            )
             label = f"{node.text}({signal.text if signal.kind == STATE else '...'})"
             self._hidden[node] = f"{label} {len(self.delays) + 1}" if label in self.delays else label
             self.delays[self._hidden[node]] = delay

@@ -139,8 +139,14 @@ class _Reader:
         forms = [key for key in ("value", *COEFFICIENTS) if key in value]
         if len(forms) != 1:
             raise ModelError(f"give exactly one of: value, {', '.join(COEFFICIENTS)}.")
-        lowest, highest = (expect(value.get(key, far), float, key) for key, far in (("min", -math.inf), ("max", math.inf)))
-        given = expect(value["value"], float, "value") if forms == ["value"] else self._coefficient(forms[0], value[forms[0]])
+        lowest, highest = (
+            expect(value.get(key, far), float, key) for key, far in (("min", -math.inf), ("max", math.inf))
+        )
+        given = (
+            expect(value["value"], float, "value")
+            if forms == ["value"]
+            else self._coefficient(forms[0], value[forms[0]])
+        )
         return Parameter(given, lowest, highest, expect(value.get("doc", ""), str, "doc"))
 
     def _coefficient(self, form: str, numbers: Any) -> Any:
@@ -148,7 +154,9 @@ class _Reader:
         expect_keys(numbers, [f.name for f in fields], [f.name for f in fields if f.default is dataclasses.MISSING])
         if form == "table":
             return Table(**{k: [expect(x, float, k) for x in expect(v, list, k)] for k, v in numbers.items()})
-        return COEFFICIENTS[form](**{k: self._parameter(v) if isinstance(v, dict) else expect(v, float, k) for k, v in numbers.items()})
+        return COEFFICIENTS[form](
+            **{k: self._parameter(v) if isinstance(v, dict) else expect(v, float, k) for k, v in numbers.items()}
+        )
 
     def _define(self) -> None:
         nodes = self._each("define", self._parse)
@@ -178,7 +186,9 @@ class _Reader:
         if bound.kind in ("number", "parameter"):
             return float(bound.text) if bound.kind == "number" else bound.text
         if any(kind == "coefficient" for kind, _ in self.compiler.uses(bound)):
-            raise ModelError("a history must be a smooth formula of t and constant parameters. Start the model earlier.")
+            raise ModelError(
+                "a history must be a smooth formula of t and constant parameters. Start the model earlier."
+            )
         return lambda t, p: self.compiler.evaluate([bound], Scope(p, t))[0]
 
     def _pulse(self, table: Any) -> Pulse:

@@ -34,7 +34,9 @@ def normalise(text: str) -> str:
 
 def parse(text: str) -> Node:
     if len(text) > MOST_CHARACTERS:
-        raise ModelError(f"the expression has {len(text)} characters, past the limit of {MOST_CHARACTERS}. Split it in [define].")
+        raise ModelError(
+            f"the expression has {len(text)} characters, past the limit of {MOST_CHARACTERS}. Split it in [define]."
+        )
     text = text.translate(_TYPOGRAPHY)
     if raised := next((c for c in text if unicodedata.decomposition(c).startswith("<super>")), None):
         raise ModelError(f"{raised!r} is not understood. Write a power with ^.")

@@ -13,15 +13,17 @@ import numpy as np
 from hivjax.errors import ModelError
 from hivjax.model import kernels
 from hivjax.model.coefficients import Table
+from hivjax.model.files.expressions import FUNCTIONS
 from hivjax.model.files.reader import COEFFICIENTS, FORMAT, parse_model
 from hivjax.model.model import Model, resolve
 from hivjax.model.values import Names, Parameter, Value, call_with
 
 _SUM, _PRODUCT, _SIGN, _ATOM = 1, 2, 3, 5
 _INFIX = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT), "pow": ("^", 4)}
-_INFIX |= {name: (sign, 0) for name, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items()}
-_CALLS = {name: name for name in "exp log log1p expm1 sqrt abs sin cos tan sinh cosh tanh asin acos atan floor ceil min max".split()}
-_CALLS |= {"logistic": "sigmoid"}
+_INFIX |= {
+    name: (sign, 0) for name, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items()
+}
+_CALLS = {name: name for name in FUNCTIONS} | {"logistic": "sigmoid"}
 _SHARED_LENGTH = 12  # a longer term that is used twice gets a name
 
 
@@ -71,7 +73,10 @@ def _operation(name: str, x: list[_Term], equation: Any) -> _Term:
         return _Term("if({}, {}, {})", _ATOM, ((x[0], 0), (x[2], 0), (x[1], 0)))
     if name == "neg":
         return _Term("-{}", _SIGN, ((x[0], _SIGN),))
-    truncates = name == "convert_element_type" and equation.invars[0].aval.dtype.kind == "f" != equation.outvars[0].aval.dtype.kind
+    truncates = (
+        name == "convert_element_type"
+        and equation.invars[0].aval.dtype.kind == "f" != equation.outvars[0].aval.dtype.kind
+    )
     if name in ("convert_element_type", "copy", "copy_p", "broadcast_in_dim") and not truncates:
         return x[0]
     raise ModelError(f"it uses {name!r}, which files do not have")
@@ -86,7 +91,12 @@ class _Writer:
     def trace(self, function: Callable[..., Any], past: Mapping[str, _Term] | None = None, clock: str = "t") -> Any:
         """The terms that `function(t, y, p, past)` returns."""
         parameters = [*self.plain, *self.spec.coefficients]
-        terms = (_Term(clock), {n: _Term(n) for n in self.spec.initial}, {n: _Term(n) for n in parameters}, dict(past or {}))
+        terms = (
+            _Term(clock),
+            {n: _Term(n) for n in self.spec.initial},
+            {n: _Term(n) for n in parameters},
+            dict(past or {}),
+        )
         leaves, tree = jax.tree.flatten(terms, is_leaf=lambda leaf: isinstance(leaf, _Term))
 
         def flat(*numbers: Any) -> Any:
@@ -100,6 +110,9 @@ class _Writer:
         if callable(value):
             return self.trace(lambda t, y, p, _: value(p))
         return _Term(value) if isinstance(value, str) else _number(value)
+
+    def history(self, entry: Any) -> _Term:
+        return self.trace(lambda t, y, p, _: call_with(entry, t, p)) if callable(entry) else self.value(entry)
 
     def text(self, term: _Term, least: int = 0) -> str:
         if term in self.defined:
@@ -121,7 +134,10 @@ class _Writer:
         if isinstance(kernel, kernels.Points) and len(kernel.lags) == 1:
             return _Term(f"lag({self.text(signal)}, {listed(kernel.lags)})")
         if isinstance(kernel, kernels.Points | kernels.Tabulated):
-            form = f"{'points' if isinstance(kernel, kernels.Points) else 'table'}([{listed(kernel.lags)}], [{listed(kernel.weights)}])"
+            form = (
+                f"{'points' if isinstance(kernel, kernels.Points) else 'table'}([{listed(kernel.lags)}], "
+                f"[{listed(kernel.weights)}])"
+            )
         elif isinstance(kernel, kernels.Gamma):
             form = f"gamma({listed([kernel.shape, kernel.scale, kernel.cutoff])})"
         elif isinstance(kernel, kernels.Density):
@@ -144,7 +160,7 @@ class _Writer:
 
         for term in terms:
             visit(term)
-        lines = []
+        lines: list[str] = []
         for term in order:
             if uses[term] > 1 and term.parts and len(self.text(term)) > _SHARED_LENGTH:
                 lines.append(f"term{len(lines) + 1} = {self.quoted(term)}")
@@ -156,12 +172,16 @@ class _Writer:
             form = next((key for key, kind in COEFFICIENTS.items() if type(declared.value) is kind), None)
             if form is None:
                 raise ModelError(f"{name!r} is a Python function")
-            numbers = {number: np.asarray(self.values[f"{name}.{number}"]).tolist() for number in declared.value.numbers()}
+            numbers = {
+                number: np.asarray(self.values[f"{name}.{number}"]).tolist() for number in declared.value.numbers()
+            }
             times = {"times": list(declared.value.times)} if isinstance(declared.value, Table) else {}
             fields = [f"{form} = {_inline(f'{key} = {value!r}' for key, value in (times | numbers).items())}"]
         else:
             fields = [f"value = {_number(self.values[name]).form}"]
-        fields += [f"{key} = {end!r}" for key, end in (("min", declared.min), ("max", declared.max)) if math.isfinite(end)]
+        fields += [
+            f"{key} = {end!r}" for key, end in (("min", declared.min), ("max", declared.max)) if math.isfinite(end)
+        ]
         return _inline(fields + ([f"doc = {_string(declared.doc)}"] if declared.doc else []))
 
     def sections(self) -> dict[str, list[str]]:
@@ -172,17 +192,23 @@ class _Writer:
         flows, pulses = {}, {}
         for name, route in spec.routes.items():
             ends = [f"{key} = {_string(end)}" for key, end in (("from", route.source), ("to", route.target)) if end]
-            flows[name] = _inline([*ends, f"rate = {self.quoted(seen[name])}", *["new_infection = true"] * route.new_infection])
+            flows[name] = _inline(
+                [*ends, f"rate = {self.quoted(seen[name])}", *["new_infection = true"] * route.new_infection]
+            )
         for name, pulse in spec.pulses.items():
             after = self.trace(lambda t, y, p, _, pulse=pulse: dict(call_with(pulse.set, t, y, p)))  # type: ignore[misc]
             at = f"at = [{', '.join(self.quoted(self.value(time)) for time in pulse.at)}]"
             when = at if pulse.every is None else f"every = {self.quoted(self.value(pulse.every))}"
-            pulses[name] = _inline([when, f"set = {_inline(_entries({n: self.quoted(term) for n, term in after.items()}))}"])
-        history = {n: values.get(f"{n}.history", spec.history.get(n)) for n in spec.initial}
-        history = {n: self.trace(lambda t, y, p, _, h=h: call_with(h, t, p)) if callable(h) else self.value(h) for n, h in history.items() if h is not None}  # type: ignore[misc]
+            pulses[name] = _inline(
+                [when, f"set = {_inline(_entries({n: self.quoted(term) for n, term in after.items()}))}"]
+            )
+        given = {n: values.get(f"{n}.history", spec.history.get(n)) for n in spec.initial}
+        history = {name: self.history(entry) for name, entry in given.items() if entry is not None}
         declared = {name: spec.parameters[name] for name in self.plain} | dict(spec.coefficients)
         return {
-            "initial": _entries({n: self.quoted(self.value(values.get(f"{n}.initial", v))) for n, v in spec.initial.items()}),
+            "initial": _entries(
+                {n: self.quoted(self.value(values.get(f"{n}.initial", v))) for n, v in spec.initial.items()}
+            ),
             "history": _entries({name: self.quoted(term) for name, term in history.items()}),
             "parameters": _entries({name: self.parameter(name, entry) for name, entry in declared.items()}),
             "define": definitions,
@@ -193,8 +219,17 @@ class _Writer:
 
     def settings(self) -> list[str]:
         spec = self.spec
-        optional = {"doc": spec.doc, "infected": list(spec.infected), "free": list(spec.free), "start": spec.start, "step": spec.step, "signed": spec.signed}
-        entries = {"format": FORMAT, "name": spec.name, "time_unit": spec.time_unit} | {k: v for k, v in optional.items() if v}
+        optional = {
+            "doc": spec.doc,
+            "infected": list(spec.infected),
+            "free": list(spec.free),
+            "start": spec.start,
+            "step": spec.step,
+            "signed": spec.signed,
+        }
+        entries = {"format": FORMAT, "name": spec.name, "time_unit": spec.time_unit} | {
+            k: v for k, v in optional.items() if v
+        }
         period = {} if spec.period is None else {"period": self.quoted(self.value(spec.period))}
         return _entries({key: _string(value) for key, value in entries.items()} | period)
 
@@ -208,7 +243,9 @@ def _inline(fields: Any) -> str:
 
 
 def _entries(table: Mapping[str, str]) -> list[str]:
-    return [f"{name if re.fullmatch('[A-Za-z0-9_]+', name) else _string(name)} = {text}" for name, text in table.items()]
+    return [
+        f"{name if re.fullmatch('[A-Za-z0-9_]+', name) else _string(name)} = {text}" for name, text in table.items()
+    ]
 
 
 def model_text(model: Model) -> str:
@@ -225,7 +262,9 @@ def model_text(model: Model) -> str:
     spec, batch = resolve(model)
     if spec.origin and spec.origin[0] == "file" and not batch.varying:
         original = parse_model(spec.origin[1], spec.name)._values
-        if original.keys() == batch.values.keys() and all(np.array_equal(v, batch.values[n]) for n, v in original.items()):
+        if original.keys() == batch.values.keys() and all(
+            np.array_equal(v, batch.values[n]) for n, v in original.items()
+        ):
             return spec.origin[1]
     try:
         if spec.ages or any(spec.shapes.values()) or batch.varying:
@@ -237,5 +276,7 @@ def model_text(model: Model) -> str:
         text = "\n".join(lines) + "\n"
         parse_model(text, "its text")
     except ModelError as error:
-        raise ModelError(f"{spec.name!r} cannot be written as a model file: {str(error).rstrip('.')}. Keep it in Python.") from None
+        raise ModelError(
+            f"{spec.name!r} cannot be written as a model file: {str(error).rstrip('.')}. Keep it in Python."
+        ) from None
     return text

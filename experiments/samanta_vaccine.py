@@ -1,0 +1,15 @@
+"""Samanta, "Analysis of a nonautonomous HIV/AIDS model". It has no numerical example: the presets are ours."""
+
+import numpy as np
+from common import beside, panels, save
+
+import hivjax as hj
+
+axes, names = panels(1, 3), ["R0", "R0_permanence", "R_star"]
+for ax, preset in zip(axes, ("endemic", "extinct", "permanent")):
+    model = hj.load_model("vaccine", preset)
+    beside(f"vaccine, {preset}", dict.fromkeys(names), hj.thresholds(model, names=names))
+    run = hj.simulate(model, times=np.linspace(0, 50, 501))
+    for name in model.compartments:
+        hj.plot.trajectories(run, name, ax).set(ylabel="persons", title=preset)
+save(axes, "vaccine")

@@ -1,0 +1,30 @@
+"""Silva and Torres, "Global stability for a HIV/AIDS model"."""
+
+import numpy as np
+from common import beside, panels, save
+
+import hivjax as hj
+
+healthy, endemic = hj.load_model("sica", "disease_free"), hj.load_model("sica", "endemic")
+beside(
+    "sica, disease_free",
+    {"R0": 0.9141, "S": 140, "I": 0, "C": 0, "A": 0},
+    {"R0": hj.r0(healthy), **hj.disease_free(healthy)},
+)
+beside(
+    "sica, endemic",
+    {"R0": 1.8281, "S": 76.5820, "I": 3.9959, "C": 38.3171, "A": 0.2973},
+    {"R0": hj.r0(endemic), **hj.equilibrium(endemic)},
+)
+
+axes = panels(2, 2)
+starts = {"S": [100, 60, 20, 120, 80], "I": [10, 30, 20, 5, 40], "C": [5, 20, 60, 10, 2], "A": [2, 10, 5, 4, 15]}
+paths = hj.simulate(healthy, times=np.append(0, np.geomspace(0.01, 3000, 400)), initial=starts)
+for ax, (x, y) in zip(axes, ("IS", "AC")):
+    ax.plot(paths[x].T, paths[y].T)
+    ax.set(xlabel=f"{x} (persons)", ylabel=f"{y} (persons)", title="disease_free, from five starts")
+run = hj.simulate(endemic, times=np.linspace(0, 1000, 1001))
+hj.plot.trajectories(run, "S", axes[2], unit="persons").set(title="endemic")
+for name in "ICA":
+    hj.plot.trajectories(run, name, axes[3]).set(ylabel="persons", title="endemic")
+save(axes, "sica")
