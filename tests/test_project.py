@@ -36,7 +36,7 @@ def test_imports_point_down():
 
 def test_experiments_use_only_the_public_api():
     for path in (ROOT / "experiments").rglob("*.py"):
-        assert not re.search(r"(from|import) hivjax\.|\._spec|\._values", path.read_text("utf-8")), path
+        assert not re.search(r"(from|import) hivjax\.\w|\._spec|\._values", path.read_text("utf-8")), path
 
 
 def test_every_public_name_has_an_example_and_is_in_the_api_page():

@@ -112,7 +112,7 @@ def hopf_point(
 def bifurcation(model: Model, name: str, values: Any, params: Mapping[str, Any] | None = None) -> Any:
     """A DataFrame of the equilibria at each of `values`: their branch, whether they are stable, and R0.
 
-    Endemic states are sought from three starting points, so both branches of a backward bifurcation can show.
+    Endemic states are sought from twelve starting points, so both branches of a backward bifurcation can show.
 
     >>> table = hj.bifurcation(hj.load_model("sica"), "beta", [0.001, 0.002])
     >>> table[["beta", "branch", "stable"]].values.tolist()
@@ -122,7 +122,7 @@ def bifurcation(model: Model, name: str, values: Any, params: Mapping[str, Any] 
 
     model, values = _single(model, params, "bifurcation"), np.atleast_1d(as_numbers("values", values))
     spec, batch = resolve(model, {name: values})
-    spectra, rows = Spectra(spec, batch), []
+    spectra, rows = Spectra(spec, batch, reseeds=11), []
     numbers, healthy = (r0(model, {name: values}), disease_free(model, {name: values})) if spec.infected else (None, {})
     for member, value in enumerate(values):
         shared = {name: value} | ({} if numbers is None else {"R0": numbers[member]})

@@ -5,7 +5,7 @@ previous one by an upwind jump term (discontinuous Galerkin), which is also wher
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,7 @@ from hivjax.solve.breakpoints import NO_PULSE, lag_values
 from hivjax.solve.layout import settle
 from hivjax.solve.stepper import horner
 
-_AGE_NODES = (16, 24, 36, 54, 80, 120)
+_AGE_NODES = (12, 16, 22, 32, 48, 72)
 _MOST_UNKNOWNS = 2600
 
 
@@ -36,6 +36,7 @@ class Resolution:
     pulse_counts: tuple[int, ...] = ()
     periods_back: int = 0  # how many earlier periods the delays reach
     level: int = 0
+    reseeds: int = 2  # starting points for an endemic state, besides the initial one
 
     @property
     def is_exact(self) -> bool:
@@ -61,7 +62,7 @@ class Resolution:
         )
 
     def finer(self) -> "Resolution":
-        return Resolution(self.spec, self.periodic, self.pulse_counts, self.periods_back, self.level + 1)
+        return replace(self, level=self.level + 1)
 
     @property
     def is_affordable(self) -> bool:
@@ -176,7 +177,7 @@ class Collocation:
             )
             before = jnp.where((self._pulse_at == index)[:, None], jumped, before)
         gap = jnp.einsum("j,ejr->er", self._left, elements) - before
-        inside = jnp.einsum("ij,ejr->eir", self._weights[:, None] * self._slopes, elements)
+        inside = jnp.einsum("ij,ejr->eir", self._weights[:, None] * self._slopes, elements - elements[:, :1])
         return (inside + self._left[None, :, None] * gap[:, None]).reshape(x.shape)
 
     def imbalance(self, x: Array, memory: dict[Kernel, Array]) -> Array:

@@ -14,12 +14,12 @@ from hivjax.analysis.collocation import Collocation
 from hivjax.analysis.linear import solve
 from hivjax.model.values import Array, Values
 
-_LONGEST = 1e7  # the longest step, in units of the fastest rate's time scale
-_SETTLED = 1e-8
+_LONGEST = 1e6  # the longest step, in units of the fastest rate's time scale
+_SETTLED = 1e-7
 _VANISHED = 1e-11
 _MOST_ITERATIONS = 300
 _RESTORING, _DONE = 1, 3  # stages of a search, each ended by settling
-_SEED_SHARES = (0.5, 1e-3)  # of the population, made infected in further attempts
+_SEED_SHARES = (0.5, 1e-3)  # the range of the share of the population that is made infected in further attempts
 
 
 class _Search(NamedTuple):
@@ -103,7 +103,7 @@ class _Problem:
         def newton(x: Array, is_first: Array) -> tuple[Array, None]:
             return x + self.implicit_euler(x, _LONGEST, jnp.where(is_first, self.anchor - x, 0)), None
 
-        return jax.lax.scan(newton, x, np.arange(4) == 0)[0]
+        return jax.lax.scan(newton, x, np.arange(6) == 0)[0]
 
 
 Pose = Callable[[Collocation], tuple[_Problem, Array]]  # the problem and its starting points
@@ -183,6 +183,7 @@ def endemic(system: Collocation) -> tuple[Array, Array]:
         spread = reduced.entry * seed / (reduced.entry @ seed) * problem.population
         others = jnp.where(seed, 0, start)
         others *= problem.population / jnp.where(others.sum() > 0, others.sum(), 1)
-        return problem, jnp.stack([start, *((1 - share) * others + share * spread for share in _SEED_SHARES)])
+        shares = np.geomspace(*_SEED_SHARES, system.resolution.reseeds)
+        return problem, jnp.stack([start, *((1 - share) * others + share * spread for share in shares)])
 
     return _solved(system, pose)

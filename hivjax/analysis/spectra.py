@@ -66,13 +66,15 @@ def _linearised(resolution: Resolution, values: Values, frozen_at: Array) -> Lin
 class Spectra:
     """The equilibria that were found for a batch, ready to give their roots."""
 
-    def __init__(self, spec: Spec, batch: Batch, at: float | None = None) -> None:
+    def __init__(self, spec: Spec, batch: Batch, at: float | None = None, reseeds: int = 2) -> None:
         require_steady(spec, at)
         if batch.traced:
             raise InputError("Characteristic roots take concrete values, and cannot be used under jit, grad or vmap.")
         question = Question.of(_linearised, spec, batch, at)  # type: ignore[arg-type]
         # Ageing adds roots of the discretisation, which are told apart by moving with the resolution.
-        levels = [replace(question.resolution, level=level) for level in ((3, 2) if spec.ages else (1,))]
+        levels = [
+            replace(question.resolution, level=level, reseeds=reseeds) for level in ((4, 3) if spec.ages else (1,))
+        ]
         self.best, *self._checks = (
             map_members(_linearised, r, batch, question.frozen_at, fits_cache=8) for r in levels
         )

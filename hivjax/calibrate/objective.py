@@ -26,6 +26,7 @@ from hivjax.solve.system import record_rows
 from hivjax.solve.tiles import Tiling, over_members
 
 _DATA = " data"  # the key under which a member's observations travel with its parameters
+_USUAL_MEMBERS = 1024  # one tiling serves every evaluation, however many members are still active
 _UNSTABLE = 0.1  # a run with a larger error estimate counts as failed
 
 
@@ -173,7 +174,7 @@ class Objective:
         )
         step = dt or (spec.step and 2 * spec.step) or (1.0 if job.request.span == 0 else None)
         nodes = stepped_nodes(job.request, step) if step else replace(job, rtol=1e-4).fixed_nodes(Batch(own_values))
-        tiling = Tiling.of(10**6, max(1, fits_cache(job.request) // 4))
+        tiling = Tiling.of(_USUAL_MEMBERS, max(1, fits_cache(job.request) // 4))
         slot_times = tuple(span[:, 0] for span in spans)
         return cls(
             spec,

@@ -17,6 +17,7 @@ from hivjax.model.values import Array
 ADAM = optax.adam(0.03)
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 _LONGEST_MOVE = 0.25
+_STALLS = 8  # trials in a row without progress
 _SETTLED = 1e-6  # the fall in the loss, a negative log likelihood, that is not worth another step
 
 
@@ -91,13 +92,14 @@ def quasi_newton(
         state = _chosen(moved, _chosen(is_sound, updated, fresh), state)
         direction = _chosen(moved, -np.where(is_sound[:, None], np.asarray(scaled) * free, steepest), direction)
         length = np.where(moved, _LONGEST_MOVE / np.maximum(np.abs(direction).max(1), _LONGEST_MOVE), length / 4)
+        stalls = np.where(length * np.abs(direction).max(1) < 1e-7, _STALLS, stalls)
+        if (stalls >= _STALLS).all():
+            break
         trial = evaluate(np.clip(point.u + length[:, None] * direction, 0, 1), owners)
         moved = trial.loss < point.loss
-        stalls = np.where(point.loss - trial.loss > tolerance * np.abs(point.loss), 0, stalls + 1)
+        stalls = np.where(trial.loss < point.loss * (1 - tolerance * np.sign(point.loss)), 0, stalls + 1)
         point = _chosen(moved, trial, point)
-        if (stalls >= 8).all():
-            break
-    return point, stalls >= 8
+    return point, stalls >= _STALLS
 
 
 def gauss_newton(

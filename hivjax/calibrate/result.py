@@ -140,7 +140,7 @@ class Fit:
         """95% percentile intervals over those refits."""
         return {
             name: tuple(np.quantile(values, [0.025, 0.975], axis=0)) for name, values in self._refits(count).items()
-        }  # type: ignore[misc]
+        }
 
     def band(self, name: str, times: Any = None, *, params: Mapping[str, Any] | None = None, count: int = 200) -> Band:
         """An output with its 95% band from the parameters' uncertainty, at any times, with `params` changed.

@@ -80,11 +80,7 @@ def recognise(sheet: Sheet, hints: Hints) -> Layout | None:
 def _time_column(row: Row, body: list[Row], hints: Hints) -> int | None:
     names = headers.TIME if hints.time is None else [" ".join(headers.words(hints.time))]
     named = headers.find(row.cells, names)
-    if (
-        named is not None
-        and any(re.search(r"\d", text_of(r.at(named))) for r in body[:3])
-        and headers.find(body[0].cells, names) is None
-    ):
+    if named is not None and any(re.search(r"\d", text_of(r.at(named))) for r in body[:3]):
         return named
     if (
         hints.time is None
@@ -239,6 +235,8 @@ def _timed_rows(
     known = {cell: calendar_time(cell, dayfirst) for cell in {row.at(time) for row in body}}
     plain = [cell for cell, when in known.items() if when is None and looks_numeric(cell)]
     heading = "".join(headers.words(headings[time]))
+    if heading in ("year", "period") and len(plain) < len(known) / 2:  # among years, 19992 is a slip and not a time
+        plain = [cell for cell in plain if re.fullmatch(r"[12][ ,.'’]?\d{3}([.,]\d+)?|.*[eE]\+0?3", text_of(cell))]
     if plain and heading not in ("date", "fecha", "datum"):
         grouped = [re.sub(r"[ ,.'’]", "", text_of(c)) for c in plain if re.fullmatch(r"[12][ ,.'’]\d{3}", text_of(c))]
         if heading == "year" and len(grouped) == len(plain) and all(map(calendar_time, grouped)):

@@ -4,6 +4,7 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from hivjax.data.sheets import read_sheets
 from hivjax.errors import DataError, hint, warn
 
 Path = str | os.PathLike[str]
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
+    return headers.folded(name) or name
 
 
 class _Table:
@@ -34,7 +40,7 @@ class _Table:
         self.places: dict[str, list[Record]] = defaultdict(list)
         spellings: dict[str, str] = {}
         for record in self.records:
-            self.places[spellings.setdefault(record.place.casefold(), record.place)].append(record)
+            self.places[spellings.setdefault(_key(record.place), record.place)].append(record)
 
     def _texts(self, position: int) -> list[str]:
         return list(dict.fromkeys(text_of(record.row.at(position)) for record in self.records))
@@ -63,11 +69,9 @@ class _Table:
                     self._keep(position, texts[0])
                     self.column = columns[0]
                     return texts[0]
-        if (
-            wanted is None
-            and len(columns) > 1
-            and not (len(columns) == 2 and self._repeats(columns[0], columns[1], decimal))
-        ):
+        if wanted is None and len(columns) == 2:
+            columns = next(([a] for a, b in (columns, columns[::-1]) if self._repeats(a, b, decimal)), columns)
+        if wanted is None and len(columns) > 1:
             raise DataError(
                 f"{self.label} has several value columns: {', '.join(map(repr, columns[:30]))}. "
                 "Choose one with column= (--column)."

@@ -163,7 +163,7 @@ def tornado(elasticities: Mapping[str, Any], ax: Axes | None = None, *, of: str 
     }
     if not rows:
         raise InputError("There is nothing to draw: every elasticity is NaN, as it is where the quantity is 0.")
-    return _bars(ax, f"elasticity of {of} (% per 1% rise)", {"": rows})  # type: ignore[dict-item]
+    return _bars(ax, f"elasticity of {of} (% per 1% rise)", {"": rows})
 
 
 def indices(sensitivity: Any, ax: Axes | None = None) -> Axes:
@@ -182,7 +182,7 @@ def indices(sensitivity: Any, ax: Axes | None = None) -> Axes:
         ax,
         f"{next(iter(measures)) if len(measures) == 1 else 'share of the variance'} of {sensitivity.of}{when}",
         measures,
-    )  # type: ignore[arg-type]
+    )
 
 
 def over_time(

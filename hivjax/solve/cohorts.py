@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.model.kernels import gauss, panel_rule
-from hivjax.model.spec import Spec
 from hivjax.model.values import Array, Values
 from hivjax.solve.layout import settle
+from hivjax.solve.plan import Plan
 
 NODES = 3
 _AT, _WEIGHTS = gauss(NODES)
@@ -21,27 +21,23 @@ _SLOPES = (np.vander(_AT, NODES - 1, increasing=True) @ (_LAGRANGE[1:] * np.aran
 _LONG_AGO = -1e30
 
 
-def initial_panels(slots: int) -> int:
-    return max(24, slots // 4)
+def size(plan: Plan) -> int:
+    return NODES * (1 + plan.cohort_slots + plan.initial_panels) + 1
 
 
-def size(slots: int) -> int:
-    return NODES * (1 + slots + initial_panels(slots)) + 1
+def initial(plan: Plan, name: str, values: Values) -> Array:
+    ages, weights = _initial_rule(plan, name)
+    people = weights * plan.spec.initial_density(name, jnp.asarray(ages), values)
+    return jnp.concatenate([jnp.zeros(NODES * (1 + plan.cohort_slots)), people, jnp.zeros(1)])
 
 
-def initial(spec: Spec, name: str, slots: int, values: Values) -> Array:
-    ages, weights = _initial_rule(spec, name, slots)
-    people = weights * spec.initial_density(name, jnp.asarray(ages), values)
-    return jnp.concatenate([jnp.zeros(NODES * (1 + slots)), people, jnp.zeros(1)])
+def initial_births(plan: Plan, name: str) -> np.ndarray:
+    return np.concatenate([np.zeros(NODES * (1 + plan.cohort_slots)), -_initial_rule(plan, name)[0], [_LONG_AGO]])
 
 
-def initial_births(spec: Spec, name: str, slots: int) -> np.ndarray:
-    return np.concatenate([np.zeros(NODES * (1 + slots)), -_initial_rule(spec, name, slots)[0], [_LONG_AGO]])
-
-
-def _initial_rule(spec: Spec, name: str, slots: int) -> tuple[np.ndarray, np.ndarray]:
+def _initial_rule(plan: Plan, name: str) -> tuple[np.ndarray, np.ndarray]:
     # Panels widen with age, because rates and densities change fastest just after entry.
-    return panel_rule(spec.ages[name].max_age * np.linspace(0, 1, initial_panels(slots) + 1) ** 2, NODES)
+    return panel_rule(plan.spec.ages[name].max_age * np.linspace(0, 1, plan.initial_panels + 1) ** 2, NODES)
 
 
 def ages(births: Array, t: Array, h: Array) -> Array:

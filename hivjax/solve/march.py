@@ -58,7 +58,7 @@ class March:
         # A level that starts empty is judged against the smallest seed, or a thousandth of the population.
         floor = jnp.minimum(jnp.where(size > 0, size, jnp.inf).min(0), 1e-3 * size.sum(0))
         peak = jnp.where(size > 0, size, jnp.where(floor > 0, floor, 1e-3)[None])
-        births = {name: cohorts.initial_births(self.spec, name, self.plan.cohort_slots) for name in self.spec.ages}
+        births = {name: cohorts.initial_births(self.plan, name) for name in self.spec.ages}
         return Carry(
             t=jnp.zeros(grids),
             passed=jnp.zeros(grids, jnp.int32),

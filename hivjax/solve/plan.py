@@ -65,6 +65,7 @@ class Plan:
     panels: tuple[int, ...]
     cuts: int
     cohort_slots: int
+    initial_panels: int  # of the quadrature over the initial ages
     profile_ages: int
     steps: int | None  # None when the loop's length is a run-time number, which reverse mode cannot handle
 
@@ -111,7 +112,8 @@ def prepare(
     longest = max((kernel.longest for kernel in reach.kernels), default=0.0)
     buffer_rows = steps_within(longest) if spec.delays else 0
     ring = bucket(buffer_rows, 8, 2)
-    cohort_slots = steps_within(max(age.max_age for age in spec.ages.values())) if spec.ages else 0
+    oldest = max((age.max_age for age in spec.ages.values()), default=0.0)
+    cohort_slots = steps_within(oldest) if spec.ages else 0
     locator, rounds = Locator.over(nodes) if spec.delays else (None, 0)
     plan = Plan(
         spec=spec,
@@ -128,6 +130,7 @@ def prepare(
         panels=panels,
         cuts=request.breakpoints_within(longest) + 1 if any(integrated) else 0,
         cohort_slots=cohort_slots and _round_up(cohort_slots, bucket(cohort_slots / 4, 64, 2)),
+        initial_panels=cohort_slots and refinement * bucket(min(oldest / (6 * mean_step), 128), 64, 2),
         profile_ages=len(request.ages),
         steps=steps if differentiable else None,
     )

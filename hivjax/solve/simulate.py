@@ -161,7 +161,7 @@ class Job:
             require_known("output", name, request.spec.output_shapes)
             record = () if name in request.spec.initial else (name,)
             again = replace(self, request=replace(request, record=record), names=(name,)).solve(batch)
-            if concrete(again.error) is not None and np.any(concrete(ok & ~again.ok)):  # type: ignore[arg-type]
+            if concrete(again.error) is not None and np.any(concrete(ok & ~again.ok)):
                 warn(f"For output {name!r}: {again.message}")
             return again[name]
 

@@ -55,7 +55,7 @@ class System:
         self.rows = Rows(
             plain
             | {window: spec.shapes[name] for window, name in zip(self.windows, spec.delayed)}
-            | dict.fromkeys(spec.ages, (cohorts.size(plan.cohort_slots),))
+            | dict.fromkeys(spec.ages, (cohorts.size(plan),))
         )
         seen = {
             name: shape
@@ -69,7 +69,7 @@ class System:
     def initial(self) -> Array:
         def one(values: Values) -> dict[str, Array]:
             blocks = {name: jnp.zeros(shape) for name, shape in self.rows.shapes.items()}
-            aged = {name: cohorts.initial(self.spec, name, self.plan.cohort_slots, values) for name in self.spec.ages}
+            aged = {name: cohorts.initial(self.plan, name, values) for name in self.spec.ages}
             return blocks | self.spec.initial_state(values) | aged
 
         return self.rows.join(each_member(one, self.values), self.members, self.plan.dtype)

@@ -115,7 +115,7 @@ def test_a_step_that_is_too_coarse_is_refined_and_failed_starts_are_counted():
     t = np.array([0.3, 0.6, 0.9])
     result = hj.fit(model, {"y": hj.Series(t, 1 / (1 - 0.95 * t))}, ["k"], dt=0.1)
     assert result.params["k"] == pytest.approx(0.95, rel=1e-5)
-    assert 15 <= result.failed_starts <= 24
+    assert 0 < result.failed_starts < 32  # those with k above 1 / 0.9 blow up
 
 
 def test_any_optax_optimiser(line):

@@ -38,9 +38,10 @@ def test_the_sign_of_r0_minus_one_is_the_fate_of_a_small_introduction(name):
     infected = [c for c in model.compartments if c[0] in "ICA" or (c == "J" and name == "staged_vertical")]
     start = None
     if name != "pulse_art":
-        healthy = {c: v if v.ndim == 1 else v[:, 0] for c, v in hj.disease_free(model, sets).items()}
+        # The seasonal models' healthy populations settle within the first stretch.
+        healthy = {} if name in ("staged_vertical", "vaccine") else hj.disease_free(model, sets)
         start = healthy | dict.fromkeys(infected, 1e-40)
-    sol = hj.simulate(model, sets, [length, 2 * length], initial=start, dt=0.25)
+    sol = hj.simulate(model, sets, [length, 2 * length], initial=start, dt=0.05 if name == "vaccine" else 0.25)
     total = sum(sol[c] for c in infected)
     R0, clear = found["R0"], np.abs(found["R0"] - 1) > 0.02
     assert 100 < np.sum(R0 > 1) < 900

@@ -196,7 +196,7 @@ class _Writer:
                 [*ends, f"rate = {self.quoted(seen[name])}", *["new_infection = true"] * route.new_infection]
             )
         for name, pulse in spec.pulses.items():
-            after = self.trace(lambda t, y, p, _, pulse=pulse: dict(call_with(pulse.set, t, y, p)))  # type: ignore[misc]
+            after = self.trace(lambda t, y, p, _, pulse=pulse: dict(call_with(pulse.set, t, y, p)))
             at = f"at = [{', '.join(self.quoted(self.value(time)) for time in pulse.at)}]"
             when = at if pulse.every is None else f"every = {self.quoted(self.value(pulse.every))}"
             pulses[name] = _inline(
