@@ -122,7 +122,8 @@ def jitcdde_solver(load: Workload, nodes: int):
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(tempfile.mkdtemp()):
         warnings.simplefilter("ignore")
         dde = jitcdde(slopes, control_pars=list(symbols.values()), max_delay=20.0, verbose=False)
-        dde.compile_C(simplify=False, do_cse=True)
+        # save_compiled compiles, and this makes it share the look-ups into the past between the terms.
+        dde.compile_C = functools.partial(dde.compile_C, simplify=False, do_cse=True)
         module = str(Path(dde.save_compiled(overwrite=True)).resolve())
     columns = dict(load.params)
     if load.name == "vertical_delay":
@@ -146,9 +147,9 @@ def jitcdde_solver(load: Workload, nodes: int):
 
 
 def jitcdde_peer(load: Workload) -> dict:
-    for nodes in [0] if load.name == "vertical_delay" else [4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32]:
+    for nodes in [0] if load.name == "vertical_delay" else [5, 6, 7, 8, 10, 12, 16, 20, 24, 32]:
         run = jitcdde_solver(load, nodes)
-        if load.error(run(1e-8, CHECKED)) <= load.target:
+        if load.error(run(1e-7, CHECKED)) <= load.target:
             rtol, error = loosest(TOLERANCES, lambda rtol, run=run: load.error(run(rtol, CHECKED)), load.target)
             setting = f"JiTCDDE, rtol {rtol:g}" + (f", {nodes} Gauss nodes" if nodes else "")
             members = load.members // 8 if nodes else load.members

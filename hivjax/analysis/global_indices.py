@@ -17,6 +17,7 @@ from hivjax.solve.memory import require_memory
 from hivjax.solve.tiles import Progress
 
 _RESAMPLES = 200
+_GROUPS = 256
 _Z95 = 1.959964
 
 
@@ -171,11 +172,12 @@ def sobol(
     """
     count = require_ranges(ranges)
     points = unit_design("sobol", require_count("members", members, 8), 2 * count, seed)
+    points = np.random.default_rng(seed).permutation(points)
     first, second = from_unit(ranges, points[:, :count]), from_unit(ranges, points[:, count:])
     blocks = [first, second, *({**first, name: second[name]} for name in ranges)]
     spec, batch = _ensemble(model, params, {name: np.concatenate([block[name] for block in blocks]) for name in ranges})
     measured = quantity(spec, batch, of, Options(times, at, dt, rtol))
-    require_memory(8 * members * (4 * _RESAMPLES + (count + 6) * (1 if measured.t is None else len(measured.t))))
+    require_memory(8 * members * (count + 8) * (1 if measured.t is None else len(measured.t)))
     together, runs, sound = max(1, 2**15 // members), [], np.empty((len(blocks), members), bool)
     for start in range(0, len(blocks), together):
         values, ok = measured.values(batch.take(slice(start * members, (start + together) * members)))
@@ -184,16 +186,29 @@ def sobol(
         if progress:
             progress(len(runs) * members, batch.size)
     kept = _kept(sound, 8)
-    a, b, *mixed = runs if kept.all() else (run[kept] for run in runs)
-    centre, varies = (a.mean(0) + b.mean(0)) / 2, _varies(a)
-    centred_a, centred_b = a - centre, b - centre
+    a, b, *mixed = (run.T if kept.all() else run[kept].T for run in runs)
+    # Resampling random groups of points gives the same intervals as resampling the points, for far less work.
+    groups = np.unique(np.linspace(0, a.shape[1], _GROUPS, endpoint=False).astype(int))
+    sizes, varies = np.diff(groups, append=a.shape[1]), _varies(a.T)
+    centre = (a.mean(1, keepdims=True) + b.mean(1, keepdims=True)) / 2
+    centred_a, centred_b, scratch = a - centre, b - centre, np.empty_like(a)
+
+    def summed(terms: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(terms, groups, axis=1).T
+
+    means, squares = summed(centred_a + centred_b) / 2, summed(centred_a**2 + centred_b**2) / 2
+    first_order, total = [], []
+    for run in mixed:
+        change = np.subtract(run, a, out=centred_a)
+        first_order.append(summed(np.multiply(change, centred_b, out=scratch)))
+        total.append(summed(np.square(change, out=scratch)) / 2)
 
     def indices(weights: np.ndarray) -> np.ndarray:
-        variance = weights @ (centred_a**2 + centred_b**2) / 2 - (weights @ (centred_a + centred_b) / 2) ** 2
-        sums = [(weights @ (centred_b * change), weights @ change**2 / 2) for change in (run - a for run in mixed)]
-        return np.concatenate(np.swapaxes(sums, 0, 1)) / np.where(varies, variance, np.nan)
+        weights = weights / (weights @ sizes)[:, None]
+        variance = np.where(varies, weights @ squares - (weights @ means) ** 2, np.nan)
+        return np.stack([weights @ sums / variance for sums in (*first_order, *total)])
 
-    found = _bootstrapped(indices, len(a), seed)
+    found = _bootstrapped(indices, len(groups), seed)
     measures = {"first": tuple(x[:count] for x in found), "total": tuple(x[count:] for x in found)}
     return _result(of, ranges, measures, values.shape[1:], measured.t, sound)
 
