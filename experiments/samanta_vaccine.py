@@ -12,4 +12,6 @@ for ax, preset in zip(axes, ("endemic", "extinct", "permanent")):
     run = hj.simulate(model, times=np.linspace(0, 50, 501))
     for name in model.compartments:
         hj.plot.trajectories(run, name, ax).set(ylabel="persons", title=preset)
+for ax in axes[1:]:
+    ax.get_legend().remove()
 save(axes, "vaccine")

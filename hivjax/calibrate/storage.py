@@ -26,6 +26,7 @@ from hivjax.model.values import Parameter
 FORMAT = 1
 _MOST_BYTES = 50_000_000
 _RESULTS = ("converged", "rmse_by_series", "spreads", "log_likelihood", "aic", "failed_starts", "location")
+_BY_SERIES = ("rmse_by_series", "spreads")
 _BOX = ("low", "high", "knee", "start", "open_ends")
 
 
@@ -63,7 +64,7 @@ def fit_text(fit: Fit) -> str:
         "parameters": estimates(fit),
         **{key: getattr(fit, key) for key in (*_RESULTS, "undetermined", "notes")},
         "data": data,
-        "search": {key: getattr(problem.space, key) for key in _BOX},
+        "search": {key: getattr(problem.space, key) for key in ("names", *_BOX)},
         **{key: getattr(problem, key) for key in ("priors", "t0", "dt", "seed")},
         "halvings": fit._halvings,
     })  # fmt: skip
@@ -124,7 +125,8 @@ def _restored(document: dict[str, Any], label: str, model: Model | None) -> Fit:
             series, entry["kind"], scale, entry["likelihood"], entry["spread"], entry["trials"], entry["period"]
         )
         links.append(Link(entry["label"], entry["output"], observed))
-    params = {name: _numbers(entry["value"]) for name, entry in document["parameters"].items()}
+    # The order comes from lists, since tools may reorder the keys of a JSON object.
+    params = {name: _numbers(document["parameters"][name]["value"]) for name in document["search"]["names"]}
     box = [np.array(document["search"][key], bool if key == "open_ends" else float) for key in _BOX]
     space = Space(tuple((name, np.shape(value)) for name, value in params.items()), *box)
     priors = {name: tuple(form) for name, form in document["priors"].items()}
@@ -133,7 +135,8 @@ def _restored(document: dict[str, Any], label: str, model: Model | None) -> Fit:
         intervals={name: (_numbers(e["lower"]), _numbers(e["upper"])) for name, e in document["parameters"].items()},
         undetermined=tuple(document["undetermined"]),
         notes=tuple(document["notes"]),
-        **{key: document[key] for key in _RESULTS},
+        **{key: document[key] for key in _RESULTS if key not in _BY_SERIES},
+        **{key: {k.label: document[key][k.label] for k in links if k.label in document[key]} for key in _BY_SERIES},
         _problem=Problem(with_values(model, values), space, priors, document["t0"], document["dt"], document["seed"]),
         _links=tuple(links),
         _fitted=tuple(np.array(entry["fitted"], float) for entry in document["data"]),

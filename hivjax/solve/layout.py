@@ -32,7 +32,8 @@ def members_last(tree: Any) -> Any:
 
 def settle(tree: Any) -> Any:
     """Store these arrays. XLA would otherwise compute them again inside each of their users."""
-    return jax.lax.optimization_barrier(tree)
+    # One barrier each: reverse mode cannot transpose one that mixes differentiated and constant arrays.
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 class Rows:

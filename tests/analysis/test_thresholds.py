@@ -187,3 +187,10 @@ def test_critical_values_maps_and_diagrams():
     endemic = table[table["branch"] == "endemic"].sort_values("I")
     assert endemic["I"].tolist() == pytest.approx(sorted(np.roots([4, -3.5, 0.5])))
     assert endemic["stable"].tolist() == [False, True]
+
+
+def test_reverse_mode_through_a_seasonal_delayed_threshold():
+    model = infection_only("b * lag(I, tau)", "g").replace({"b": hj.Sinusoid(0.9, 0.3), "g": hj.Sinusoid(0.5, 0.1)})
+    assert jax.grad(lambda g: jnp.log(hj.r0(model, {"g.mean": g, "g.amplitude": 0, "b.amplitude": 0})))(
+        0.5
+    ) == pytest.approx(-2)

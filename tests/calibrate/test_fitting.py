@@ -148,6 +148,10 @@ def test_a_saved_fit_loads_whole(line, tmp_path):
     with pytest.raises(hj.HivjaxError, match="exists"):
         line.save("fit.json")
     document = json.loads((tmp_path / "fit.json").read_text())
+    (tmp_path / "sorted.json").write_text(
+        json.dumps(document | {"parameters": dict(reversed(document["parameters"].items()))})
+    )
+    assert hj.load_fit("sorted.json").bootstrap(20) == line.bootstrap(20)
     for damaged, message in (
         ({**document, "version": 99}, "Upgrade"),
         ({**document, "data": 3}, "damaged"),

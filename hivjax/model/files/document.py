@@ -28,6 +28,7 @@ def load_toml(text: str, label: str) -> dict[str, Any]:
     def quote(match: re.Match[str]) -> str:
         return match[0] if not match[1] or match[1].isascii() else f'"{match[1]}"'
 
+    text = text.replace("\u00a0", " ")  # as pasted from a page
     try:
         return tomllib.loads(text if text.isascii() else _STRING_OR_KEY.sub(quote, text))
     except tomllib.TOMLDecodeError as error:
