@@ -130,13 +130,15 @@ def _restored(document: dict[str, Any], label: str, model: Model | None) -> Fit:
     box = [np.array(document["search"][key], bool if key == "open_ends" else float) for key in _BOX]
     space = Space(tuple((name, np.shape(value)) for name, value in params.items()), *box)
     priors = {name: tuple(form) for name, form in document["priors"].items()}
+    results = {key: document[key] for key in _RESULTS}
+    for key in _BY_SERIES:
+        results[key] = {link.label: results[key][link.label] for link in links if link.label in results[key]}
     return Fit(
         params=params,
         intervals={name: (_numbers(e["lower"]), _numbers(e["upper"])) for name, e in document["parameters"].items()},
         undetermined=tuple(document["undetermined"]),
         notes=tuple(document["notes"]),
-        **{key: document[key] for key in _RESULTS if key not in _BY_SERIES},
-        **{key: {k.label: document[key][k.label] for k in links if k.label in document[key]} for key in _BY_SERIES},
+        **results,
         _problem=Problem(with_values(model, values), space, priors, document["t0"], document["dt"], document["seed"]),
         _links=tuple(links),
         _fitted=tuple(np.array(entry["fitted"], float) for entry in document["data"]),
