@@ -79,7 +79,7 @@ def _ensemble(model: Model, params: Mapping[str, Any] | None, drawn: Mapping[str
 
 def _kept(sound: np.ndarray, least: int) -> np.ndarray:
     """The sample points at which every run is sound."""
-    kept = sound.reshape(-1, sound.shape[-1]).all(0)
+    kept = np.asarray(sound.reshape(-1, sound.shape[-1]).all(0))
     lost = f"{np.sum(~sound)} of {sound.size} runs failed or have no value"
     if kept.sum() < least:
         raise InputError(f"{lost}, which leaves too few. Narrow the ranges, or use more members.")

@@ -11,7 +11,7 @@ import numpy as np
 from hivjax.analysis import rest, rhythm
 from hivjax.analysis.collocation import Collocation, Resolution
 from hivjax.analysis.invasion import Outcome, outcome
-from hivjax.analysis.linear import jacobian
+from hivjax.analysis.linear import jacobian, solve
 from hivjax.analysis.reduced import Reduced
 from hivjax.analysis.resolving import Question, report, require_infection
 from hivjax.errors import InputError, NoEquilibriumError, require_count
@@ -126,9 +126,7 @@ def _period_map(resolution: Resolution, values: Values, frozen_at: Array) -> tup
         return sum(system.reactions(now, past)) - system.transport(now, system.end(x) + known[: x.shape[1]])
 
     zero = jnp.zeros(x.shape[1] + back * len(x) * len(delayed))
-    response = -jnp.linalg.solve(
-        jacobian(lambda now: imbalance(now, zero), x), jacobian(lambda k: imbalance(x, k), zero)
-    )
+    response = -solve(jacobian(lambda now: imbalance(now, zero), x), jacobian(lambda k: imbalance(x, k), zero))
     response = response.reshape(*x.shape, -1)
     blocks = [
         jax.vmap(system.end, 2, 1)(response),

@@ -1,6 +1,7 @@
 """The result of a fit, and what can be done with it."""
 
 import html
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -254,7 +255,7 @@ def fit_at(
 ) -> Fit:
     space = problem.space
     ends, reasons = uncertainty.curvature_intervals(
-        space, point.u, uncertainty.half_widths(point.curvature, np.prod(_small_sample(problem, links)))
+        space, point.u, uncertainty.half_widths(point.curvature, math.prod(_small_sample(problem, links)))
     )
     notes = [_NOT_CONVERGED[outcome]] if outcome in _NOT_CONVERGED else []
     fitted, rmse = [], {}

@@ -1,5 +1,6 @@
 """hivjax demo"""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import typer
@@ -35,16 +36,16 @@ def demo(
             fit = hj.fit(hj.load_model("national"), {_OBSERVED: hj.example_series("South Africa")}, progress=progress)
         with progress_bar(f"Refitting {_MEMBERS} resampled data sets") as progress:
             sets = fit.draws(_MEMBERS, progress)
-        with progress_bar("Projecting and ranking"):
+        with progress_bar("Projecting and ranking"), ThreadPoolExecutor(2) as pool:  # compiling leaves a core idle
             model, years, names = fit.model, np.arange(1990, _END + 1), on_ratio_scale(fit.model)
+            ranked = partial(pool.submit, hj.elasticities, model, params=sets, wrt=names)
+            pending = {
+                "R0 in 1990": ranked("R0", at=1990),
+                f"prevalence in {_END}": ranked(f"final:{_OBSERVED}", times=[_END], dt=0.25),
+            }
             band = fit.band(_OBSERVED, years, count=_MEMBERS)
             r0 = fit.r0(at=1990, count=_MEMBERS)
-            drivers = {
-                "R0 in 1990": hj.elasticities(model, "R0", sets, wrt=names, at=1990),
-                f"prevalence in {_END}": hj.elasticities(
-                    model, f"final:{_OBSERVED}", sets, wrt=names, times=[_END], dt=0.25
-                ),
-            }
+            drivers = {what: found.result() for what, found in pending.items()}
         medians = pd.DataFrame(
             {what: {name: np.nanmedian(v) for name, v in found.items()} for what, found in drivers.items()}
         )

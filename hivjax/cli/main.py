@@ -1,5 +1,6 @@
 """The `hivjax` command. JAX is imported only once a command runs."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -65,4 +66,5 @@ def _explanation(error: Exception) -> str | None:
 
 
 def main() -> None:
+    gc.set_threshold(100_000, 20, 100)  # importing and tracing make many objects, and few of them are garbage
     sys.exit(run(sys.argv[1:]))

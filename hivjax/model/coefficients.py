@@ -16,6 +16,7 @@ _SINE_SERIES = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k 
 
 
 @jax.custom_jvp
+@jax.jit
 def sine_of_turns(turns: Array) -> Array:
     """sin(2 pi turns) to rounding error. A polynomial vectorises on CPUs, where XLA's sine does not."""
     x = turns - jnp.floor(turns + 0.5)

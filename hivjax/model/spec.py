@@ -225,6 +225,21 @@ class Spec:
         return shapes | {n: seen[n].shape for n in order} | {f"cumulative_{n}": seen[n].shape for n in order}
 
     @cached_property
+    def outputs_of_age(self) -> frozenset[str]:
+        """The declared outputs that read ages themselves, and not only totals and flows."""
+        t, state, values, past = self.probe()
+        now = past | {name: np.ones(shape) for name, shape in self.output_shapes.items()}
+
+        def reads_age(output: Callable[..., Array]) -> bool:
+            def value(y: Values) -> Array:
+                return call_with(output, t, Names("compartment", y), self.values_at(t, values), Names("flow", now))
+
+            used = inputs_used(value, state)[0]
+            return any(used[name].age for name in self.ages)
+
+        return frozenset(name for name, output in self.outputs.items() if self.ages and reads_age(output))
+
+    @cached_property
     def uses_time(self) -> bool:
         """Whether the flows change with time, directly or through a coefficient."""
 

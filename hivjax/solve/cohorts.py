@@ -2,7 +2,8 @@
 
 Those who enter during one step form a cohort, held as masses at the three Gauss nodes of its range of ages. A
 finished cohort only ages and shrinks, so nothing diffuses, and a pulse's jump in the profile falls between cohorts.
-A compartment's rows are: the cohort being born, a ring of finished cohorts, the initial density, the oldest class.
+A compartment's rows are: the cohort being born, a ring of finished cohorts, a ring of merged ones if the plan has it,
+the initial density, and the oldest class.
 """
 
 import jax
@@ -12,7 +13,8 @@ import numpy as np
 from hivjax.model.kernels import gauss, panel_rule
 from hivjax.model.values import Array, Values
 from hivjax.solve.layout import settle
-from hivjax.solve.plan import Plan
+from hivjax.solve.plan import Frame, Plan
+from hivjax.solve.stepper import horner
 
 NODES = 3
 _AT, _WEIGHTS = gauss(NODES)
@@ -21,23 +23,29 @@ _SLOPES = (np.vander(_AT, NODES - 1, increasing=True) @ (_LAGRANGE[1:] * np.aran
 _LONG_AGO = -1e30
 
 
-def size(plan: Plan) -> int:
-    return NODES * (1 + plan.cohort_slots + plan.initial_panels) + 1
+def size(plan: Plan, name: str) -> int:
+    return _born_rows(plan) + len(_initial_rule(plan, name)[0]) + 1
+
+
+def _born_rows(plan: Plan) -> int:
+    return NODES * (1 + plan.cohort_slots + plan.merged_slots)
 
 
 def initial(plan: Plan, name: str, values: Values) -> Array:
     ages, weights = _initial_rule(plan, name)
     people = weights * plan.spec.initial_density(name, jnp.asarray(ages), values)
-    return jnp.concatenate([jnp.zeros(NODES * (1 + plan.cohort_slots)), people, jnp.zeros(1)])
+    return jnp.concatenate([jnp.zeros(_born_rows(plan)), people, jnp.zeros(1)])
 
 
 def initial_births(plan: Plan, name: str) -> np.ndarray:
-    return np.concatenate([np.zeros(NODES * (1 + plan.cohort_slots)), -_initial_rule(plan, name)[0], [_LONG_AGO]])
+    return np.concatenate([np.zeros(_born_rows(plan)), -_initial_rule(plan, name)[0], [_LONG_AGO]])
 
 
 def _initial_rule(plan: Plan, name: str) -> tuple[np.ndarray, np.ndarray]:
+    structure = plan.spec.ages[name]
+    panels = 1 if isinstance(structure.density, int | float) and structure.density == 0 else plan.initial_panels
     # Panels widen with age, because rates and densities change fastest just after entry.
-    return panel_rule(plan.spec.ages[name].max_age * np.linspace(0, 1, plan.initial_panels + 1) ** 2, NODES)
+    return panel_rule(structure.max_age * np.linspace(0, 1, panels + 1) ** 2, NODES)
 
 
 def ages(births: Array, t: Array, h: Array) -> Array:
@@ -49,17 +57,53 @@ def entry(people: Array, inflow: Array, h: Array) -> Array:
     return _LAGRANGE[0] * inflow + sum(_SLOPES[:, k] * people[k] for k in range(NODES)) / h
 
 
-def retire(people: Array, slot: Array) -> Array:
-    """File the newborn cohort in the ring. The one it replaces, past `max_age` by then, joins the oldest class."""
+def retire(
+    plan: Plan, frame: Frame, people: Array, births: Array, step: Array, end: Array, h: Array
+) -> tuple[Array, Array]:
+    """File the newborn cohort in the ring. Those who leave the last ring, past `max_age`, join the oldest class."""
+    slot = step % plan.cohort_slots
+    changes, leaving = [], _cohort(people, slot)
+    if plan.merged_slots:
+        merged_slot, merged, merged_births, leaving = _merge(plan, frame, people, births, step)
+        changes.append((merged_slot, merged, merged_births))
+    changes.append((slot, people[:NODES], end[None] - h[None] * _AT[:, None]))
+    changes, leaving = settle((changes, leaving.sum(0, keepdims=True)))
     row = jnp.arange(len(people))[:, None]
-    replaced = jax.lax.dynamic_slice_in_dim(people, NODES * (1 + slot), NODES).sum(0, keepdims=True)
-    kept = jnp.where(row < NODES, 0, jnp.where(row == len(people) - 1, people + replaced, people))
-    return jax.lax.dynamic_update_slice_in_dim(kept, people[:NODES], NODES * (1 + slot), 0)
+    people = jnp.where(row < NODES, 0, jnp.where(row == len(people) - 1, people + leaving, people))
+    for where, masses, born in changes:
+        people = jax.lax.dynamic_update_slice_in_dim(people, masses, NODES * (1 + where), 0)
+        births = jax.lax.dynamic_update_slice_in_dim(births, born.T, NODES * (1 + where), 1)
+    return people, births
 
 
-def record_births(births: Array, slot: Array, end: Array, h: Array) -> Array:
-    born = end[:, None] - h[:, None] * _AT[None]
-    return jax.lax.dynamic_update_slice_in_dim(births, born, NODES * (1 + slot), 1)
+def _cohort(rows: Array, slot: Array) -> Array:
+    return jax.lax.dynamic_slice_in_dim(rows, NODES * (1 + slot), NODES)
+
+
+def _extent(born: Array) -> tuple[Array, Array]:
+    """The latest birth in a cohort, and the length of its range of births."""
+    width = (born[0] - born[-1]) / (_AT[-1] - _AT[0])
+    return born[0] + _AT[0] * width, width
+
+
+def _merge(plan: Plan, frame: Frame, people: Array, births: Array, step: Array) -> tuple[Array, Array, Array, Array]:
+    """Add the first ring's oldest cohort to a wider one, keeping its total and its mean and variance in age.
+
+    Gives the wider cohort's slot, masses and births, and the masses that had to make room for it.
+    """
+    oldest, count = step - plan.cohort_slots, frame.merged_steps
+    slot, opens = plan.cohort_slots + oldest // count % plan.merged_slots, oldest % count == 0
+    masses, born = (_cohort(rows, step % plan.cohort_slots) for rows in (people, births.T))
+    (first_end, first_width), last_end = (
+        _extent(born),
+        _extent(_cohort(births.T, (step + count - 1) % plan.cohort_slots))[0],
+    )
+    opened = last_end[None] - (last_end - first_end + first_width)[None] * _AT[:, None]
+    wide_births, held = settle(jnp.where(opens, opened, _cohort(births.T, slot))), _cohort(people, slot)
+    latest, width = _extent(wide_births)
+    within = jnp.clip((latest[None] - born) / jnp.where(width > 0, width, 1)[None], 0, 1)
+    shares = horner(list(_LAGRANGE[:, :, None, None]), within[None]).astype(people.dtype)
+    return slot, jnp.where(opens, 0, held) + (shares * masses[None]).sum(1), wide_births, jnp.where(opens, held, 0)
 
 
 def profile(cohort_ages: Array, people: Array, wanted: Array, thinnest: Array) -> Array:

@@ -34,7 +34,7 @@ class Tuned:
 
 
 def most_steps(request: Request) -> float:
-    budget = 4096 if request.spec.ages else 2**17
+    budget = 8192 if request.merges else 4096 if request.spec.ages else 2**17
     return max(budget, 16 * (len(request.outputs) + request.breakpoints_within(request.span)))
 
 

@@ -92,9 +92,12 @@ class March:
             integral = accumulate(integral, system.rows.select(y, system.windows))
         if system.windows or self.spec.ages:
             blocks = [y[: system.plain_size], *(jnp.zeros_like(y[system.rows.spans[w]]) for w in system.windows)]
-            blocks += [cohorts.retire(y[system.rows.spans[name]], n % plan.cohort_slots) for name in self.spec.ages]
-            y = jnp.concatenate(blocks)
-            births = {k: cohorts.record_births(born, n % plan.cohort_slots, end, h) for k, born in births.items()}
+            aged = {
+                name: cohorts.retire(plan, self.frame, y[system.rows.spans[name]], births[name], n, end, h)
+                for name in self.spec.ages
+            }
+            y = jnp.concatenate([*blocks, *(people for people, _ in aged.values())])
+            births = {name: born for name, (_, born) in aged.items()}
         after = Carry(end, passed, y, slope, buffer, integral, births, watch)
         return after, slot, jnp.concatenate([record, *seen])
 

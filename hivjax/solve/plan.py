@@ -15,6 +15,7 @@ from hivjax.solve.grid import Locator, bucket, most_within
 from hivjax.solve.reach import Reach, depends_on
 
 SURVEY_SLOTS = 48
+_MOST_MERGED = 8  # steps whose cohorts become one
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Request:
     record: tuple[str, ...]
     dtype: str
     ages: np.ndarray
+    merges: bool = False  # whether older cohorts are merged, which is safe only where the error is measured
 
     @property
     def span(self) -> float:
@@ -65,6 +67,7 @@ class Plan:
     panels: tuple[int, ...]
     cuts: int
     cohort_slots: int
+    merged_slots: int
     initial_panels: int  # of the quadrature over the initial ages
     profile_ages: int
     steps: int | None  # None when the loop's length is a run-time number, which reverse mode cannot handle
@@ -77,6 +80,7 @@ class Frame(NamedTuple):
     slots: Array  # for each node, the output that it is written to
     steps: Array
     ring_mask: Array  # the delay buffer uses only the rows that it needs, so that they stay in cache
+    merged_steps: Array  # how many steps' cohorts share a merged slot
     t0: Array
     span: Array
     tick: Array
@@ -98,8 +102,9 @@ def prepare(
         pulse_counts = tuple(len(p.at) or _round_up(n, 8) for p, n in zip(spec.pulses.values(), pulse_counts))
     steps = len(nodes) + breakpoints.count(spec, pulse_counts if differentiable else request.pulse_counts(request.span))
 
-    def steps_within(length: float) -> int:
-        return min(steps, most_within(nodes, length) + request.breakpoints_within(length + longest_step) + 3)
+    def steps_within(length: float, grid: np.ndarray = nodes) -> int:
+        within = most_within(grid, length) + request.breakpoints_within(length + longest_step) + 3
+        return min(steps - len(nodes) + len(grid), within)
 
     running = tuple(kernel.running_step > 0 and kernel.running_step >= longest_step for kernel in reach.kernels)
     integrated = [isinstance(k, Window) and not runs for k, runs in zip(spec.kernels, running)]
@@ -113,7 +118,16 @@ def prepare(
     buffer_rows = steps_within(longest) if spec.delays else 0
     ring = bucket(buffer_rows, 8, 2)
     oldest = max((age.max_age for age in spec.ages.values()), default=0.0)
-    cohort_slots = steps_within(oldest) if spec.ages else 0
+    cohort_slots = merged_slots = initial_panels = merged_steps = 0
+    if request.merges:
+        merged_slots = initial_panels = refinement * bucket(
+            steps_within(oldest, nodes[::refinement]) / _MOST_MERGED, 64, 2
+        )
+        cohort_slots = merged_slots // 2
+        merged_steps = max(1, math.ceil((steps_within(oldest) - cohort_slots) / (merged_slots - 1)))
+    elif spec.ages:
+        cohort_slots = _round_up(steps_within(oldest), bucket(steps_within(oldest) / 4, 64, 2))
+        initial_panels = refinement * bucket(min(oldest / (6 * mean_step), 128), 64, 2)
     locator, rounds = Locator.over(nodes) if spec.delays else (None, 0)
     plan = Plan(
         spec=spec,
@@ -129,8 +143,9 @@ def prepare(
         running=running,
         panels=panels,
         cuts=request.breakpoints_within(longest) + 1 if any(integrated) else 0,
-        cohort_slots=cohort_slots and _round_up(cohort_slots, bucket(cohort_slots / 4, 64, 2)),
-        initial_panels=cohort_slots and refinement * bucket(min(oldest / (6 * mean_step), 128), 64, 2),
+        cohort_slots=cohort_slots,
+        merged_slots=merged_slots,
+        initial_panels=initial_panels,
         profile_ages=len(request.ages),
         steps=steps if differentiable else None,
     )
@@ -140,8 +155,9 @@ def prepare(
     slots = np.full(capacity, plan.slots, np.int32)
     slots[: len(nodes)] = np.searchsorted(request.outputs, nodes)
     t0, span, tick, nudge = map(np.float64, (request.t0, request.span, *_resolution(request)))
+    counts = np.array([steps, ring - 1, merged_steps], np.int32)
     return plan, Frame(
-        padded, slots, np.int32(steps), np.int32(ring - 1), t0, span, tick, nudge, locator, request.ages, np.False_
+        padded, slots, counts[0], counts[1], counts[2], t0, span, tick, nudge, locator, request.ages, np.False_
     )
 
 

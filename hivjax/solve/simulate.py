@@ -154,6 +154,9 @@ class Job:
             nodes = stepped_nodes(request, self.dt or 1.0)
             run, steps = runner.run(batch, nodes, progress=progress), len(nodes) - 1
         else:
+            # The measured error does not cover profiles, or outputs that read the ages, so these keep every cohort.
+            reads_ages = len(request.ages) or request.spec.outputs_of_age & set(request.record)
+            runner = replace(runner, request=replace(request, merges=bool(request.spec.ages and not reads_ages)))
             run, steps = control.solve_to(runner, batch, self.tolerance, progress)
             limit = self.tolerance
 

@@ -55,7 +55,7 @@ class System:
         self.rows = Rows(
             plain
             | {window: spec.shapes[name] for window, name in zip(self.windows, spec.delayed)}
-            | dict.fromkeys(spec.ages, (cohorts.size(plan),))
+            | {name: (cohorts.size(plan, name),) for name in spec.ages}
         )
         seen = {
             name: shape
@@ -65,6 +65,7 @@ class System:
         if plan.profile_ages:
             seen |= {f"{name} {part}": self.rows.shapes[name] for name in spec.ages for part in ("ages", "people")}
         self.seen = Rows(seen)
+        self.slope = jax.jit(self._stacked_slope)  # so that the model is traced once for all stages
 
     def initial(self) -> Array:
         def one(values: Values) -> dict[str, Array]:
@@ -87,7 +88,7 @@ class System:
 
         return settle(jax.vmap(lambda t: members_last(each_member(at, self.values, t)))(times))
 
-    def slope(self, y: Array, stage: Stage) -> Array:
+    def _stacked_slope(self, y: Array, stage: Stage) -> Array:
         change, entries = each_member(self._slope, self.values, self.rows.split(y), stage)
         slope = self.rows.join(change, self.members, self.plan.dtype)
         for name, entry in entries.items():

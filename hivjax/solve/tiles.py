@@ -31,6 +31,9 @@ _TILES_PER_CALL = 8
 _CALL_BYTES = 2**24
 _MEMBERS = "members"
 _SPLITS = (PartitionSpec(None, _MEMBERS), PartitionSpec(), PartitionSpec())  # of the three packed arrays
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 11):  # the older code generator, which later versions lack, compiles a third faster
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def cores() -> int:
@@ -99,7 +102,7 @@ def _compiled(kernel: Kernel, static: Hashable, packing: Packing, mesh: Mesh | N
 
     if mesh is None:
         rows, *common = packing.shapes(width)
-        options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+        options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
         stacked = jax.ShapeDtypeStruct((tiles, *rows.shape), rows.dtype)
         return jax.jit(call_for_tiles, compiler_options=options).lower(stacked, *common).compile()
     inputs = tuple(NamedSharding(mesh, spec) for spec in _SPLITS)

@@ -24,7 +24,7 @@ NOISY = hj.synthesize(LINE, "y", T, params={"a": 20, "b": 3}, spread=1.5)
 
 @pytest.fixture(scope="module")
 def line():
-    return hj.fit(LINE, {"y": NOISY}, ["a", "b"])
+    return hj.fit(LINE, {"y": NOISY}, ["a", "b"], dt=1)
 
 
 def test_estimates_and_intervals_are_those_of_linear_regression(line):
@@ -38,7 +38,7 @@ def test_estimates_and_intervals_are_those_of_linear_regression(line):
     band = line.band("y", [6.5], count=1000)
     assert band.upper - band.lower == pytest.approx(2 * 1.96 * line.rmse / np.sqrt(10), rel=0.1)
     assert line.aic == pytest.approx(12 * np.log(2 * np.pi * line.rmse**2) + 12 + 6)
-    assert hj.fit(LINE, {"y": NOISY}, ["a", "b"]).params == line.params
+    assert hj.fit(LINE, {"y": NOISY}, ["a", "b"], dt=1).params == line.params
 
 
 def test_intervals_cover_the_truth():
@@ -67,7 +67,7 @@ def test_each_likelihood_with_censoring_matches_scipy(likelihood):
     y = hj.synthesize(LINE, "y", T, params={"b": 6}, likelihood=likelihood, spread=spread, **how).value
     below, above = y < 25, y > 70
     series = hj.Series(T, np.clip(y, 25, 70), below=below, above=above)
-    result = hj.fit(LINE, {"y": hj.Observed(series, **how)}, ["b"], likelihood=likelihood, starts=4)
+    result = hj.fit(LINE, {"y": hj.Observed(series, **how)}, ["b"], likelihood=likelihood, starts=4, dt=1)
 
     def loss(x):
         law = LAWS[likelihood](5 + x[0] * T, np.exp(x[1]))
@@ -119,7 +119,7 @@ def test_a_step_that_is_too_coarse_is_refined_and_failed_starts_are_counted():
 
 
 def test_any_optax_optimiser(line):
-    result = hj.fit(LINE, {"y": NOISY}, ["a", "b"], optimizer=optax.lbfgs(), steps=3, starts=2)
+    result = hj.fit(LINE, {"y": NOISY}, ["a", "b"], optimizer=optax.lbfgs(), steps=3, starts=2, dt=1)
     assert result.params == pytest.approx(line.params, rel=1e-3)
 
 
@@ -193,6 +193,7 @@ def test_bad_input_is_named(data, options, message):
         hj.fit(LINE, data, **{"free": ["b"], **options})
 
 
+@pytest.mark.optimised
 def test_the_world_bank_baselines_are_matched():
     baselines = {
         "South Africa": 0.199,

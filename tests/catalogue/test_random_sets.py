@@ -30,6 +30,7 @@ CASES = {  # the ranges, and the length of the two stretches over which growth i
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_the_sign_of_r0_minus_one_is_the_fate_of_a_small_introduction(name):
     (ranges, length), model = CASES[name], hj.load_model(name)

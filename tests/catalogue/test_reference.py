@@ -16,6 +16,7 @@ def check_trajectory(model, params, expected, tolerance):
         assert_close(sol[name], expected[name], tolerance)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("name", "preset"), PRESETS)
 def test_trajectories(name, preset):
     check_trajectory(

@@ -36,6 +36,7 @@ def test_help_and_version_do_not_import_jax():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith(f"hivjax {hj.__version__}\n")
 
 
+@pytest.mark.optimised
 def test_demo(capsys):
     text = printed(capsys, "demo")
     assert "not an official estimate" in text

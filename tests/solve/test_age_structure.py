@@ -3,14 +3,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
-from support import REFERENCE, assert_close, floats
+from scipy.linalg import expm
+from support import REFERENCE, assert_close, central_difference, floats
 
 import hivjax as hj
 
 MODEL = hj.load_model("pulse_art", "acute")
 
 
-def by_matrix_exponential(p, T, t, pulses):
+def by_matrix_exponential(p, T, t):
     """I and A at preset `acute`, whose totals and acute-weighted total obey a linear ODE."""
     c = REFERENCE["pulse_art"]["acute"]["parameters"]
     leave, fade = c["mu"] + c["eta"] + c["gamma1"], 1 / c["acute_duration"]
@@ -18,23 +19,47 @@ def by_matrix_exponential(p, T, t, pulses):
     rates = np.array(
         [incidence - [leave, 0, 0], [c["eta"], -c["mu"] - c["rho"] - c["gamma2"], 0], incidence - [0, 0, leave + fade]]
     )
-    cycle = jnp.array([1 - p, 1, 1 - p])[:, None] * jax.scipy.linalg.expm(rates * T)
-    return (
-        jax.scipy.linalg.expm(rates * (t - pulses * T))
-        @ jnp.linalg.matrix_power(cycle, pulses)
-        @ np.array([1, 0, 1 / (1 + fade)])
-    )
+    cycle = np.diag([1 - p, 1, 1 - p]) @ expm(rates * T)
+    pulses = int(t / T)
+    return (expm(rates * (t - pulses * T)) @ np.linalg.matrix_power(cycle, pulses) @ [1, 0, 1 / (1 + fade)])[:2]
 
 
 def test_order_with_off_grid_pulses():
-    exact = by_matrix_exponential(0.6, 1.3, 3.0, 2)[0]
-    coarse, fine = (abs(hj.simulate(MODEL, times=[3], dt=dt, rtol=0.5)["I"][0] - exact) for dt in (0.3, 0.15))
-    assert coarse / fine > 8
+    exact = by_matrix_exponential(0.6, 1.3, 3.0)[0]
+    coarse, fine = (abs(hj.simulate(MODEL, times=[3], dt=dt, rtol=0.5)["I"][0] - exact) for dt in (0.1, 0.05))
+    assert coarse / fine > 14
+
+
+@pytest.mark.optimised
+def test_an_ensemble_with_merged_cohorts_meets_rtol():
+    sets, times = hj.sample({"p": (0.45, 0.75), "T": (1, 1.6)}, 20), np.arange(31.0)
+    sol = hj.simulate(MODEL, sets, times, rtol=1e-4)
+    for member, (p, T) in enumerate(zip(sets["p"], sets["T"])):
+        for name, exact in zip("IA", np.transpose([by_matrix_exponential(p, T, t) for t in times])):
+            assert_close(sol[name][member], exact, 1e-4)
+
+
+def test_merged_cohorts_keep_everyone_and_outputs_of_age_keep_their_detail():
+    model = hj.Model(
+        lambda t, y: {"entry": hj.Flow(None, "I", 1.0), "exit": hj.Flow("I", "R", y.I.rate(lambda age: 0.02 * age))},
+        initial={"I": hj.AgeStructured(0.0, max_age=25), "R": 0},
+        outputs={"near_ten": lambda t, y: y.I.integral(lambda age: jnp.exp(-(((age - 10) / 0.2) ** 2)))},
+    )
+    times = np.linspace(0, 40, 401)
+    sol = hj.simulate(model, times=times, outputs=["I", "R"])
+    np.testing.assert_allclose(sol["I"] + sol["R"], times, atol=1e-10)
+    staying = quad(lambda age: np.exp(-0.01 * min(age, 25) ** 2 - 0.5 * max(age - 25, 0)), 0, 40, points=[25])[0]
+    assert sol["I"][-1] == pytest.approx(staying, rel=1e-6)
+    near_ten = quad(lambda age: np.exp(-0.01 * age**2 - ((age - 10) / 0.2) ** 2), 8, 12)[0]
+    np.testing.assert_allclose(sol["near_ten"][150:], near_ten, rtol=1e-6)
 
 
 def test_derivatives_with_respect_to_the_pulse():
     params = {"p": 0.6, "T": 1.3}
-    expected = jax.grad(lambda v: by_matrix_exponential(v["p"], v["T"], 3.0, 2)[0])(params)
+    expected = {
+        name: central_difference(lambda x, name=name: by_matrix_exponential(**params | {name: x}, t=3.0)[0], value)
+        for name, value in params.items()
+    }
     slopes = jax.grad(lambda v: hj.simulate(MODEL, v, times=[3], dt=0.05)["I"][0])(params)
     assert floats(slopes) == pytest.approx(floats(expected), rel=1e-5)
 
