@@ -13,6 +13,8 @@ from hypothesis import settings
 
 import hivjax as hj
 
+SHARING = {"examples": ["hivjax", "cli", "test_project.py"], "papers": ["catalogue", "test_sensitivity.py"]}
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -20,6 +22,16 @@ os.environ["HIVJAX_CACHE"] = tempfile.mkdtemp(prefix="hivjax-cache-")
 gc.set_threshold(100_000, 20, 100)  # tracing makes many small objects, and full collections walk all compiled code
 if jax.__version_info__ < (0, 11):  # as hivjax does for the code that it compiles itself
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Tests that compile the same models go to one worker. The others go file by file, last, to even out the load."""
+    for item in items:
+        path = item.path.relative_to(config.rootpath)
+        group = next((name for name, places in SHARING.items() if set(places) & set(path.parts)), path.stem)
+        item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=lambda item: item.get_closest_marker("xdist_group").args[0] not in SHARING)
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,7 @@
 """Thresholds and stability of models that a user wrote, against closed forms."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,6 +136,14 @@ def test_the_hessian_of_r0_is_the_closed_forms():
     x = np.array([0.02, 14, 0.15])
     found = jax.jit(jax.hessian(lambda x: hj.r0(model, dict(zip(names, x)))))(x)
     np.testing.assert_allclose(found, jax.hessian(closed_form)(x), rtol=1e-6, atol=1e-9)
+
+
+def test_lapack_is_never_given_a_batch():
+    """jaxlib can hang for ever on batched factorisations that run at once, but only now and then."""
+    model = infection_only("b * (1 + 0.8 * sin(2 * pi * t)) * I", top="period = 1")
+    text = jax.jit(jax.grad(lambda g: hj.r0(model, {"g": g}).sum())).lower(np.full(3, 0.5)).as_text()
+    shapes = re.findall(r"@lapack_.*? : \(tensor<([\dx]+)xf64>", text)
+    assert shapes and all(shape.count("x") == 1 for shape in shapes)
 
 
 def test_growth_rate_and_equilibrium_compose_with_transformations():

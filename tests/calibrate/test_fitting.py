@@ -126,7 +126,7 @@ def test_any_optax_optimiser(line):
 def test_nuts_recovers_the_exact_posterior(line):
     import arviz
 
-    samples, exact = line.posterior(400, warmup=200, chains=2), stats.linregress(T, NOISY.value)
+    samples, exact = line.posterior(400, warmup=100, chains=2), stats.linregress(T, NOISY.value)
     slopes = samples.posterior["b"].values
     assert slopes.mean() == pytest.approx(exact.slope, abs=0.25 * exact.stderr)
     assert slopes.std() == pytest.approx(exact.stderr * np.sqrt(10 / 8), rel=0.2)

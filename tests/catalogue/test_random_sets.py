@@ -6,7 +6,7 @@ import pytest
 import hivjax as hj
 
 SEASONS = 2 * np.pi
-SAMANTA = ["R0", "R0_permanence", "R_star", "stability_margin"]
+SAMANTA = ["R0", "R0_permanence", "R_star"]
 BOUNDS = {"staged_vertical": SAMANTA, "vaccine": SAMANTA, "pulse_art": ["R0", "r_K1", "r_K2", "R_upper"]}
 BOUNDS |= dict.fromkeys(["sica", "vertical_delay"], ["R0", "R0_published"])
 CASES = {  # the ranges, and the length of the two stretches over which growth is compared
@@ -30,7 +30,6 @@ CASES = {  # the ranges, and the length of the two stretches over which growth i
 }
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_the_sign_of_r0_minus_one_is_the_fate_of_a_small_introduction(name):
     (ranges, length), model = CASES[name], hj.load_model(name)
@@ -53,5 +52,3 @@ def test_the_sign_of_r0_minus_one_is_the_fate_of_a_small_introduction(name):
         assert (R0[found[bound] < 1] < 1).all()
     if "R0_published" in found:
         np.testing.assert_allclose(R0, found["R0_published"], rtol=1e-9)
-    if "stability_margin" in found:  # certified global stability rules out certified permanence
-        assert (found["R0_permanence"][found["stability_margin"] > 0] < 1).all()

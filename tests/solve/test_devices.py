@@ -33,8 +33,9 @@ print("RESULT", json.dumps(results))
 
 def start(*arguments, flags=""):
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | {
-        "XLA_FLAGS": flags,
+        "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {flags}",
         "JAX_PLATFORMS": "cpu",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     }
     return subprocess.Popen(
         [sys.executable, "-c", SCRIPT, *arguments], env=environment, stdout=subprocess.PIPE, text=True
