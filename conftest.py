@@ -19,6 +19,7 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 os.environ["HIVJAX_CACHE"] = tempfile.mkdtemp(prefix="hivjax-cache-")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
 gc.set_threshold(100_000, 20, 100)  # tracing makes many small objects, and full collections walk all compiled code
 if jax.__version_info__ < (0, 11):  # as hivjax does for the code that it compiles itself
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"

@@ -163,7 +163,7 @@ def jitcdde_peer(load: Workload) -> dict:
 
 
 def numba_solver(load: Workload):
-    """Cohorts on a grid of T / m, trapezoids in age, and optionally Richardson extrapolation over m and 2 m."""
+    """Cohorts on a grid of T / m, trapezoids in age, and Richardson extrapolation over m and 2 m."""
     import numba
 
     c = load.member(0)
@@ -225,32 +225,22 @@ def numba_solver(load: Workload):
         return result
 
     @numba.njit(parallel=True)
-    def ensemble(p, T, h, extrapolate, times):
+    def ensemble(p, T, h, times):
         result = np.empty((len(p), len(times), 2))
         for i in numba.prange(len(p)):
             m = max(4, int(T[i] / h) + 1)
-            result[i] = member(p[i], T[i], m, times)
-            if extrapolate:
-                result[i] = (4 * member(p[i], T[i], 2 * m, times) - result[i]) / 3
+            result[i] = (4 * member(p[i], T[i], 2 * m, times) - member(p[i], T[i], m, times)) / 3
         return result
 
-    return lambda h, extrapolate, members=load.members: ensemble(
-        load.params["p"][:members], load.params["T"][:members], h, extrapolate, load.times
-    )
+    return lambda h, members: ensemble(load.params["p"][:members], load.params["T"][:members], h, load.times)
 
 
-def numba_peer(load: Workload, extrapolate: bool) -> dict:
-    run, order = numba_solver(load), 4 if extrapolate else 2
-    h = 0.02 if extrapolate else 0.004
-    error = load.error(run(h, extrapolate, CHECKED))
-    while error > load.target:  # the known order gives the longest step that should do
-        h *= (0.92 * load.target / error) ** (1 / order)
-        error = load.error(run(h, extrapolate, CHECKED))
-    setting, members = (
-        f"Numba, step {h:.2g}" + ", Richardson extrapolation" * extrapolate,
-        64 if extrapolate else 2 * CORES,
-    )
-    return {"setting": setting, "error": error, "run": lambda: run(h, extrapolate, members), "members": members}
+def numba_peer(load: Workload) -> dict:
+    run, h, members = numba_solver(load), 0.02, 128
+    while (error := load.error(run(h, CHECKED))) > load.target:  # the order, 4, gives the longest step that should do
+        h *= (0.92 * load.target / error) ** (1 / 4)
+    setting = f"Numba with Richardson extrapolation, step {h:.2g}"
+    return {"setting": setting, "error": error, "run": lambda: run(h, members), "members": members}
 
 
 def scipy_fits(prevalence: list[np.ndarray], starts: int = 8):

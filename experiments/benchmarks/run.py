@@ -58,24 +58,13 @@ def in_fresh_process(code: str) -> dict:
     return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=HERE, text=True).splitlines()[-1])
 
 
-def against(name: str, *makers, rounds: int = 3) -> None:
+def against(name: str, make_peer, rounds: int = 3) -> None:
     load = workload(name)
-    error, found = load.error_of(simulate(load, rtol=load.target)), [make(load) for make in makers]
-    ours, *theirs = side_by_side(
-        lambda: simulate(load, rtol=load.target), *(peer["run"] for peer in found), rounds=rounds
-    )
-    for peer, seconds in zip(found, theirs):
-        seconds *= load.members / peer["members"]
-        scaled = f" (timed on {peer['members']} members)" * (peer["members"] < load.members)
-        row(
-            f"{load.members} {name}",
-            ours,
-            error,
-            peer["setting"] + scaled,
-            seconds,
-            peer["error"],
-            f"{seconds / ours:.1f}x",
-        )
+    error, peer = load.error_of(simulate(load, rtol=load.target)), make_peer(load)
+    ours, theirs = side_by_side(lambda: simulate(load, rtol=load.target), peer["run"], rounds=rounds)
+    theirs *= load.members / peer["members"]
+    setting = peer["setting"] + f" (timed on {peer['members']} members)" * (peer["members"] < load.members)
+    row(f"{load.members} {name}", ours, error, setting, theirs, peer["error"], f"{theirs / ours:.1f}x")
 
 
 def solvers() -> None:
@@ -86,7 +75,7 @@ def solvers() -> None:
 
 
 def ages() -> None:
-    against("pulse_art", *(functools.partial(peers.numba_peer, extrapolate=e) for e in (False, True)), rounds=1)
+    against("pulse_art", peers.numba_peer, rounds=2)
 
 
 def overheads() -> None:

@@ -38,10 +38,10 @@ def demo(
             sets = fit.draws(_MEMBERS, progress)
         with progress_bar("Projecting and ranking"), ThreadPoolExecutor(2) as pool:  # compiling leaves a core idle
             model, years, names = fit.model, np.arange(1990, _END + 1), on_ratio_scale(fit.model)
-            ranked = partial(pool.submit, hj.elasticities, model, params=sets, wrt=names)
+            ranked = partial(hj.elasticities, model, params=sets, wrt=names)
             pending = {
-                "R0 in 1990": ranked("R0", at=1990),
-                f"prevalence in {_END}": ranked(f"final:{_OBSERVED}", times=[_END], dt=0.25),
+                "R0 in 1990": pool.submit(ranked, "R0", at=1990),
+                f"prevalence in {_END}": pool.submit(ranked, f"final:{_OBSERVED}", times=[_END], dt=0.25),
             }
             band = fit.band(_OBSERVED, years, count=_MEMBERS)
             r0 = fit.r0(at=1990, count=_MEMBERS)

@@ -5,9 +5,8 @@ all share it. Its results have the members on their last axis.
 """
 
 import math
-import os
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ from hivjax.solve.grid import bucket
 from hivjax.solve.layout import each_member, members_first, members_last
 from hivjax.solve.memory import require_memory
 from hivjax.solve.packing import Packing
+from hivjax.solve.threads import cores, on_all_cores
 
 Kernel = Callable[[Any, Values, Any], Any]
 Progress = Callable[[int, int], None]  # called with the work done and the work in all
@@ -34,16 +34,6 @@ _SPLITS = (PartitionSpec(None, _MEMBERS), PartitionSpec(), PartitionSpec())  # o
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 if jax.__version_info__ < (0, 11):  # the older code generator, which later versions lack, compiles a third faster
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child does not inherit the threads."""
-    return ThreadPoolExecutor(cores(), thread_name_prefix="hivjax")
 
 
 @cache
@@ -151,10 +141,10 @@ def run_tiles(
             result[..., first : first + used, :] = np.moveaxis(np.asarray(leaf)[:used], 0, -2)
 
     starts = range(0, count, per_call)
-    # Leaving the loop early, as Ctrl-C does, cancels the calls that have not begun.
-    for first, _ in zip(starts, (_pool(os.getpid()).map if threaded and len(starts) > 1 else map)(work, starts)):
-        if progress:
-            progress(min((first + per_call) * width, batch.size), batch.size)
+    with on_all_cores(work, starts) if threaded and len(starts) > 1 else nullcontext(map(work, starts)) as finished:
+        for first, _ in zip(starts, finished):
+            if progress:
+                progress(min((first + per_call) * width, batch.size), batch.size)
     return jax.tree.unflatten(structure, [r.reshape(*r.shape[:-2], count * width)[..., : batch.size] for r in results])
 
 

@@ -39,10 +39,7 @@ def finite_elasticity(model, name, function):
 )
 def test_elasticities_of_thresholds_match_finite_differences(name, threshold, parameters):
     model = hj.load_model(name)
-    expected = {
-        p: finite_elasticity(model, p, lambda v: hj.thresholds(model, v, names=[threshold])[threshold])
-        for p in parameters
-    }
+    expected = {p: finite_elasticity(model, p, lambda v: hj.thresholds(model, v)[threshold]) for p in parameters}
     assert hj.elasticities(model, threshold, wrt=parameters) == pytest.approx(
         expected, rel=1e-3 if "margin" in threshold else 1e-5
     )
