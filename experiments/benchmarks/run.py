@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from pathlib import Path
 
@@ -85,9 +86,11 @@ def overheads() -> None:
         dt, path = best_step(load), Path(tempfile.mkdtemp()) / "model.toml"
         path.write_text(hj.model_text(load.model))
         runs = [functools.partial(simulate, load, model, rtol=load.target) for model in (None, hj.load_model(path))]
-        chosen, from_file, fixed = side_by_side(*runs, functools.partial(simulate, load, dt=dt), rounds=8)
+        chosen, fixed = side_by_side(runs[0], functools.partial(simulate, load, dt=dt), rounds=4)
         row(f"{name} without dt", chosen, f"the best dt, {dt:.3g}", fixed, chosen / fixed)
-        row(f"{name} from a file", from_file, "in Python", chosen, from_file / chosen)
+        # The difference is smaller than the noise in a best time, so this is the median over pairs of calls.
+        python, from_file = np.transpose([[timeit.timeit(run, number=1) for run in runs] for _ in range(41)])
+        row(f"{name} from a file", np.median(from_file), "in Python", np.median(python), np.median(from_file / python))
 
     def total(params):
         return hj.simulate(load.model, params, load.times, dt=dt)["I"][:, -1].sum()
