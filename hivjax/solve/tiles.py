@@ -32,8 +32,9 @@ _CALL_BYTES = 2**24
 _MEMBERS = "members"
 _SPLITS = (PartitionSpec(None, _MEMBERS), PartitionSpec(), PartitionSpec())  # of the three packed arrays
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if jax.__version_info__ < (0, 11):  # the older code generator, which later versions lack, compiles a third faster
-    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+if jax.__version_info__ < (0, 11):
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # the older code generator compiles a third faster
+    _CPU_OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"  # it would undo `settle` before fusion
 
 
 @cache
