@@ -13,7 +13,7 @@ from hivjax.analysis.collocation import Resolution
 from hivjax.analysis.resolving import Question, checked, report, require_infection
 from hivjax.analysis.states import endemic_totals, named, require_steady
 from hivjax.analysis.thresholds import EXACT, published_names, theory_of_member
-from hivjax.errors import InputError, require_known, unknown
+from hivjax.errors import InputError, require_known, unknown, warn
 from hivjax.model.batch import Batch
 from hivjax.model.peaks import peak
 from hivjax.model.spec import Spec
@@ -30,6 +30,7 @@ Of = str | Callable[[Solution], Array]
 
 _SUMMARIES = ("final", "peak", "peak_time")
 _PEAK_SAMPLES = 801
+_PEAK_DOUBT = 1e-5  # relative to the peak
 
 
 class Options(NamedTuple):
@@ -73,10 +74,11 @@ def quantity(spec: Spec, batch: Batch, of: Of, options: Options) -> Quantity:
     if of in spec.output_shapes:
         return _Simulated(spec, batch, _Summary("trajectory", of), [of], options)
     if name and kind in _SUMMARIES:
-        if kind != "final":
-            end = output_times(spec, options.times, spec.start).max()
-            options = options._replace(times=np.linspace(spec.start, end, _PEAK_SAMPLES))
-        return _Simulated(spec, batch, _Summary(kind, name), [name], options)
+        if kind == "final":
+            return _Simulated(spec, batch, _Summary(kind, name), [name], options)
+        asked = output_times(spec, options.times, spec.start)
+        samples = np.linspace(spec.start, asked.max(), max(_PEAK_SAMPLES, asked.size))
+        return _Peak(spec, batch, _Summary(kind, name), [name], options._replace(times=samples))
     if kind == "equilibrium" and name:
         require_known("compartment", name, spec.initial)
         require_steady(spec, options.at)
@@ -213,3 +215,28 @@ class _Simulated(Quantity):
             raise InputError(
                 self.job.solve(batch).message or "The step was too coarse for derivatives. Pass a smaller dt."
             )
+
+
+class _Peak(_Simulated):
+    """Warns where the samples are too far apart to follow the peak."""
+
+    summary: _Summary
+
+    def values(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        solution = self.job.solve(batch)
+        found, t = np.asarray(jax.vmap(self.summary)(solution)), self.job.times
+        top = jax.vmap(peak)(solution[self.summary.name])
+        doubt = np.where(solution.ok, top.doubt / jnp.maximum(jnp.abs(top.value), jnp.finfo(found.dtype).tiny), 0)
+        if count := np.count_nonzero(doubt > _PEAK_DOUBT):
+            warn(
+                f"In {count} of {batch.size} runs the peak of {self.summary.name} is at a jump or a corner, or too "
+                f"sharp for samples {t[1] - t[0]:.3g} apart. The largest sample stands in for it. That may be "
+                f"{100 * doubt.max():.2g}% too low, and its sensitivities may be wrong even in sign. "
+                f"End the run sooner or, in Python, pass more than {t.size} times."
+            )
+        return found, solution.ok
+
+    def program(self, batch: Batch) -> Program:
+        if not batch.traced:
+            self.values(batch)
+        return super().program(batch)

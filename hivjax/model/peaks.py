@@ -17,6 +17,7 @@ class Peak(NamedTuple):
     value: Array
     position: Array  # in samples from the first
     is_smooth: Array  # False at a jump or a corner, where the largest sample is returned
+    doubt: Array  # then, roughly how far the function may rise above that sample; otherwise 0
 
 
 @jax.jit
@@ -37,4 +38,5 @@ def peak(samples: Array) -> Peak:
         return jnp.where(is_smooth & (curvature < 0) & inside, moved, x), None
 
     x = jax.lax.scan(newton, start, length=4)[0]
-    return Peak(near[3] + jnp.polyval(curve, x), centre + x, is_smooth)
+    doubt = jnp.where(is_smooth, 0, jnp.sort(jnp.abs(jnp.diff(near)))[-2])  # the largest change may be a jump
+    return Peak(near[3] + jnp.polyval(curve, x), centre + x, is_smooth, doubt)

@@ -18,6 +18,8 @@ c = 0
 [equations]
 y = "0"
 """)
+# y = t exp(-k t)
+HUMP = model_of('[initial]\nx = 1\ny = 0\n[parameters]\nk = 0.7\n[equations]\nx = "-k * x"\ny = "x - k * y"')
 
 
 def finite_elasticity(model, name, function):
@@ -62,11 +64,18 @@ def test_elasticities_of_trajectories_match_finite_differences(name, output, par
 
 
 def test_peak_and_its_time():
-    model = model_of(
-        '[initial]\nx = 1\ny = 0\n[parameters]\nk = 0.7\n[equations]\nx = "-k * x"\ny = "x - k * y"'
-    )  # y = t exp(-k t)
     for of in ("peak:y", "peak_time:y"):
-        np.testing.assert_allclose(hj.elasticities(model, of, {"k": [0.7, 1.1]}, times=[8], dt=0.1)["k"], -1, rtol=1e-6)
+        np.testing.assert_allclose(hj.elasticities(HUMP, of, {"k": [0.7, 1.1]}, times=[8], dt=0.1)["k"], -1, rtol=1e-6)
+
+
+def test_a_peak_between_the_samples_is_reported_and_more_times_resolve_it():
+    sets = {"k": [0.7, 150.0]}  # the second peaks at 0.007, and the samples are 0.01 apart
+    with pytest.warns(hj.HivjaxWarning, match="In 1 of 2 runs the peak of y .* more than 801 times"):
+        hj.elasticities(HUMP, "peak:y", sets, times=[8], dt=5e-4)
+    with pytest.warns(hj.HivjaxWarning, match="too sharp"):
+        hj.prcc(HUMP, "peak:y", {"k": (100, 200), "x.initial": (1, 2)}, 16, times=[8], dt=5e-4)
+    found = hj.elasticities(HUMP, "peak:y", sets, times=np.linspace(0, 8, 16001), dt=5e-4)
+    np.testing.assert_allclose(found["k"], -1, rtol=1e-5)
 
 
 def test_designs():
