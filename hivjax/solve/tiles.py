@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hivjax.model.batch import Batch
 from hivjax.model.values import Array, Values, is_traced
+from hivjax.solve.compiler import compile_tuned
 from hivjax.solve.grid import bucket
 from hivjax.solve.layout import each_member, members_first, members_last
 from hivjax.solve.memory import require_memory
@@ -31,10 +32,6 @@ _TILES_PER_CALL = 8
 _CALL_BYTES = 2**24
 _MEMBERS = "members"
 _SPLITS = (PartitionSpec(None, _MEMBERS), PartitionSpec(), PartitionSpec())  # of the three packed arrays
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if jax.__version_info__ < (0, 11):
-    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # the older code generator compiles a third faster
-    _CPU_OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"  # it would undo `settle` before fusion
 
 
 @cache
@@ -93,9 +90,8 @@ def _compiled(kernel: Kernel, static: Hashable, packing: Packing, mesh: Mesh | N
 
     if mesh is None:
         rows, *common = packing.shapes(width)
-        options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
         stacked = jax.ShapeDtypeStruct((tiles, *rows.shape), rows.dtype)
-        return jax.jit(call_for_tiles, compiler_options=options).lower(stacked, *common).compile()
+        return compile_tuned(jax.jit(call_for_tiles).lower(stacked, *common))
     inputs = tuple(NamedSharding(mesh, spec) for spec in _SPLITS)
     sharded = _sharded(call, mesh, _SPLITS[0])
     jitted = jax.jit(

@@ -248,3 +248,9 @@ def test_a_moderately_stiff_problem_is_solved():
 def test_the_derivative_of_a_solution_at_rest_is_right():
     model = model_of('[initial]\ny = "1"\n[parameters]\nlevel = 1\n[equations]\ny = "40 * (level - y)"')
     assert jax.grad(lambda level: hj.simulate(model, {"level": level}, times=[30])["y"][0])(1.0) == pytest.approx(1)
+
+
+@pytest.mark.optimised
+def test_a_model_small_enough_for_xla_to_make_its_loop_one_function():
+    burst = model_of('[initial]\nx = 1\n[equations]\nx = "exp(-(t - 37.3)^2)"')
+    assert hj.simulate(burst, times=[100])["x"][0] == pytest.approx(1 + math.sqrt(math.pi), rel=1e-6)
