@@ -14,6 +14,7 @@ from hypothesis import settings
 import hivjax as hj
 
 SHARING = {"examples": ["hivjax", "cli", "test_project.py"], "papers": ["catalogue", "test_sensitivity.py"]}
+SPREAD = "test_known_answers"  # the last file goes test by test, so that no worker ends long before the other
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -31,6 +32,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         path = item.path.relative_to(config.rootpath)
         group = next((name for name, places in SHARING.items() if set(places) & set(path.parts)), path.stem)
+        if group == SPREAD:
+            group = item.originalname
         item.add_marker(pytest.mark.xdist_group(group))
     items.sort(key=lambda item: item.get_closest_marker("xdist_group").args[0] not in SHARING)
 
