@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 # Computed with SciPy by other methods: the method of steps, Fourier collocation and matrix exponentials.
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
 PRESETS = [(name, preset) for name, presets in REFERENCE.items() for preset in presets]
+EXAMPLE_PJNZ = ROOT / "hivjax" / "data" / "example.PJNZ"
 
 SIR = """
 infected = ["I"]
@@ -37,8 +38,8 @@ def model_of(text):
     return hj.load_model(path)
 
 
-def real_file(name):
-    path = ROOT.parent / "shared" / "data" / name
+def real_file(name, folder="data"):
+    path = ROOT.parent / "shared" / folder / name
     if not path.exists():
         pytest.skip(f"{name} is a download that is not distributed with the project")
     return path

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+import shlex
 
 import pytest
 from support import ROOT
@@ -10,8 +11,13 @@ from support import ROOT
 import hivjax as hj
 from hivjax.cli.main import run
 
-LAYERS = ["cli", "report", "calibrate", "analysis", "catalogue", "solve", "data", "model", "errors"]
+LAYERS = "cli report control calibrate sensitivity dynamics catalogue solve parallel data model errors".split()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def _marked(page):
+    """One page samples a posterior with thousands of runs of a large model."""
+    return pytest.param(page, marks=[pytest.mark.slow, pytest.mark.optimised] if page.name == "epp.md" else [])
 
 
 def test_imports_point_down():
@@ -48,7 +54,7 @@ def test_every_public_name_has_an_example_and_is_in_the_api_page():
             assert (inspect.isclass(public) and issubclass(public, Exception)) or ">>>" in public.__doc__, name
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(map(_marked, PAGES)), ids=lambda page: page.name)
 def test_links_and_examples_in_the_docs(page, tmp_path, monkeypatch):
     """A block whose first line is `# name.ext` is written to that file. Python blocks and `console` lines are run."""
     monkeypatch.setenv("HIVJAX_CACHE", "")
@@ -62,4 +68,4 @@ def test_links_and_examples_in_the_docs(page, tmp_path, monkeypatch):
             exec(block, scope)
         elif language == "console":
             for line in re.findall(r"^\$ hivjax (.*)", block, re.MULTILINE):
-                assert run(line.split()) == 0, line
+                assert run(shlex.split(line)) == 0, line

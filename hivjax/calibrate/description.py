@@ -2,9 +2,9 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from hivjax.calibrate.fitting import Fits, fit, fit_locations
 from hivjax.calibrate.observations import Observed
@@ -13,9 +13,10 @@ from hivjax.data.reading import read_locations, read_series
 from hivjax.data.series import Series
 from hivjax.errors import DataError, ModelError
 from hivjax.model.files.document import MOST_BYTES, entry, expect, expect_keys, load_toml
+from hivjax.model.model import Model
 from hivjax.model.text import decode, read_bytes
 from hivjax.model.values import Parameter
-from hivjax.solve.tiles import Progress
+from hivjax.parallel.tiles import Progress
 
 _SEARCH = {
     "free": list,
@@ -27,10 +28,12 @@ _SEARCH = {
     "seed": int,
     "t0": float,
     "dt": float,
+    "method": str,
+    "streaks": None,
 }
 _TOP = {"format": int, "model": str, "preset": str, "set": dict, "location": str, "data": list, **_SEARCH}
 _READING = {"column": str, "where": dict, "time": str, "sheet": str, "decimal": str, "dayfirst": bool, "encoding": str}
-_OBSERVING = {"kind": str, "likelihood": str, "spread": None, "trials": None, "period": float}
+_OBSERVING = {"kind": str, "likelihood": str, "spread": None, "trials": None, "period": float, "streaks": None}
 _DATA = {
     "file": str,
     "observe": str,
@@ -43,14 +46,14 @@ _DATA = {
 }
 
 
-def _checked(table: Any, kinds: dict[str, Any], required: list[str]) -> dict[str, Any]:
+def _checked(table: object, kinds: Mapping[str, type | None], required: list[str]) -> dict:
     return {
-        key: expect(value, kinds[key], key) if kinds[key] else value
+        key: expect(value, kind, key) if (kind := kinds[key]) else value
         for key, value in expect_keys(table, kinds, required).items()
     }
 
 
-def _scale(given: Any) -> float | Parameter:
+def _scale(given: object) -> float | Parameter:
     if not isinstance(given, dict):
         return expect(given, float, "scale")
     numbers = _checked(given, dict.fromkeys(("value", "min", "max"), float), ["value"])
@@ -59,8 +62,9 @@ def _scale(given: Any) -> float | Parameter:
 
 @dataclass(frozen=True)
 class Description:
-    settings: dict[str, Any]
+    settings: dict
     folder: Path  # that relative paths start from
+    model: Model | None = None  # one that the command line has loaded already
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Description":
@@ -79,7 +83,7 @@ class Description:
                 _scale(table.get("scale", 1.0))
         return cls(settings, Path(path).parent)
 
-    def _series(self, table: dict[str, Any]) -> dict[str, Series]:
+    def _series(self, table: dict) -> dict[str, Series]:
         """By location; the one location of a single fit is under the empty name."""
         path, location = self.folder / table["file"], table.get("location", self.settings.get("location"))
         options = {key: table[key] for key in _READING if key in table}
@@ -93,7 +97,7 @@ class Description:
     def run(self, progress: Progress | None = None) -> Fits:
         settings = self.settings
         source = settings["model"]
-        model = load_model(
+        model = self.model or load_model(
             source if source in ENTRIES or self.folder == Path() else self.folder / source, settings.get("preset")
         )
         tables = [(table, self._series(table)) for table in settings["data"]]
@@ -102,15 +106,12 @@ class Description:
             raise DataError('Either every series has the location "all", or none has.')
         data: dict[str, dict[str, list[Observed]]] = {place: {} for place in places}
         for table, found in tables:
-            how: dict[str, Any] = {key: table[key] for key in _OBSERVING if key in table} | {
-                "scale": _scale(table.get("scale", 1.0))
-            }
+            how = {key: table[key] for key in _OBSERVING if key in table}
+            how["scale"] = _scale(table.get("scale", 1.0))
             for place in places:
                 data[place].setdefault(table["observe"], []).append(Observed(found.get(place, Series([], [])), **how))
-        options: dict[str, Any] = {key: settings[key] for key in _SEARCH if key in settings} | {
-            "params": settings.get("set"),
-            "progress": progress,
-        }
+        options = {key: settings[key] for key in _SEARCH if key in settings}
+        options |= {"params": settings.get("set"), "progress": progress}
         if places != [""]:
             return fit_locations(model, data, **options)
         result = fit(model, data[""], **options)

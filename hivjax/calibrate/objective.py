@@ -2,246 +2,214 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from hivjax.calibrate.likelihoods import Term, log_prior
-from hivjax.calibrate.observations import Link
+from hivjax.calibrate.observations import Link, of_model
 from hivjax.calibrate.optimise import Point
+from hivjax.calibrate.priors import Quadratic, sum_of_squares
+from hivjax.calibrate.problem import Problem
+from hivjax.calibrate.scoring import DATA, SPREADS, Reader, Scores, Scoring, log_likelihoods, scores
 from hivjax.calibrate.space import Space
 from hivjax.model.batch import Batch
-from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Values
-from hivjax.solve.grid import halved
-from hivjax.solve.layout import Rows, each_member, members_first, members_last
-from hivjax.solve.plan import Frame, Plan, prepare
-from hivjax.solve.reach import Reach
-from hivjax.solve.runner import fits_cache, integrate_checked, stepped_nodes
+from hivjax.model.model import resolve
+from hivjax.model.values import Array
+from hivjax.parallel.tiles import Tiling, over_members
+from hivjax.solve.discretisation import Discretisation
+from hivjax.solve.plan import Frame
 from hivjax.solve.simulate import Job
-from hivjax.solve.slopes import with_slopes
-from hivjax.solve.system import record_rows
-from hivjax.solve.tiles import Tiling, over_members
+from hivjax.solve.solution import OK
 
-_DATA = " data"  # the key under which a member's observations travel with its parameters
 _USUAL_MEMBERS = 1024  # one tiling serves every evaluation, however many members are still active
-_UNSTABLE = 0.1  # a run with a larger error estimate counts as failed
+_TANGENT_ROOM = 4  # a tile with derivatives takes this many times the cache
+_SEARCH_RTOL = 1e-4  # the optimum is checked against a tight solution afterwards
+_TAME_STEPS = 20_000  # steps are tuned only at a start that this many can follow: tuning elsewhere may never end
+_BLIND_STEPS = 128  # and otherwise the search begins with this many even ones
+_ABSENT = (np.nan, 0, 1, 0, 0, 0)  # the fields of `Reported` in a slot without a value
 
 
-class Reader(NamedTuple):
-    """How one series' predictions are read from a run."""
+class Refinement(NamedTuple):
+    """How the steps differ from the first choice."""
 
-    recorded: str
-    scale: str
-    ends: tuple[int, ...]
-    starts: tuple[int, ...] | None  # for counts per period
-    term: Term
-
-
-@dataclass(frozen=True)
-class _Static:
-    plan: Plan
-    reach: Reach
-    readers: tuple[Reader, ...]
-    free: tuple[tuple[str, tuple[int, ...]], ...]
-    priors: tuple[tuple[str, tuple], ...]
-
-
-def read_predictions(readers: Sequence[Reader], series: Mapping[str, Array], values: Values, xp: Any = jnp) -> Array:
-    """(slots, members), from recorded series as (times, members)."""
-    parts = []
-    for recorded, scale, ends, starts, _ in readers:
-        seen = series[recorded][np.array(ends)] - (0 if starts is None else series[recorded][np.array(starts)])
-        parts.append(seen * xp.reshape(values[scale], (1, -1)))
-    return xp.concatenate(parts)
-
-
-def _predict(static: _Static, values: Values, frame: Frame) -> tuple[Array, Array]:
-    extra = {_DATA, *(reader.scale for reader in static.readers)}
-    run, valid = integrate_checked(
-        (static.plan, static.reach), {n: v for n, v in values.items() if n not in extra}, frame
-    )
-    rows = record_rows(static.plan.spec, static.plan.record)
-    series = {reader.recorded: run.records[:, rows.spans[reader.recorded].start] for reader in static.readers}
-    return read_predictions(static.readers, series, values), valid & (run.error < _UNSTABLE) & ~jnp.isfinite(
-        run.failed_at
-    )
-
-
-def _by_series(readers: Sequence[Reader], predicted: Array, data: Array) -> list[tuple]:
-    """For each series: its term, what turns predictions into expected values, the values, their sides and spreads."""
-    cuts = np.cumsum([len(reader.ends) for reader in readers])[:-1]
-    pieces = zip(readers, jnp.split(predicted, cuts), jnp.split(data, cuts, axis=1))
-    return [
-        (r.term, m, spread if r.term.likelihood == "binomial" else 1.0, y, side, spread)
-        for r, m, (y, side, spread) in pieces
-    ]
-
-
-def _prior_loss(static: _Static, x: Array) -> Array:
-    spans = Rows(dict(static.free)).spans
-    return -sum((log_prior(form, x[spans[name]]).sum() for name, form in static.priors), jnp.zeros(()))
-
-
-def _score(static: _Static, x: Array, predicted: Array, slopes: Array, data: Array) -> dict[str, Array]:
-    """One member's loss and its derivatives. A spread that is estimated is at its best, so it adds no gradient."""
-    loss, pulls, weights, spreads, expected = jnp.zeros(()), [], [], [], []
-    for term, m, factor, y, side, given in _by_series(static.readers, predicted, data):
-        spread = term.best_spread(m * factor, y, side, given)
-        own, pull = jax.value_and_grad(lambda m, *rest, term=term: term.losses(m, *rest).sum())(
-            m * factor, y, side, spread
-        )
-        loss += own
-        pulls.append(pull * factor)
-        weights.append(term.curvatures(m * factor, y, side, spread) * factor**2)
-        spreads.append(spread)
-        expected.append(m * factor)
-    slopes = jnp.where(jnp.isnan(data[0])[None], 0, slopes)
-    prior_pull, prior_bend = jax.jvp(jax.grad(lambda x: _prior_loss(static, x)), (x,), (jnp.ones_like(x),))
-    curvature = jnp.sum(slopes[:, None] * (slopes * jnp.concatenate(weights)[None])[None], axis=-1)
-    return {
-        "misfit": loss,
-        "loss": loss + _prior_loss(static, x),
-        "gradient": jnp.sum(slopes * jnp.concatenate(pulls)[None], axis=-1) + prior_pull,
-        "curvature": curvature + jnp.diag(jnp.maximum(prior_bend, 0)),
-        "expected": jnp.concatenate(expected),
-        "spread": jnp.concatenate(spreads),
-    }
-
-
-def _evaluate(static: _Static, values: Values, frame: Frame) -> dict[str, Array]:
-    rows = Rows(dict(static.free))
-    predicted, slopes, ok = with_slopes((_predict, static, tuple(rows.spans)), values, frame)
-    x = rows.join(values, len(ok), float)
-    scores = each_member(lambda *args: _score(static, *args), *members_first((x, predicted, slopes)), values[_DATA])
-    return {**members_last(scores), "ok": ok}
+    robust: bool = False
+    halvings: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """`data` is (data sets, 3, slots): values, sides and spreads, on the union of the data sets' times."""
+    """Members belong to data sets, which share their slots: the union of their times, series after series."""
 
-    spec: Spec
-    fixed: Values
-    space: Space
-    priors: tuple[tuple[str, tuple], ...]
-    job: Job
+    problem: Problem
+    links: tuple[Link, ...]  # of the first data set; the others are observed in the same way
     readers: tuple[Reader, ...]
-    times: tuple[np.ndarray, ...]  # of each series' slots
-    data: np.ndarray
-    nodes: np.ndarray
-    tiling: Tiling
+    data: Float[np.ndarray, "sets 6 slots"]  # the fields of `Reported`
+    steps: Discretisation
+    weights: Float[np.ndarray, "sets series"]  # of each series' log-likelihood
+    volatilities: Float[np.ndarray, "sets walks"]
+    refinement: Refinement = Refinement()
+    prior_centres: Float[np.ndarray, "sets scores"] | None = None  # in a bootstrap, these take the priors' place
 
     @classmethod
-    def of(
-        cls,
-        spec: Spec,
-        fixed: Values,
-        space: Space,
-        priors: Mapping[str, tuple],
-        data_sets: Sequence[Sequence[Link]],
-        t0: float,
-        dt: float | None,
-    ) -> "Objective":
+    def of(cls, problem: Problem, data_sets: Sequence[Sequence[Link]]) -> "Objective":
         by_series = list(zip(*data_sets))
-        spans = [
-            np.unique(np.concatenate([np.column_stack([k.series.t, k.ends(k.series.t)]) for k in links]), axis=0)
-            for links in by_series
-        ]
-        times = np.unique(np.concatenate(spans))
+        periods = [np.unique(np.concatenate([_periods(link) for link in links]), axis=0) for links in by_series]
+        times = np.unique(np.concatenate(periods)[:, :2])
         readers, blocks = [], []
-        for links, span in zip(by_series, spans):
-            block = np.tile(np.array([np.nan, 0, 1])[None, :, None], (len(links), 1, len(span)))
-            slot_of = {tuple(pair): slot for slot, pair in enumerate(span.tolist())}
+        for links, slots in zip(by_series, periods):
+            block = np.tile(np.array(_ABSENT)[None, :, None], (len(links), 1, len(slots)))
+            slot_of = {tuple(pair): slot for slot, pair in enumerate(slots.tolist())}
             for own, link in zip(block, links):
-                slots = [slot_of[pair] for pair in zip(link.series.t.tolist(), link.ends(link.series.t).tolist())]
-                own[:, slots] = link.series.value, link.series.above * 1.0 - link.series.below, link.spreads()
-            first = links[0]
-            starts, ends = map(tuple, np.searchsorted(times, span.T).tolist())
-            term = Term(first.likelihood, first.estimates_spread, bool(block[:, 1].any()))
-            readers.append(
-                Reader(first.recorded, first.scale_name, ends, starts if first.observed.kind == "count" else None, term)
-            )
+                own[:, [slot_of[tuple(pair)] for pair in _periods(link).tolist()]] = link.reported()[: len(_ABSENT)]
+            starts, ends = map(tuple, np.searchsorted(times, slots.T[:2]).tolist())
+            readers.append(Reader.of(links, starts, ends))
             blocks.append(block)
-        size = len(space.low)
-        corners = np.concatenate([np.zeros((1, size)), np.ones((1, size)), np.eye(size), 1 - np.eye(size)])
-        own_values = {name: value for name, value in fixed.items() if not any(name == r.scale for r in readers)}
-        moving = {name: v for name, v in space.named(space.values(corners)).items() if name in own_values}
-        job = Job.of(
-            spec, Batch(own_values | moving, tuple(moving)), times, t0=t0, outputs=[r.recorded for r in readers]
-        )
-        step = dt or (spec.step and 2 * spec.step) or (1.0 if job.request.span == 0 else None)
-        nodes = stepped_nodes(job.request, step) if step else replace(job, rtol=1e-4).fixed_nodes(Batch(own_values))
-        tiling = Tiling.of(_USUAL_MEMBERS, max(1, fits_cache(job.request) // 4))
-        slot_times = tuple(span[:, 0] for span in spans)
-        return cls(
-            spec,
-            fixed,
-            space,
-            tuple(priors.items()),
-            job,
-            tuple(readers),
-            slot_times,
-            np.concatenate(blocks, 2),
-            nodes,
-            tiling,
-        )
+        links, count = tuple(data_sets[0]), len(data_sets)
+        volatilities = np.tile([walk.first_volatility for walk in problem.priors.walks], (count, 1))
+        steps = _first_steps(problem, links, times)
+        weights = np.ones((count, len(links)))
+        return cls(problem, links, tuple(readers), np.concatenate(blocks, 2), steps, weights, volatilities)
 
-    def finer(self) -> "Objective":
-        return replace(self, nodes=halved(self.nodes))
+    @property
+    def space(self) -> Space:
+        return self.problem.space
 
-    def _program(self) -> tuple[_Static, Frame]:
-        plan, frame = prepare(self.job.request, self.nodes, self.space.names, differentiable=True)
-        return _Static(plan, self.job.request.reach, self.readers, self.space.shapes, self.priors), frame
+    def within(self, space: Space) -> "Objective":
+        """The same in another box, which compiles nothing. Delays and periods must keep their ranges."""
+        return replace(self, problem=replace(self.problem, space=space))
 
-    def scores(self, u: np.ndarray, owners: np.ndarray) -> dict[str, np.ndarray]:
-        """Derivatives are with respect to the parameters themselves."""
-        members = {**self.space.named(self.space.values(u)), _DATA: self.data[owners]}
-        static, frame = self._program()
-        return over_members(_evaluate, static, Batch({**self.fixed, **members}, tuple(members)), frame, self.tiling)
+    def refined(self, refinement: Refinement) -> "Objective | None":
+        """From the first choice of steps to another. It is None if there is no such choice."""
+        if refinement == self.refinement:
+            return self
+        if self.problem.solving.steps_are_the_model:
+            return None
+        steps = self.steps.robust() if refinement.robust else self.steps
+        if steps is None:
+            return None
+        for _ in range(refinement.halvings):
+            steps = steps.finer()
+        return replace(self, steps=steps, refinement=refinement)
+
+    @cached_property
+    def _program(self) -> tuple[Scoring, Frame]:
+        solver, frame = self.steps.solver(self.space.names)
+        return Scoring(solver, self.readers, self.space.shapes), frame
+
+    @cached_property
+    def _fixed(self) -> dict[str, Array]:
+        return {**self.problem.model._values, **{link.scale_name: np.asarray(float(link.scale)) for link in self.links}}
+
+    def _batch(self, u: np.ndarray, varying: Mapping[str, np.ndarray], shared: Mapping[str, np.ndarray]) -> Batch:
+        members = {**self.space.named(self.space.values(u)), **varying}
+        return Batch({**self._fixed, **shared, **members}, tuple(members))
+
+    def scores(self, u: np.ndarray, owners: np.ndarray) -> Scores:
+        """For members at the coordinates `u`, each with its data set. Derivatives are with respect to `u`."""
+        scoring, frame = self._program
+        tiling = Tiling.of(_USUAL_MEMBERS, max(1, self.steps.fits_cache // _TANGENT_ROOM))
+        found = over_members(scores, scoring, self._batch(u, {DATA: self.data[owners]}, {}), frame, tiling)
+        slopes = self.space.slopes(u)[:, None]
+        with np.errstate(invalid="ignore", over="ignore"):
+            curvature = found.curvature * slopes[:, :, None] * slopes[..., None]
+            return found._replace(gradient=found.gradient * slopes, curvature=curvature)
+
+    def prior(self, u: np.ndarray, owners: np.ndarray) -> Quadratic:
+        """Minus the log prior. Derivatives are with respect to `u`."""
+        x, slopes, priors = self.space.values(u), self.space.slopes(u), self.problem.priors
+        if self.prior_centres is None:
+            loss, gradient, curvature = priors.quadratic(x, self.volatilities[owners])
+        else:
+            found, by_x = priors.scores(x, self.volatilities[owners])
+            loss, gradient, curvature = sum_of_squares(found - self.prior_centres[owners], by_x)
+        return Quadratic(loss, gradient * slopes, curvature * slopes[:, None] * slopes[:, :, None])
 
     def __call__(self, u: np.ndarray, owners: np.ndarray) -> Point:
-        scores, slopes = self.scores(u, owners), self.space.slopes(u)
-        with np.errstate(invalid="ignore", over="ignore"):
-            gradient, curvature = (
-                scores["gradient"] * slopes,
-                scores["curvature"] * slopes[:, None] * slopes[:, :, None],
-            )
-            ok = scores["ok"] & np.isfinite(scores["loss"] + gradient.sum(1) + curvature.sum((1, 2)))
+        found, weights = self.scores(u, owners), self.weights[owners]
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            prior = self.prior(u, owners)
+            loss = prior.loss + np.sum(weights * found.loss, axis=1)
+            gradient = prior.gradient + np.einsum("ms,msi->mi", weights, found.gradient)
+            curvature = prior.curvature + np.einsum("ms,msij->mij", weights, found.curvature)
+            ok = (found.status == OK) & np.isfinite(loss + gradient.sum(1) + curvature.sum((1, 2)))
         return Point(
             u,
-            np.where(ok, scores["loss"], np.inf),
+            np.where(ok, loss, np.inf),
             np.where(ok[:, None], gradient, 0),
             np.where(ok[:, None, None], curvature, 0),
         )
 
-    def traced_loss(self, u: Array, data: Array, spreads: Sequence[Array | None] | None = None) -> Array:
-        """One member's loss as a JAX function, with the given `spreads` or else the best ones."""
-        static, frame = self._program()
-        x = self.space.values(u, jnp)
-        values = {name: jnp.asarray(value)[None] for name, value in {**self.fixed, **self.space.named(x)}.items()}
-        predicted, ok = _predict(static, values, jax.tree.map(jnp.asarray, frame))
-        loss = _prior_loss(static, x)
-        for i, (term, m, factor, y, side, given) in enumerate(_by_series(self.readers, predicted[:, 0], data)):
-            spread = spreads[i] if spreads and spreads[i] is not None else term.best_spread(m * factor, y, side, given)
-            loss += term.losses(m * factor, y, side, spread).sum()
-        return jnp.where(ok[0], loss, jnp.inf)
+    def log_likelihood(self, u: np.ndarray, spreads: Float[np.ndarray, "members series"]) -> np.ndarray:
+        """Of the first data set, with no derivatives, for big batches. It is NaN where the run fails."""
+        scoring, frame = self._program
+        batch = self._batch(u, {SPREADS: spreads}, {DATA: self.data[0]})
+        tiling = Tiling.of(_USUAL_MEMBERS, self.steps.fits_cache)
+        return np.asarray(over_members(log_likelihoods, scoring, batch, frame, tiling))
 
-    def exact_expected(self, u: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """The expected values, as (members, slots), with steps chosen to meet a tight tolerance."""
-        values = {**self.fixed, **self.space.named(self.space.values(u))}
-        own = {name: value for name, value in values.items() if not any(name == r.scale for r in self.readers)}
-        batch = Batch(own, tuple(name for name in self.space.names if name in own))
-        names = [reader.recorded for reader in self.readers]
-        solution = Job.of(self.spec, batch, self.job.times, t0=self.job.request.t0, outputs=names, rtol=1e-6).solve(
-            batch
-        )
-        series = {name: np.atleast_2d(solution[name]).T * np.ones(len(u)) for name in names}
-        binomial = np.concatenate([np.full(len(r.ends), r.term.likelihood == "binomial") for r in self.readers])
-        return read_predictions(self.readers, series, values, np).T * np.where(binomial, self.data[owners, 2], 1)
+    def traced_log_likelihood(self, u: Array, data: Array, spreads: Array | None = None) -> Array:
+        """One member's, as a JAX function, with the given `spreads` or else the best ones."""
+        scoring, frame = self._program
+        values = {**self._fixed, **self.space.named(self.space.values(u, jnp)), DATA: data}
+        if spreads is not None:
+            values[SPREADS] = spreads
+        one = {name: jnp.asarray(value)[None] for name, value in values.items()}
+        found = log_likelihoods(scoring, one, jax.tree.map(jnp.asarray, frame))[0]
+        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+
+    def traced_loss(self, u: Array, context: tuple[Array, Array]) -> Array:
+        """For optimisers that search along a line. `context` holds one data set and its volatilities."""
+        data, volatilities = context
+        prior = self.problem.priors.loss(self.space.values(u, jnp), volatilities, jnp)
+        return prior - self.traced_log_likelihood(u, data)
 
     def split(self, slots: np.ndarray) -> list[np.ndarray]:
         """One part for each series, from slots on the last axis."""
-        return np.split(slots, np.cumsum([len(times) for times in self.times])[:-1], axis=-1)
+        return np.split(slots, np.cumsum([len(reader.ends) for reader in self.readers])[:-1], axis=-1)
+
+    def observed(self, slots: np.ndarray, data_set: int) -> list[np.ndarray]:
+        """The same, with only the slots in which that data set has a value."""
+        present = self.split(~np.isnan(self.data[data_set, 0]))
+        return [part[..., kept] for part, kept in zip(self.split(slots), present)]
+
+
+def _periods(link: Link) -> Float[np.ndarray, "values 3"]:
+    """Each value's start and end, and how many others came before it at that time."""
+    t = link.series.t
+    return np.column_stack([t, link.ends(t), np.arange(len(t)) - np.searchsorted(t, t)])
+
+
+def _first_steps(problem: Problem, links: Sequence[Link], times: np.ndarray) -> Discretisation:
+    spec, space, solving = problem.model._spec, problem.space, problem.solving
+    start = Batch(problem.model._values)
+    # The solver is sized for the delays and periods at the corners of the box.
+    corners = np.concatenate([np.zeros((1, space.size)), np.ones((1, space.size)), np.eye(space.size)])
+    corners = np.concatenate([corners, 1 - np.eye(space.size)])
+    moving = of_model(links, space.named(space.values(corners)))
+
+    def job(batch: Batch, dt: float | None = None, rtol: float | None = None) -> Job:
+        outputs, relative = [link.recorded for link in links], any(link.likelihood.relative for link in links)
+        return Job.of(
+            spec,
+            batch,
+            times,
+            t0=solving.t0,
+            dt=dt,
+            rtol=rtol,
+            outputs=outputs,
+            method=solving.method,
+            relative=relative,
+        )
+
+    # No corner is run, so it does not matter if a sinusoid's mean is below its amplitude there.
+    box, span = resolve(problem.model, moving, check_cycles=False)[1], times[-1] - solving.t0
+    if solving.dt is not None or solving.steps_are_the_model:
+        return job(box, solving.dt).discretise(start)
+    if spec.step or span == 0:
+        return job(box, 2 * (spec.step or 1.0)).discretise(start)
+    if spec.ages or job(start, span / _TAME_STEPS).solve(start).ok:
+        return job(box, rtol=_SEARCH_RTOL).discretise(start)
+    return job(box, span / _BLIND_STEPS).discretise(start)

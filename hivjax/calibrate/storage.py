@@ -4,33 +4,68 @@ import json
 import math
 import os
 from dataclasses import asdict
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from hivjax import __version__
+from hivjax.calibrate.estimate import Estimate, Number, estimates
+from hivjax.calibrate.likelihoods import LIKELIHOODS, likelihood_named
+from hivjax.calibrate.objective import Refinement
 from hivjax.calibrate.observations import Link, Observed
-from hivjax.calibrate.problem import Problem
-from hivjax.calibrate.result import Fit
+from hivjax.calibrate.problem import Problem, Solving, Unknowns
 from hivjax.calibrate.space import Space
 from hivjax.catalogue import ENTRIES, load_model
-from hivjax.data.series import FIELDS, Series
+from hivjax.data.series import DETAILS, FIELDS, Series, even_periods
 from hivjax.data.writing import json_text
-from hivjax.errors import DataError, HivjaxError, ModelError, require_known
+from hivjax.errors import DataError, HivjaxError, InputError, ModelError, require_known
 from hivjax.model.files.reader import parse_model
 from hivjax.model.files.writer import model_text
 from hivjax.model.model import Model, with_values
 from hivjax.model.text import decode, read_bytes
 from hivjax.model.values import Parameter
 
-FORMAT = 1
+VERSIONS = (1, 2, 3)
 _MOST_BYTES = 50_000_000
+_MOST_HALVINGS = 8
 _RESULTS = ("converged", "rmse_by_series", "spreads", "log_likelihood", "aic", "failed_starts", "location")
 _BY_SERIES = ("rmse_by_series", "spreads")
+_DESCRIBED = ("inclusive", "name", "location")
 _BOX = ("low", "high", "knee", "start", "open_ends")
 
+Result = TypeVar("Result", bound=Estimate)
 
-def _described(model: Model) -> dict[str, Any]:
+
+def fit_text(fit: Estimate) -> str:
+    problem = fit._problem
+    return json_text({
+        "format": "hivjax-fit",
+        "version": _version(fit),
+        "hivjax": __version__,
+        "model": _model_entry(problem.model),
+        "parameters": estimates(fit),
+        **{key: getattr(fit, key) for key in (*_RESULTS, "undetermined", "missed", "notes", "volatilities")},
+        "data": list(map(_data_entry, fit._links, fit._fitted, fit._weights)),
+        "search": {key: getattr(problem.space, key) for key in ("names", *_BOX)},
+        "priors": problem.forms,
+        **asdict(problem.solving),
+        "seed": problem.seed,
+        **fit._refinement._asdict(),
+    })  # fmt: skip
+
+
+def _version(fit: Estimate) -> int:
+    """The first, unless a reader of that version would get the fit wrong."""
+    if any(link.series.details or link.likelihood.in_percent for link in fit._links):
+        return 3
+    has_new_errors = any(link.observed.streaks or link.series.inclusive.any() for link in fit._links)
+    counts = [link.series for link in fit._links if link.is_count and link.observed.period is None]
+    has_own_periods = any(not np.allclose(series.period, even_periods(series.t)) for series in counts)
+    has_own_stepper = fit._problem.solving.method != "auto" or fit._refinement.robust
+    return 2 if has_new_errors or has_own_periods or has_own_stepper or fit.volatilities else 1
+
+
+def _model_entry(model: Model) -> dict[str, object]:
     kind, source = model._spec.origin or ("python", None)
     if source is None:
         try:
@@ -40,54 +75,34 @@ def _described(model: Model) -> dict[str, Any]:
     return {"kind": kind, "source": source, "values": model._values}
 
 
-def estimates(fit: Fit) -> dict[str, dict[str, Any]]:
-    return {n: dict(zip(("value", "lower", "upper"), (value, *fit.intervals[n]))) for n, value in fit.params.items()}
+def _data_entry(link: Link, fitted: np.ndarray, weight: float) -> dict[str, object]:
+    series, observed = link.series, link.observed
+    form = likelihood_named(observed.likelihood or "normal")
+    if form.name not in LIKELIHOODS or LIKELIHOODS[form.name].suited_to(series) != form:
+        raise InputError(f"The likelihood of {link.label!r} was written in Python, so a saved fit cannot hold it.")
+    return {
+        "label": link.label,
+        "output": link.output,
+        "likelihood": form.name,
+        **{key: getattr(observed, key) for key in ("kind", "spread", "trials", "period", "streaks")},
+        "scale": asdict(observed.scale) if isinstance(observed.scale, Parameter) else observed.scale,
+        "series": {key: getattr(series, key) for key in (*FIELDS, "period", *_DESCRIBED)} | series.details,
+        "fitted": fitted,
+        "weight": weight,
+    }
 
 
-def fit_text(fit: Fit) -> str:
-    problem, data = fit._problem, []
-    for link, fitted in zip(fit._links, fit._fitted):
-        series, observed = link.series, link.observed
-        data.append({
-            "label": link.label,
-            "output": link.output,
-            **{key: getattr(observed, key) for key in ("kind", "likelihood", "spread", "trials", "period")},
-            "scale": asdict(observed.scale) if isinstance(observed.scale, Parameter) else observed.scale,
-            "series": {key: getattr(series, key) for key in (*FIELDS, "name", "location")},
-            "fitted": fitted,
-        })  # fmt: skip
-    return json_text({
-        "format": "hivjax-fit",
-        "version": FORMAT,
-        "hivjax": __version__,
-        "model": _described(problem.model),
-        "parameters": estimates(fit),
-        **{key: getattr(fit, key) for key in (*_RESULTS, "undetermined", "notes")},
-        "data": data,
-        "search": {key: getattr(problem.space, key) for key in ("names", *_BOX)},
-        **{key: getattr(problem, key) for key in ("priors", "t0", "dt", "seed")},
-        "halvings": fit._halvings,
-    })  # fmt: skip
-
-
-def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
-    """A fit that `Fit.save` wrote. `model` is needed only if it was written in Python and no file could hold it.
-
-    >>> model = hj.load_model("sica")
-    >>> result = hj.fit(model, {"I": hj.synthesize(model, "I", np.arange(1, 30), spread=0.05)}, free=["beta"])
-    >>> result.save("fit.json")
-    >>> hj.load_fit("fit.json").params == result.params
-    True
-    """
+def read_fit(kind: type[Result], path: str | os.PathLike[str], model: Model | None) -> Result:
     try:
         document = json.loads(decode(read_bytes(path, _MOST_BYTES), str(path)))
         if document["format"] != "hivjax-fit":
             raise ValueError("its format is another")
-        if document["version"] != FORMAT:
+        if document["version"] not in VERSIONS:
             raise DataError(
-                f"{path} has format version {document['version']!r}, and this hivjax reads {FORMAT}. Upgrade hivjax."
+                f"{path} has format version {document['version']!r}, and this hivjax reads up to {VERSIONS[-1]}. "
+                "Upgrade hivjax."
             )
-        return _restored(document, str(path), model)
+        return _restored(kind, document, _stored_model(document["model"], str(path), model))
     except HivjaxError:
         raise
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
@@ -96,51 +111,69 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         ) from None
 
 
-def _numbers(value: Any) -> Any:
+def _numbers(value: object) -> Number:
     array = np.array(value, float)
     return array if array.ndim else float(array)
 
 
-def _restored(document: dict[str, Any], label: str, model: Model | None) -> Fit:
-    kind, source, values = (document["model"][key] for key in ("kind", "source", "values"))
+def _stored_model(entry: dict, label: str, model: Model | None) -> Model:
+    kind, source = entry["kind"], entry["source"]
     if model is None and kind == "catalogue":
         require_known("catalogue model", source, ENTRIES)
         model = load_model(source)
     elif model is None and kind == "file":
         model = parse_model(source, f"the model in {label}")
+    elif model is None and source in ENTRIES:
+        raise DataError(
+            f"{label} is a fit of {source!r} with changes that a file cannot hold, such as a PJNZ region's inputs. "
+            "Pass that model as load_fit(path, model=...)."
+        )
     elif model is None:
         raise DataError(
             f"{label} is a fit of {source!r}, which was written in Python. Pass it as load_fit(path, model=...)."
         )
-    links = []
-    for entry in document["data"]:
-        scale, stored = entry["scale"], entry["series"]
-        if isinstance(scale, dict):
-            low, high = (
-                far if scale[key] is None else scale[key] for key, far in (("min", -math.inf), ("max", math.inf))
-            )
-            scale = Parameter(scale["value"], low, high, scale["doc"])
-        series = Series(*(stored[key] for key in FIELDS), name=stored["name"], location=stored["location"])
-        observed = Observed(
-            series, entry["kind"], scale, entry["likelihood"], entry["spread"], entry["trials"], entry["period"]
-        )
-        links.append(Link(entry["label"], entry["output"], observed))
+    return with_values(model, entry["values"])
+
+
+def _stored_link(entry: dict) -> Link:
+    scale, stored = entry["scale"], entry["series"]
+    if isinstance(scale, dict):
+        low = -math.inf if scale["min"] is None else scale["min"]
+        high = math.inf if scale["max"] is None else scale["max"]
+        scale = Parameter(scale["value"], low, high, scale["doc"])
+    # A fit that states no periods was made with even ones.
+    periods = stored["period"] if "period" in stored else even_periods(np.array(stored["t"], float))
+    described = {key: stored.get(key) for key in (*_DESCRIBED, *DETAILS)}
+    series = Series(*(stored[key] for key in FIELDS), period=periods, **described)
+    how = {key: entry[key] for key in ("kind", "spread", "trials", "period")}
+    how["likelihood"] = likelihood_named(entry["likelihood"]).suited_to(series)
+    return Link(entry["label"], entry["output"], Observed(series, scale=scale, streaks=entry.get("streaks"), **how))
+
+
+def _restored(kind: type[Result], document: dict, model: Model) -> Result:
+    links = tuple(map(_stored_link, document["data"]))
     # The order comes from lists, since tools may reorder the keys of a JSON object.
-    params = {name: _numbers(document["parameters"][name]["value"]) for name in document["search"]["names"]}
+    stored = {name: document["parameters"][name] for name in document["search"]["names"]}
+    params = {name: _numbers(entry["value"]) for name, entry in stored.items()}
     box = [np.array(document["search"][key], bool if key == "open_ends" else float) for key in _BOX]
     space = Space(tuple((name, np.shape(value)) for name, value in params.items()), *box)
-    priors = {name: tuple(form) for name, form in document["priors"].items()}
+    forms = {name: tuple(document["priors"][name]) for name in params if name in document["priors"]}
+    solving = Solving.of(model._spec, document["t0"], document["dt"], document.get("method", "auto"))
+    problem = Problem(model, space, forms, solving, document["seed"], Unknowns.in_box(model._spec, space, forms))
     results = {key: document[key] for key in _RESULTS}
     for key in _BY_SERIES:
         results[key] = {link.label: results[key][link.label] for link in links if link.label in results[key]}
-    return Fit(
+    return kind(
         params=params,
-        intervals={name: (_numbers(e["lower"]), _numbers(e["upper"])) for name, e in document["parameters"].items()},
+        intervals={name: (_numbers(entry["lower"]), _numbers(entry["upper"])) for name, entry in stored.items()},
         undetermined=tuple(document["undetermined"]),
+        missed=tuple(document.get("missed", ())),
         notes=tuple(document["notes"]),
+        volatilities={walk.name: float(document["volatilities"][walk.name]) for walk in problem.priors.walks},
         **results,
-        _problem=Problem(with_values(model, values), space, priors, document["t0"], document["dt"], document["seed"]),
-        _links=tuple(links),
+        _problem=problem,
+        _links=links,
         _fitted=tuple(np.array(entry["fitted"], float) for entry in document["data"]),
-        _halvings=min(int(document["halvings"]), 8),
+        _refinement=Refinement(bool(document.get("robust")), min(int(document["halvings"]), _MOST_HALVINGS)),
+        _weights=tuple(float(entry.get("weight", 1)) for entry in document["data"]),
     )

@@ -1,34 +1,39 @@
 """Data drawn from a model, to try a fit before the real one."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hivjax.calibrate.likelihoods import LIKELIHOODS
+from hivjax.calibrate.curves import Curves, times_read
+from hivjax.calibrate.likelihoods.base import Likelihood, Noise
 from hivjax.calibrate.observations import Observed, linked
+from hivjax.calibrate.problem import Solving
 from hivjax.data.series import Series
 from hivjax.errors import InputError, require_count
-from hivjax.model.model import Model, resolve
-from hivjax.solve.simulate import output_times, simulate
+from hivjax.model.model import Model, Params, resolve
+from hivjax.solve.simulate import output_times
 
 
 def synthesize(
     model: Model,
     output: str,
-    times: Any,
+    times: ArrayLike,
     *,
-    params: Mapping[str, Any] | None = None,
-    likelihood: str = "normal",
-    spread: Any = None,
+    params: Params | None = None,
+    likelihood: str | Likelihood = "normal",
+    spread: ArrayLike | None = None,
     kind: str = "level",
     scale: float = 1.0,
-    trials: Any = None,
+    trials: ArrayLike | None = None,
     period: float | None = None,
+    streaks: float = 0.0,
     t0: float | None = None,
+    dt: float | None = None,
+    method: str = "auto",
     seed: int = 0,
 ) -> Series:
     """Noisy observations of an output. The arguments that describe them are those of `Observed`.
+
+    `dt` is the step of a model in discrete time, with method="euler".
 
     >>> hj.synthesize(hj.load_model("sica"), "infection", range(10), kind="count", scale=100, likelihood="poisson")
     Series(infection; 10 values from 0 to 9)
@@ -37,24 +42,18 @@ def synthesize(
     if batch.varying:
         raise InputError("synthesize takes one value for each parameter, not arrays.")
     t = output_times(spec, times, spec.start if t0 is None else t0)
-    (link,) = linked(
-        spec,
-        {output: Observed(Series(t, np.zeros(len(t))), kind, scale, likelihood, spread, trials, period)},
-        likelihood,
-    )
+    blank = Series(t, np.zeros(len(t)))
+    observed = Observed(blank, kind, scale, likelihood, spread, trials, period, streaks)
+    (link,) = linked(spec, {output: observed}, likelihood)
     if link.estimates_spread:
-        raise InputError(f"Give the `spread` of the {link.likelihood} noise.")
-    t = link.series.t
-    solution = simulate(model, params, np.concatenate([t, link.ends(t)]), t0=t0, outputs=[link.recorded])
-    if not solution.ok:
-        raise InputError(solution.message)
-    starts, ends = np.split(solution[link.recorded], 2)
-    expected = scale * (ends - starts if kind == "count" else ends)
-    if link.likelihood == "binomial":
-        if expected.max() > 1:
-            raise InputError(
-                f"The scaled {output!r} reaches {expected.max():g}, so it is not a probability. Set `scale`."
-            )
-        expected = expected * link.spreads()
+        raise InputError(f"Give the `spread` of the {link.likelihood.name} noise.")
+    if streaks is True:
+        raise InputError("Give `streaks` as the correlation between neighbouring errors, such as 0.7.")
+    solving = Solving.of(spec, t0, dt, method)
+    curves = Curves.of(model, solving, [link], {}, times_read(link, blank.t), params=params)
+    if not curves.ok.all():
+        raise InputError(curves.solution.message)
     rng = np.random.default_rng(require_count("seed", seed, 0, 2**63))
-    return Series(t, LIKELIHOODS[link.likelihood].draw(rng, expected, link.spreads()), name=output)
+    own = {name: np.asarray(declared.value) for name, declared in link.likelihood.parameters().items()}
+    drawn = link.likelihood.sample(rng, curves.expected(link, blank.t), link.reported(), Noise(link.given, own))
+    return Series(blank.t, drawn[0], name=output, period=period)

@@ -1,22 +1,24 @@
 """The catalogue: one file per model, with its flows, its presets and its paper's formulas."""
 
 import os
+import re
 from functools import cache
 from pathlib import Path
 
-from hivjax.catalogue import national, pulse_art, sica, staged_vertical, vaccine, vertical_delay
+from hivjax.catalogue import epp, national, pulse_art, risk_groups, sica, staged_vertical, vaccine, vertical_delay
 from hivjax.catalogue.entry import Entry
 from hivjax.errors import InputError, hint, require_known
 from hivjax.model.files.reader import read_model
 from hivjax.model.model import Model
 
 ENTRIES: dict[str, Entry] = {
-    module.ENTRY.name: module.ENTRY for module in (sica, vertical_delay, staged_vertical, vaccine, pulse_art, national)
+    module.ENTRY.name: module.ENTRY
+    for module in (sica, vertical_delay, staged_vertical, vaccine, pulse_art, national, risk_groups, epp)
 }
 
 
 def load_model(source: str | os.PathLike[str], preset: str | None = None) -> Model:
-    """A catalogue model by name, with its first preset or the one named, or a model file by path.
+    """A catalogue model by name, with its first preset or the one named, or a model file or SBML file by path.
 
     >>> hj.load_model("sica", preset="disease_free")
     Model('sica': S, I, C, A; 10 parameters)
@@ -29,6 +31,11 @@ def load_model(source: str | os.PathLike[str], preset: str | None = None) -> Mod
         require_known(f"preset of {source}", preset, presets)
         return _built(source).replace(presets[preset])
     path = Path(source)
+    if re.search(r"\.py(:\w*)?$", path.name):
+        raise InputError(
+            f"{path} is Python, which is run only where a command line gives it as FILE.py:NAME. "
+            "In Python, import the model."
+        )
     if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
         raise InputError(f"{str(source)[:80]!r} is neither a catalogue model nor a file. {hint(str(source), ENTRIES)}")
     if preset is not None:

@@ -13,12 +13,13 @@ from hivjax.model.parts import Theory
 from hivjax.model.peaks import peak
 from hivjax.model.spec import Spec
 from hivjax.model.values import Array, Names, Parameter, Values, constants, without_derivative
-from hivjax.solve.layout import settle
+from hivjax.parallel.layout import settle
 
 Expression = str | Callable[[Names], Array]
 
 _SAMPLES = 256
 _PROGRAMME_SAMPLES = 2048
+_IS_STABLE = "stability_margin > 0: solutions are globally stable"
 
 
 def seasonal(mean: float, amplitude: float, doc: str, phase: float = 0.0) -> Parameter:
@@ -53,19 +54,29 @@ class Cycle:
     def __init__(self, spec: Spec, values: Values, period: Array) -> None:
         self.spec, self.values, self.period = spec, values, period
         self.constants = constants(values)
+        # A program that calls back to SciPy cannot be kept on disk. If this is set, `stability` leaves its linear
+        # programme in `programme`, for `complete` to solve afterwards.
+        self.defers = False
+        self.programme: Array | None = None
+        self._thresholds: dict[str, Array] | None = None
         self._sampled = settle(jax.vmap(lambda t: spec.coefficients_at(t, values))(self._times(_SAMPLES)))
 
     @staticmethod
     def theory(source: str, thresholds: Callable[["Cycle"], dict], assumptions: Callable[["Cycle"], dict]) -> Theory:
+        def once(cycle: Cycle) -> dict[str, Array]:
+            if cycle._thresholds is None:
+                cycle._thresholds = thresholds(cycle)
+            return cycle._thresholds
+
         def conditions(cycle: Cycle) -> dict[str, Array]:
-            v = thresholds(cycle)
+            v = once(cycle)
             return {
                 "R0_permanence > 1: the infection is permanent": v["R0_permanence"] > 1,
                 "R_star < 1: the infection dies out": v["R_star"] < 1,
-                "stability_margin > 0: solutions are globally stable": v["stability_margin"] > 0,
+                _IS_STABLE: v["stability_margin"] > 0,
             }
 
-        return Theory(source, thresholds, conditions, assumptions, view=Cycle)
+        return Theory(source, once, conditions, assumptions, view=Cycle)
 
     def at(self, t: Array) -> Names:
         return constants({**self.values, **settle(self.spec.coefficients_at(t, self.values))})
@@ -109,8 +120,18 @@ class Cycle:
         """The weights, summing to 1, that make the least of the papers' B_i(t) largest, and that least value."""
         rows = jax.vmap(coefficients)(self._times(_PROGRAMME_SAMPLES))
         rows = rows.reshape(-1, rows.shape[-1])
-        margin, weights = _best_margin(rows)
+        self.programme = rows
+        margin, weights = (jnp.zeros(()), jnp.zeros(rows.shape[1])) if self.defers else _best_margin(rows)
         return {"stability_margin": margin} | {f"weight_{letter}{i + 1}": weights[i] for i in range(len(weights))}
+
+
+def complete(thresholds: dict[str, Array], conditions: dict[str, Array], programme: Array) -> None:
+    """Fill in what a Cycle that defers left out. Results that are NaN stay so."""
+    weights, duals = _solve_programme(np.asarray(programme))
+    names = ["stability_margin", *(name for name in thresholds if name.startswith("weight_"))]
+    for name, value in zip(names, [duals @ programme @ weights, *weights]):
+        thresholds[name] = np.asarray(thresholds[name] + value)
+    conditions[_IS_STABLE] = np.asarray(thresholds["stability_margin"] > 0)
 
 
 def _solve_programme(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,5 +17,6 @@ class Entry:
 
     def model(self) -> Model:
         plain = self.build()
-        extras = {"name": self.name, "theory": self.theory, "horizon": self.horizon, "origin": ("catalogue", self.name)}
-        return assemble(dataclasses.replace(plain._spec, **extras), plain._values)  # type: ignore[arg-type]
+        origin = plain._spec.origin or ("catalogue", self.name)
+        spec = dataclasses.replace(plain._spec, name=self.name, theory=self.theory, horizon=self.horizon, origin=origin)
+        return assemble(spec, plain._values)

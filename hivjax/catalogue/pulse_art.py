@@ -1,12 +1,14 @@
 """Liu and Li (2010): infection age, and treatment given in periodic pulses."""
 
+from typing import Protocol
+
 import jax.numpy as jnp
 import numpy as np
 
 from hivjax.catalogue.entry import Entry
 from hivjax.model.kernels import gauss
 from hivjax.model.model import Model
-from hivjax.model.parts import AgeStructured, Flow, Pulse, Theory
+from hivjax.model.parts import AgeStructured, Cohorts, Flow, Pulse, Theory
 from hivjax.model.values import Array, Names, Parameter
 
 MAX_AGE = 60.0
@@ -18,6 +20,11 @@ _RUNNING = 0.5 * np.linalg.solve(  # integrates, from the start of a panel to ea
 _SHORTEST_PERIOD = 0.25
 
 
+class _Compartments(Protocol):
+    I: Cohorts
+    A: Cohorts
+
+
 def _at(rate: Array, age: Array) -> Array:
     return (rate(age) if callable(rate) else rate) + jnp.zeros_like(age)
 
@@ -26,7 +33,7 @@ def _infectiousness(p: Names, age: Array) -> Array:
     return _at(p.beta1, age) + p.acute * jnp.exp(age * (-1 / p.acute_duration))
 
 
-def flows(t: Array, y: Names, p: Names) -> dict[str, Flow]:
+def flows(t: Array, y: _Compartments, p: Names) -> dict[str, Flow]:
     incidence = p.S0 * (y.I.integral(_infectiousness(p, y.I.age)) + y.A.integral(p.beta2))
     return {
         "infection": Flow(None, "I", incidence, new_infection=True),
@@ -71,7 +78,7 @@ def _survival(exit_rate: Array, widths: Array) -> tuple[Array, Array]:
     return jnp.exp(-before[:, None] - widths[:, None] * (exit_rate @ _RUNNING)), jnp.exp(-panels.sum())
 
 
-def _integrals(p: Names, escape: Array) -> tuple[Array, Array, Array]:
+def _integrals(p: Names, escape: Array | float) -> tuple[Array, Array, Array]:
     """The paper's a1, a2 and a3, where `escape` is the chance of being missed by one pulse."""
     pulses = p.T * jnp.arange(1.0, MAX_AGE / _SHORTEST_PERIOD + 1)
     edges = jnp.sort(
@@ -104,7 +111,7 @@ def thresholds(p: Names) -> dict[str, Array]:
     a1, a2, a3 = _integrals(p, 1 - p.p)
     untreated = _integrals(p, 1.0)
 
-    def radius(f: Array) -> Array:
+    def radius(f: Array | float) -> Array:
         return (f * a1 + jnp.sqrt(f**2 * a1**2 + 4 * f * a2 * a3)) / 2
 
     return {

@@ -17,7 +17,7 @@ def flows(t: Array, y: Names, p: Names) -> dict[str, Flow]:
     }
 
 
-def course_of_infection(y: Names, p: Names, access: Array) -> dict[str, Flow]:
+def course_of_infection(y: Names, p: Names, access: Array | float) -> dict[str, Flow]:
     """Everything after infection. `access` scales the rates of starting treatment."""
     return {
         "treatment": Flow("I", "C", p.phi * access * y.I),
@@ -92,7 +92,7 @@ def lyapunov_disease_free(y: Names, p: Names) -> Array:
     )
 
 
-def _volterra(y: Names, p: Names, transmission: Array) -> Array:
+def _volterra(y: Names, p: Names, transmission: Array | float) -> Array:
     x1, x2, _, _ = _terms(p)
     star = thresholds(p)
     weights = {
@@ -101,7 +101,8 @@ def _volterra(y: Names, p: Names, transmission: Array) -> Array:
         "C": (p.omega + transmission * p.eta_C) / x2,
         "A": (p.alpha + transmission * p.eta_A) / x1,
     }
-    return sum(weight * (y[name] - star[f"{name}_star"] * jnp.log(y[name])) for name, weight in weights.items())
+    terms = [weight * (y[name] - star[f"{name}_star"] * jnp.log(y[name])) for name, weight in weights.items()]
+    return jnp.stack(terms).sum(0)
 
 
 ENTRY = Entry(

@@ -9,6 +9,13 @@ from hivjax.cli import options as o
 from hivjax.cli.session import Output, session
 from hivjax.cli.simulate import panels
 
+_OPENINGS = {
+    "no threshold": "No threshold",
+    "on the threshold": "The infection is on the threshold",
+    "depends on the start": "The outcome depends on the start",
+    "undecided": "Undecided",
+}
+
 
 def analyze(
     context: typer.Context,
@@ -22,7 +29,7 @@ def analyze(
     form: o.Format = "png",
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Say whether the infection dies out, persists or grows without bound, and why."""
+    """Say what becomes of the infection and why, checked against a simulation."""
     import numpy as np
     import pandas as pd
 
@@ -32,11 +39,7 @@ def analyze(
         model = o.load(model_name, preset, settings)
         found = hj.analyze(model, at=at)
         report.title = f"Analysis of {model.name}"
-        opening = (
-            "No threshold"
-            if found.verdict == "no threshold"
-            else f"The infection {'is ' * found.verdict.startswith('on')}{found.verdict}"
-        )
+        opening = _OPENINGS.get(found.verdict, f"The infection {found.verdict}")
         report.finding = f"{opening}. {found.reason}"
         report.data = {"model": model.name, **asdict(found)}
         state = {name: float(np.sum(value)) for name, value in (found.equilibrium or {}).items()}
@@ -44,7 +47,9 @@ def analyze(
             ("thresholds", "Thresholds", ["quantity", "value"], found.thresholds),
             (
                 "equilibrium",
-                "Endemic state" + " (mean over the period)" * (found.multipliers is not None),
+                "Endemic state"
+                + " (mean over the period)" * (found.multipliers is not None)
+                + " (composition, at the initial size)" * bool(found.thresholds.get("endemic_population_growth")),
                 ["compartment", "value"],
                 state,
             ),
@@ -64,7 +69,16 @@ def analyze(
         ):
             if values is not None:
                 report.tables[name] = Table(caption, pd.DataFrame({"real": values.real, "imaginary": values.imag}))
-        if found.verdict == "no threshold":
+        if sum(one.endemic for one in found.equilibria) > 1:
+            listed = [
+                {"kind": "endemic" if one.endemic else "disease-free", "stable": one.stable}
+                | {name: float(np.sum(value)) for name, value in one.state.items()}
+                for one in found.equilibria
+            ]
+            report.tables["equilibria"] = Table("Every steady state found", pd.DataFrame(listed))
+        if np.isinf(list(state.values())).any():
+            report.notes.append("A compartment that only counts, and that nothing reads, rises for ever: it is inf.")
+        if found.effective_r:
             report.notes.append(f"For example: --at {model.start:g}")
         names = list(model.compartments)
         report.figures["trajectories"] = Figure(

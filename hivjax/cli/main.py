@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from hivjax import __version__
-from hivjax.cli import analyze, demo, fit, models, optimize, sensitivity, simulate
-from hivjax.cli.session import say
+from hivjax.cli import analyze, demo, fit, inspect, interrupts, models, optimize, sensitivity, simulate
+from hivjax.cli.terminal import say
 from hivjax.errors import HivjaxError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -20,6 +20,7 @@ for command in (
     simulate.simulate,
     analyze.analyze,
     sensitivity.sensitivity,
+    inspect.inspect,
     fit.fit,
     optimize.optimize,
 ):
@@ -41,7 +42,7 @@ def run(arguments: Sequence[str]) -> int:
     try:
         status = app(list(arguments), prog_name="hivjax", standalone_mode=False, obj=list(arguments)) or 0
     except (KeyboardInterrupt, typer.Abort):
-        status = 130
+        status = interrupts.INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
@@ -50,8 +51,9 @@ def run(arguments: Sequence[str]) -> int:
             raise
         say(f"hivjax: {' '.join(message.split())[:1500]}", error=True)
         return 2
-    if status == 130:
-        say("hivjax: interrupted. Nothing was written.", error=True)
+    if status == interrupts.INTERRUPTED:
+        interrupts.unwinding.set()
+        say(interrupts.MESSAGE, error=True)
     return status
 
 
@@ -67,4 +69,9 @@ def _explanation(error: Exception) -> str | None:
 
 def main() -> None:
     gc.set_threshold(100_000, 20, 100)  # importing and tracing make many objects, and few of them are garbage
-    sys.exit(run(sys.argv[1:]))
+    interrupts.watch()
+    status = run(sys.argv[1:])
+    if status == interrupts.INTERRUPTED:
+        interrupts.leave()
+    gc.freeze()  # Python would otherwise search them all once more as it exits
+    sys.exit(status)

@@ -1,5 +1,6 @@
 """hivjax models"""
 
+from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
@@ -7,13 +8,14 @@ import typer
 
 import hivjax as hj
 from hivjax.cli import options as o
-from hivjax.cli.session import say
+from hivjax.cli.sources import load_source
+from hivjax.cli.terminal import say
 from hivjax.errors import InputError
 
 
 def models(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="A catalogue name or a model file to describe.")
+        str | None, typer.Argument(metavar="[NAME]", help=f"What to describe: a catalogue name, {o.FILES}.")
     ] = None,
     preset: o.Preset = None,
     export: Annotated[
@@ -22,33 +24,39 @@ def models(
     overwrite: o.Overwrite = False,
 ) -> None:
     """List the catalogue, describe one model, or write it as a model file."""
+    if name is None:
+        if export or preset:
+            raise InputError("--export and --preset need a model's name.")
+        # The list is kept as text, since building it would import JAX. A test holds it to the catalogue.
+        listing = (resources.files("hivjax") / "catalogue" / "listing.txt").read_text("utf-8")
+        say(f"Describe one with: hivjax models NAME\n\n{listing.rstrip()}")
+        return
     import numpy as np
     import pandas as pd
 
     from hivjax.catalogue import ENTRIES
     from hivjax.data.writing import write_file
+    from hivjax.model.entries import labelled, value_of
     from hivjax.report.page import Report, Table
 
-    if name is None:
-        if export or preset:
-            raise InputError("--export and --preset need a model's name.")
-        rows = [(key, ", ".join(entry.presets), hj.load_model(key)._spec.doc) for key, entry in ENTRIES.items()]
-        table = Table("Models", pd.DataFrame(rows, columns=["name", "presets", "what it is"]))
-        say(Report(finding="Describe one with: hivjax models NAME", tables={"": table}).text())
-        return
-    model = hj.load_model(name, preset)
+    model = load_source(name, preset)
     if export:
         write_file(export, hj.model_text(model), overwrite, "--overwrite")
         say(f"Wrote {export}")
         return
     spec = model._spec
-    parameters = [(key, np.asarray(p.value).tolist(), p.min, p.max, p.doc) for key, p in model.parameters.items()]
+    parameters = [
+        (entry, np.asarray(value_of(spec, model._values, entry)).tolist(), p.min, p.max, p.doc)
+        for key, p in model.parameters.items()
+        for entry in labelled(spec, key)
+    ]
     flows = [(key, route.source, route.target, route.new_infection) for key, route in spec.routes.items()]
     facts = {"Source": spec.theory.source, "Presets": ", ".join(ENTRIES[name].presets) if name in ENTRIES else ""}
     facts |= {
         label: ", ".join(names)
         for label, names in (("Compartments", spec.initial), ("Infected", spec.infected), ("Outputs", spec.outputs))
     }
+    facts |= {f"Stratum {stratum}": ", ".join(labels) for stratum, labels in spec.strata.labels}
     tables = {
         "parameters": Table("Parameters", pd.DataFrame(parameters, columns=["name", "value", "min", "max", "meaning"])),
         "flows": Table("Flows", pd.DataFrame(flows, columns=["name", "from", "to", "new infection"])),

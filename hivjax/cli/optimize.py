@@ -1,6 +1,6 @@
 """hivjax optimize"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -8,6 +8,11 @@ import hivjax as hj
 from hivjax.cli import options as o
 from hivjax.cli.session import Output, progress_bar, session
 from hivjax.errors import InputError
+
+if TYPE_CHECKING:
+    from hivjax.control.campaigns import Campaign
+    from hivjax.control.schedules import Control
+    from hivjax.report.page import Report
 
 
 def optimize(
@@ -48,48 +53,59 @@ def optimize(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Find the best schedule of a control, or the cheapest pulsed campaign that meets a target R0."""
+    usage = InputError(
+        "Give --control NAME=LO:HI and --cost for a schedule; or, for pulses, only --campaign-cost and --coverage-cost."
+    )
+    is_schedule = control is not None or cost is not None or bool(vary or burden or until or members)
+    if is_schedule and (campaign_cost is not None or coverage_cost is not None):
+        raise usage
+    with session(context, Output(out, page, form, overwrite, as_json), ["schedule.csv", "frontier.csv"]) as report:
+        varied = o.ranges("--vary", vary)
+        model = o.load(model_name, preset, settings, varied)
+        varied = o.by_entry(model, varied)
+        if campaign_cost is not None and coverage_cost is not None:
+            p_ends, period_ends = o.ends("--p-range", p_range), o.ends("--period-range", period_range)
+            with progress_bar("Searching"):
+                campaign = hj.least_cost_pulse(
+                    model, campaign_cost, coverage_cost, target=target, p_range=p_ends, T_range=period_ends
+                )
+            _describe_campaign(report, model.name, campaign)
+        elif control is not None and cost is not None:
+            ((name, text),) = o.pairs("--control", [control]).items()
+            ends = o.ends(f"--control {name}", text)
+            sets, end = o.ensemble(varied, members, seed, default=64), o.times(model, until, 2)[-1]
+            with progress_bar("Optimising") as progress:
+                best = hj.optimal_control(
+                    model, name, ends, end, cost=cost, burden=burden, params=sets, knots=knots, progress=progress
+                )
+            _describe_schedule(report, best, ends[0], is_ensemble=bool(sets))
+        else:
+            raise usage
+
+
+def _describe_campaign(report: "Report", model_name: str, best: "Campaign") -> None:
+    from hivjax.report.page import Figure, Table
+
+    report.title, report.finding = f"Least-cost campaign for {model_name}", best.message
+    keys = ("reachable", "message", "p", "T", "cost", "target", "frontier")
+    report.data = {key: getattr(best, key) for key in keys} | {"R0": best.r0}
+    report.tables["frontier"] = Table(f"Campaigns with R0 = {best.target:g}", best.to_pandas())
+    report.figures["frontier"] = Figure("The frontier and the best campaign.", lambda: hj.plot.frontier(best))
+
+
+def _describe_schedule(report: "Report", best: "Control", least: float, is_ensemble: bool) -> None:
     import pandas as pd
 
     from hivjax.report.page import Figure, Table
 
-    scheduling, pulsing = [control, cost], [campaign_cost, coverage_cost]
-    if sorted([scheduling.count(None), pulsing.count(None)]) != [0, 2] or (
-        control is None and (vary or burden or until or members)
-    ):
-        raise InputError(
-            "Give --control NAME=LO:HI and --cost for a schedule; or, "
-            "for pulses, only --campaign-cost and --coverage-cost."
-        )
-    with session(context, Output(out, page, form, overwrite, as_json), ["schedule.csv", "frontier.csv"]) as report:
-        varied = o.ranges("--vary", vary)
-        model = o.load(model_name, preset, settings, varied)
-        if control is None:
-            ranges = {
-                "p_range": o.interval("--p-range", p_range),
-                "T_range": o.interval("--period-range", period_range),
-            }
-            with progress_bar("Searching"):
-                best = hj.least_cost_pulse(model, campaign_cost, coverage_cost, target=target, **ranges)
-            report.title, report.finding = f"Least-cost campaign for {model.name}", best.message
-            report.data = {
-                key: getattr(best, key) for key in ("reachable", "message", "p", "T", "cost", "target", "frontier")
-            } | {"R0": best.r0}
-            report.tables["frontier"] = Table(f"Campaigns with R0 = {target:g}", best.to_pandas())
-            report.figures["frontier"] = Figure("The frontier and the best campaign.", lambda: hj.plot.frontier(best))
-            return
-        ((name, ends),) = o.ranges("--control", [control]).items()
-        sets, end = o.ensemble(varied, members, seed, default=64), o.times(model, until, 2)[-1]
-        with progress_bar("Optimising") as progress:
-            best = hj.optimal_control(
-                model, name, ends, end, cost=cost, burden=burden, params=sets, knots=knots, progress=progress
-            )
-        report.title = f"Optimal control of {name} in {model.name}"
-        report.finding = (
-            f"The best schedule of {name} has a total of {best.total:.6g}, "
-            f"against {best.baseline:.6g} with {name} held at {ends[0]:g}."
-        )
-        totals = {key: getattr(best, key) for key in ("burden", "cost", "total", "baseline")}
-        report.data = {"control": name, "t": best.t, "values": best.values, "converged": best.converged, **totals}
-        report.tables["totals"] = Table("Totals" + " (means over the ensemble)" * bool(sets), pd.DataFrame([totals]))
-        report.tables["schedule"] = Table("Schedule", best.to_pandas().reset_index(allow_duplicates=True))
-        report.figures["schedule"] = Figure("The best schedule.", lambda: hj.plot.control(best))
+    report.title = f"Optimal control of {best.name} in {best.model.name}"
+    report.finding = (
+        f"The best schedule of {best.name} has a total of {best.total:.6g}, "
+        f"against {best.baseline:.6g} with {best.name} held at {least:g}."
+    )
+    totals = {key: getattr(best, key) for key in ("burden", "cost", "total", "baseline")}
+    report.data = {"control": best.name, "t": best.t, "values": best.values, "converged": best.converged, **totals}
+    caption = "Totals (means over the ensemble)" if is_ensemble else "Totals"
+    report.tables["totals"] = Table(caption, pd.DataFrame([totals]))
+    report.tables["schedule"] = Table("Schedule", best.to_pandas().reset_index(allow_duplicates=True))
+    report.figures["schedule"] = Figure("The best schedule.", lambda: hj.plot.control(best))

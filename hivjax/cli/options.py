@@ -1,16 +1,33 @@
 """Options that several commands share, and how their text is read."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import hivjax as hj
+from hivjax.cli.sources import load_source
 from hivjax.errors import InputError, require_count
 
+if TYPE_CHECKING:
+    import numpy as np
+
+Interval = tuple[str | float, ...]
+
+FILES = "a model file, an SBML file, or FILE.py:NAME, which runs that file"
+
+
+def required(parameter: typer.CallbackParam, value: object) -> object:
+    """Typer 0.16 with Click 8.3 or newer lets a missing argument through."""
+    if value is None:
+        raise InputError(f"Missing argument {parameter.metavar!r}. See --help.")
+    return value
+
+
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A catalogue name (see `hivjax models`) or a model file.")
+    str, typer.Argument(callback=required, metavar="MODEL", help=f"A catalogue name (see `hivjax models`), {FILES}.")
 ]
 Preset = Annotated[str | None, typer.Option(help="A catalogue model's preset.")]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter. Repeat for more.")]
@@ -27,8 +44,16 @@ At = Annotated[float | None, typer.Option(help="Freeze the coefficients at this 
 Dt = Annotated[
     float | None, typer.Option(help="The largest step. By default the steps are chosen to meet the tolerance.")
 ]
+Stepper = Annotated[
+    str,
+    typer.Option("--stepper", help="auto, explicit, implicit (for stiff models), or euler (discrete time, with --dt)."),
+]
 Decimal = Annotated[str | None, typer.Option(help="The table's decimal mark, if it is ambiguous.")]
 SheetName = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold a table.")]
+Where = Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value.")]
+TimeColumn = Annotated[str | None, typer.Option(metavar="NAME", help="The column of times, if it is not recognised.")]
+DayFirst = Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")]
+Encoding = Annotated[str | None, typer.Option(help="The file's encoding, if it is guessed wrongly.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for the tables, figures and report.html.")]
 Page = Annotated[Path | None, typer.Option("--report", metavar="FILE", help="Write one self-contained HTML page.")]
@@ -46,11 +71,11 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     return found
 
 
-def number(label: str, text: Any) -> float:
+def number(label: str, text: str | float) -> float:
     try:
         value = float(text)
     except ValueError:
-        raise InputError(f"{label} needs a number, with a point for decimals; not {text[:40]!r}.") from None
+        raise InputError(f"{label} needs a number, with a point for decimals; not {str(text)[:40]!r}.") from None
     if not math.isfinite(value):
         raise InputError(f"{label} needs a finite number, not {text}.")
     return value
@@ -60,7 +85,7 @@ def numbers(flag: str, texts: list[str] | None) -> dict[str, float]:
     return {name: number(f"{flag} {name}", text) for name, text in pairs(flag, texts).items()}
 
 
-def interval(label: str, text: str) -> tuple:
+def interval(label: str, text: str) -> Interval:
     """LO:HI, or a distribution's name and its numbers."""
     first, *rest = text.split(":")
     is_named = first[:1].isalpha() and first.lower() not in ("nan", "inf")
@@ -69,26 +94,54 @@ def interval(label: str, text: str) -> tuple:
     return (first if is_named else number(label, first), *(number(label, part) for part in rest))
 
 
-def ranges(flag: str, texts: list[str] | None) -> dict[str, tuple]:
+def ends(label: str, text: str) -> tuple[float, float]:
+    """LO:HI alone."""
+    low, *rest = interval(label, text)
+    if isinstance(low, str):
+        raise InputError(f"{label} needs LO:HI, not {text[:40]!r}.")
+    return low, float(rest[0])
+
+
+def is_pjnz(path: Path) -> bool:
+    """By its ending, or for a file that was zipped again, by the members that Spectrum writes."""
+    import zipfile
+
+    if path.suffix.lower() != ".zip":
+        return path.suffix.lower() == ".pjnz"
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.lower().endswith((".pjn", ".spt", ".ep1", ".pjnz")) for name in archive.namelist())
+    except (zipfile.BadZipFile, OSError):
+        return False
+
+
+def ranges(flag: str, texts: list[str] | None) -> dict[str, Interval]:
     return {name: interval(f"{flag} {name}", text) for name, text in pairs(flag, texts).items()}
 
 
-def load(source: str, preset: str | None, settings: list[str] | None, varied: Any = ()) -> Any:
+def load(source: str, preset: str | None, settings: list[str] | None, varied: Iterable[str] = ()) -> "hj.Model":
     values = numbers("--set", settings)
     if both := set(values) & set(varied):
         raise InputError(f"{both.pop()!r} is both set and varied. Do one or the other.")
-    return hj.load_model(source, preset).replace(values)
+    return load_source(source, preset).replace(values)
+
+
+def by_entry(model: "hj.Model", varied: dict[str, Interval]) -> dict[str, Interval]:
+    """A range for a parameter with strata is one for each of its entries."""
+    from hivjax.model.entries import labelled
+
+    return {entry: given for name, given in varied.items() for entry in labelled(model._spec, name)}
 
 
 def ensemble(
-    varied: dict[str, tuple], members: int | None, seed: int, design: str = "lhs", default: int = 1024
-) -> dict[str, Any]:
+    varied: dict[str, Interval], members: int | None, seed: int, design: str = "lhs", default: int = 1024
+) -> "dict[str, np.ndarray]":
     if members is not None and not varied:
         raise InputError("--members needs something to vary. Add --vary NAME=LO:HI.")
     return hj.sample(varied, default if members is None else members, design=design, seed=seed) if varied else {}
 
 
-def times(model: Any, until: float | None, points: int) -> Any:
+def times(model: "hj.Model", until: float | None, points: int) -> "np.ndarray":
     import numpy as np
 
     end = model.start + model._spec.horizon if until is None else number("--until", until)

@@ -1,36 +1,65 @@
 """hivjax sensitivity"""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 import typer
 
 import hivjax as hj
 from hivjax.cli import options as o
-from hivjax.cli.session import Output, progress_bar, session
+from hivjax.cli.session import Output, session
+from hivjax.cli.terminal import progress_bar
 from hivjax.errors import InputError, require_known
 
 if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from hivjax.model.values import Array
     from hivjax.report.page import Report
+    from hivjax.sensitivity.global_indices import Sensitivity
 
 _SPREAD = 0.2
+_FIRST_YEAR, _LIFETIMES = 1000, 200  # in a model that starts after this year, a value this near its start is a date
 
 
-def on_ratio_scale(model: Any) -> list[str]:
+class _Common(TypedDict):
+    times: "np.ndarray"
+    at: float | None
+    dt: float | None
+    method: str
+
+
+def _numbers(model: "hj.Model") -> dict[str, float]:
+    """Each parameter that is one number, and each entry of those that have strata."""
+    import numpy as np
+
+    from hivjax.model.entries import labelled, value_of
+
+    spec = model._spec
+    values = {
+        entry: value_of(spec, model._values, entry) for name in model.parameters for entry in labelled(spec, name)
+    }
+    return {name: float(value) for name, value in values.items() if not np.ndim(value)}
+
+
+def on_ratio_scale(model: "hj.Model") -> list[str]:
     """The parameters for which a change by some percent has a meaning: not dates, phases or shared periods."""
 
     def is_date(value: float) -> bool:
-        return model.start > 1000 and abs(value - model.start) < 200
+        return model.start > _FIRST_YEAR and abs(value - model.start) < _LIFETIMES
 
-    scalars = {name: p.value for name, p in model.parameters.items() if not getattr(p.value, "shape", ())}
-    return [name for name, value in scalars.items() if not name.endswith((".period", ".phase")) and not is_date(value)]
+    named = _numbers(model).items()
+    return [name for name, x in named if not name.partition("[")[0].endswith((".period", ".phase")) and not is_date(x)]
 
 
-def _around(model: Any) -> dict[str, tuple]:
-    found = {}
+def _around(model: "hj.Model") -> dict[str, o.Interval]:
+    found: dict[str, o.Interval] = {}
+    values = _numbers(model)
     for name in on_ratio_scale(model):
-        p = model.parameters[name]
-        if p.value != 0 and not name.endswith(".amplitude") and p.min < p.max:
-            found[name] = (max(p.min, p.value - _SPREAD * abs(p.value)), min(p.max, p.value + _SPREAD * abs(p.value)))
+        value, declared = values[name], model._spec.declaration(name)
+        if value != 0 and ".amplitude" not in name and declared.min < declared.max:
+            change = _SPREAD * abs(value)
+            found[name] = (max(declared.min, value - change), min(declared.max, value + change))
     return found
 
 
@@ -50,6 +79,7 @@ def sensitivity(
     until: o.Until = None,
     at: o.At = None,
     dt: o.Dt = None,
+    stepper: o.Stepper = "auto",
     as_json: o.Json = False,
     out: o.Out = None,
     page: o.Page = None,
@@ -61,32 +91,45 @@ def sensitivity(
     with session(context, Output(out, page, form, overwrite, as_json), ["sensitivity.csv"]) as report:
         varied = o.ranges("--vary", vary)
         model = o.load(model_name, preset, settings, varied)
-        common = {"times": o.times(model, until, 51), "at": at, "dt": dt}
+        varied = o.by_entry(model, varied)
+        common = _Common(times=o.times(model, until, 51), at=at, dt=dt, method=stepper)
         report.title = f"Sensitivity of {of} in {model.name}"
         report.data = {"model": model.name, "of": of, "method": method}
         if method == "local":
             sets = o.ensemble(varied, members, seed, default=256)
             found = hj.elasticities(model, of, sets, wrt=on_ratio_scale(model), **common)
-            _local(report, model, of, found, bool(sets), common["times"] if of in model.outputs else None)
+            _local(
+                report, model, of, found, bool(sets), common["times"] if of.partition("[")[0] in model.outputs else None
+            )
             return
         if not varied:
             varied = _around(model)
             report.notes.append(f"With no --vary, each parameter was varied by ±{_SPREAD:.0%}, within its range.")
         with progress_bar("Running the ensemble") as progress:
-            extra = {"progress": progress} if method == "sobol" else {}
-            analysis = {"prcc": hj.prcc, "sobol": hj.sobol, "dgsm": hj.derivative_measures}[method]
-            result = analysis(model, of, varied, 1024 if members is None else members, seed=seed, **common, **extra)
+            count = 1024 if members is None else members
+            if method == "sobol":
+                result = hj.sobol(model, of, varied, count, seed=seed, progress=progress, **common)
+            else:
+                analysis = hj.prcc if method == "prcc" else hj.derivative_measures
+                result = analysis(model, of, varied, count, seed=seed, **common)
         _global(report, model, result, {"sobol": "total"}.get(method, method))
         report.data["ranges"] = varied
 
 
-def _ranked(table: Any, column: str, of: str) -> Any:
+def _ranked(table: "pd.DataFrame", column: str, of: str) -> "pd.DataFrame":
     if table[column].isna().all():
         raise InputError(f"{of} is zero or does not vary here, so there is nothing to rank.")
     return table.sort_values(column, key=abs, ascending=False)
 
 
-def _local(report: "Report", model: Any, of: str, found: dict[str, Any], is_ensemble: bool, times: Any) -> None:
+def _local(
+    report: "Report",
+    model: "hj.Model",
+    of: str,
+    found: "dict[str, Array]",
+    is_ensemble: bool,
+    times: "np.ndarray | None",
+) -> None:
     import numpy as np
     import pandas as pd
 
@@ -117,7 +160,7 @@ def _local(report: "Report", model: Any, of: str, found: dict[str, Any], is_ense
         )
 
 
-def _global(report: "Report", model: Any, result: Any, measure: str) -> None:
+def _global(report: "Report", model: "hj.Model", result: "Sensitivity", measure: str) -> None:
     from hivjax.report.page import Figure, Table
 
     table = result.to_pandas()
@@ -136,10 +179,10 @@ def _global(report: "Report", model: Any, result: Any, measure: str) -> None:
     report.figures["indices"] = Figure("Indices with 95% intervals.", lambda: hj.plot.indices(result))
     report.data |= {"t": result.t, "indices": result.estimate, "lower": result.lower, "upper": result.upper}
     report.data |= {"runs": result.runs, "failed": result.failed}
-    if result.t is not None:
+    if (times := result.t) is not None:
         report.tables["over_time"] = Table("", table, shown=False)
         label = f"{measure} index of {result.of}"
         report.figures["over_time"] = Figure(
             "Indices over time.",
-            lambda: hj.plot.over_time(result.t, result[measure], label=label, time_unit=model._spec.time_unit),
+            lambda: hj.plot.over_time(times, result[measure], label=label, time_unit=model._spec.time_unit),
         )

@@ -1,13 +1,10 @@
-"""What surrounds every command: the compilation cache, progress, warnings, and writing the results."""
+"""What surrounds every command: the compilation cache, its status, warnings, and writing the results."""
 
 import contextlib
 import os
-import re
 import shlex
-import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -15,20 +12,12 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from hivjax.errors import HivjaxWarning, require_known
+from hivjax.cli import interrupts
+from hivjax.cli.terminal import progress_bar, say, status_shown
+from hivjax.errors import HivjaxWarning, InputError, require_known
 
 if TYPE_CHECKING:
     from hivjax.report.page import Report
-
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_LOG_EVERY = 3.0  # seconds between progress lines when standard error is not a terminal
-
-
-def say(text: str, error: bool = False) -> None:
-    """Print without control characters from users' files, and without failing on letters that the terminal lacks."""
-    stream = sys.stderr if error else sys.stdout
-    encoding = stream.encoding or "utf-8"
-    print(_CONTROLS.sub("", text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def fresh_folder(stem: str) -> Path:
@@ -36,38 +25,15 @@ def fresh_folder(stem: str) -> Path:
     return next(path for n in count(1) if not (path := Path(stem if n == 1 else f"{stem}-{n}")).exists())
 
 
-def _keep_compiled_code() -> None:
-    import jax
+def _keep_compiled_code() -> Path | None:
+    from hivjax.parallel.cache import enable_cache
 
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = os.environ.get("HIVJAX_CACHE", str(home / "hivjax"))
-    with contextlib.suppress(OSError):
-        if folder:
-            os.makedirs(folder, mode=0o700, exist_ok=True)
-        if folder and os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-@contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def log(done: int, total: int) -> None:
-            nonlocal last
-            if time.monotonic() - last > _LOG_EVERY:
-                last = time.monotonic()
-                say(f"{label}: {100 * done // total}%", error=True)
-
-        yield log
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    try:
+        return enable_cache()
+    except InputError as error:
+        if os.environ.get("HIVJAX_CACHE"):
+            say(f"warning: {error} Compiled code is not kept.", error=True)
+        return None
 
 
 @dataclass(frozen=True)
@@ -88,19 +54,27 @@ def session(context: typer.Context, output: Output, files: Sequence[str]) -> Ite
     require_known("--format", output.form, ("png", "svg", "pdf"))
     report = Report(command=shlex.join(["hivjax", *context.obj]))
     with contextlib.ExitStack() as stack:
-        folder, page = (
-            None if place is None else stack.enter_context(Folder(place, names, output.overwrite, "--overwrite"))
-            for place, names in (
-                (output.folder, [*files, PAGE]),
-                (output.page and output.page.parent, [output.page.name] if output.page else []),
-            )
-        )
+
+        def staged(place: Path, names: list[str]) -> Folder:
+            folder = stack.enter_context(Folder(place, names, output.overwrite, "--overwrite"))
+            interrupts.cleanups.append(folder.clear_away)
+            stack.callback(interrupts.cleanups.pop)
+            return folder
+
+        folder = staged(output.folder, [*files, PAGE]) if output.folder else None
+        page = staged(output.page.parent, [output.page.name]) if output.page else None
         os.environ.setdefault("MPLBACKEND", "Agg")
-        _keep_compiled_code()
-        with warnings.catch_warnings(record=True) as caught:
+        with status_shown(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", HivjaxWarning)
+            cache = _keep_compiled_code()
             yield report
-            images = report.draw(output.form) if folder or page else {}
+            with progress_bar("Drawing"):
+                images = report.draw(output.form) if folder or page else {}
+        if cache:
+            from hivjax.parallel.cache import discard_damaged
+
+            for message in caught:
+                discard_damaged(cache, str(message.message))
         report.warnings = list(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, HivjaxWarning)))
         if folder:
             report.write(folder, images, output.form)

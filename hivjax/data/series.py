@@ -1,12 +1,37 @@
 """A reported time series."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hivjax.errors import DataError
 
 FIELDS = ("t", "value", "lower", "upper", "below", "above")
+DETAILS = ("site", "routine", "tested", "standard_error")  # None in a series that does not have them
+_SAME_LENGTH = 1.2  # months, and calendar years, differ in length by less than this factor
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def even_periods(t: np.ndarray) -> np.ndarray:
+    """Periods of about the shortest gap between the rising times `t`. A longer gap is taken for missing values."""
+    if len(t) < 2:
+        return np.full(len(t), np.nan)
+    gaps = np.diff(t, append=np.inf)
+    usual = np.median(gaps[gaps < _SAME_LENGTH * gaps.min()])
+    return np.where(gaps < _SAME_LENGTH * usual, gaps, usual)
+
+
+def periods_from_spacing(t: np.ndarray) -> np.ndarray:
+    """`even_periods`, except that two or more whole years in a row are years, even if quarters come before or after."""
+    periods = even_periods(t)
+    starts_year = t == np.round(t)
+    fills_year = starts_year & (np.diff(t, append=np.inf) >= 1)
+    follows_year = np.diff(t, prepend=-np.inf) == 1
+    in_run = fills_year & ((follows_year & np.roll(fills_year, 1)) | np.roll(follows_year & fills_year, -1))
+    return np.where(in_run, 1.0, periods)
 
 
 class Series:
@@ -15,6 +40,12 @@ class Series:
     Attributes:
         lower, upper: published bounds; NaN where there are none.
         below, above: True where the true value is only known to be below or above `value`.
+        inclusive: True where such a limit may itself be the value, as in `≤5`.
+        period: the length of time that each value covers, from its `t` on, if it is a count. A file's years, quarters
+            and months state it. Otherwise it comes from the spacing of the times, those of missing values included.
+        site: the clinic or survey that each value is from. Different sites may report at the same time.
+        routine: True for a site's routine testing, and False for its sentinel surveillance. It may report both.
+        tested, standard_error: the sample size and the standard error of each value, for likelihoods that use them.
 
     >>> hj.Series([2001, 2000, 2002], [5, 3, np.nan]).value
     array([3., 5.])
@@ -22,20 +53,27 @@ class Series:
 
     def __init__(
         self,
-        t: Any,
-        value: Any,
-        lower: Any = None,
-        upper: Any = None,
-        below: Any = None,
-        above: Any = None,
+        t: ArrayLike,
+        value: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+        above: ArrayLike | None = None,
         *,
         name: str = "",
         location: str | None = None,
+        period: ArrayLike | None = None,
+        inclusive: ArrayLike | None = None,
+        site: ArrayLike | None = None,
+        routine: ArrayLike | None = None,
+        tested: ArrayLike | None = None,
+        standard_error: ArrayLike | None = None,
     ) -> None:
-        given = dict(zip(FIELDS, (t, value, lower, upper, below, above)))
+        given = dict(zip(FIELDS, (t, value, lower, upper, below, above)), inclusive=inclusive)
+        given["period"] = np.full(np.shape(t), period) if period is not None and np.ndim(period) == 0 else period
         arrays: dict[str, np.ndarray] = {}
         for field, numbers in given.items():
-            blank = 0 if field in ("below", "above") else np.nan
+            blank = 0 if field in ("below", "above", "inclusive") else np.nan
             try:
                 arrays[field] = np.full(np.shape(t), blank) if numbers is None else np.array(numbers, float)
             except (TypeError, ValueError):
@@ -44,32 +82,67 @@ class Series:
                 raise DataError(f"A series' `{field}` has shape {arrays[field].shape}. Give one number for each time.")
         if not np.isfinite(arrays["t"]).all() or np.isinf(arrays["value"]).any():
             raise DataError("A series' times must be finite, and its values finite or NaN for missing.")
+        if (arrays["period"] <= 0).any() or np.isinf(arrays["period"]).any():
+            raise DataError("A series' `period` must be positive and finite.")
+        listed, place = np.unique(arrays["t"], return_inverse=True)
+        periods = np.where(np.isnan(arrays["period"]), periods_from_spacing(listed)[place], arrays["period"])
         order = np.argsort(arrays["t"], kind="stable")
         order = order[~np.isnan(arrays["value"][order])]
         self.t, self.value, self.lower, self.upper = (arrays[field][order] for field in FIELDS[:4])
         self.below, self.above = (arrays[field][order] != 0 for field in FIELDS[4:])
+        self.period, self.inclusive = periods[order], arrays["inclusive"][order] != 0
         self.name, self.location = name, location
+
+        def in_order(field: str, given: ArrayLike | None, kind: type) -> np.ndarray | None:
+            try:
+                return None if given is None else np.broadcast_to(np.asarray(given, kind), np.shape(t))[order]
+            except (TypeError, ValueError):
+                each = {str: "name", bool: "True or False", float: "number"}[kind]
+                raise DataError(f"A series' `{field}` must be one {each}, or one for each time.") from None
+
+        if routine is not None and not np.isin(routine, (0, 1)).all():
+            raise DataError("A series' `routine` must be True or False for each time.")
+        self.site, self.routine = in_order("site", site, str), in_order("routine", routine, bool)
+        self.tested = in_order("tested", tested, float)
+        self.standard_error = in_order("standard_error", standard_error, float)
         where = f" of {location}" if location else ""
-        if (twice := np.diff(self.t) == 0).any():
-            raise DataError(
-                f"The series{where} has the time {self.t[1:][twice][0]:g} twice. Keep one value for each time."
-            )
+        self._require_distinct(where)
         if (swapped := self.lower > self.upper).any():
             raise DataError(f"The series{where} has its lower bound above its upper at {self.t[swapped][0]:g}.")
+
+    def _require_distinct(self, where: str) -> None:
+        seen = set()
+        for key in zip(*(part.tolist() for part in (self.t, self.site, self.routine) if part is not None)):
+            if key in seen:
+                remedy = "each time" if self.site is None else f"each time at the site {key[1][:40]!r}"
+                raise DataError(f"The series{where} has the time {key[0]:g} twice. Keep one value for {remedy}.")
+            seen.add(key)
+
+    @property
+    def details(self) -> dict[str, np.ndarray]:
+        """Those of `site`, `routine`, `tested` and `standard_error` that it has."""
+        return {field: getattr(self, field) for field in DETAILS if getattr(self, field) is not None}
+
+    @property
+    def repeats_times(self) -> bool:
+        return bool((np.diff(self.t) == 0).any())
 
     def between(self, first: float = -np.inf, last: float = np.inf) -> "Series":
         """The part from the time `first` to `last`, both included."""
         kept = (self.t >= first) & (self.t <= last)
-        return Series(*(getattr(self, field)[kept] for field in FIELDS), name=self.name, location=self.location)
+        columns = [getattr(self, field)[kept] for field in FIELDS]
+        details = {field: values[kept] for field, values in {**self.details, "inclusive": self.inclusive}.items()}
+        return Series(*columns, name=self.name, location=self.location, period=self.period[kept], **details)
 
     def first_fall(self) -> float | None:
         falls = (np.diff(self.value) < 0) & ~self.below[:-1] & ~self.above[1:]
         return float(self.t[1:][falls][0]) if falls.any() else None
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame({field: getattr(self, field) for field in FIELDS[1:]}, pd.Index(self.t, name="time"))
+        columns = {field: getattr(self, field) for field in FIELDS[1:]} | self.details
+        return pd.DataFrame(columns, pd.Index(self.t, name="time"))
 
     def __len__(self) -> int:
         return len(self.t)

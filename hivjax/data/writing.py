@@ -9,11 +9,14 @@ import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import TracebackType
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from hivjax.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -72,10 +75,14 @@ class Folder:
         except OSError as failure:
             raise self._failure(failure) from None
         finally:
-            shutil.rmtree(self._staging, ignore_errors=True)
-            for folder in self._created:  # only those that stayed empty go
-                with contextlib.suppress(OSError):
-                    folder.rmdir()
+            self.clear_away()
+
+    def clear_away(self) -> None:
+        """Remove what has not been put in place, and the folders that were made for it and stayed empty."""
+        shutil.rmtree(self._staging, ignore_errors=True)
+        for folder in self._created:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
 
 
 def write_file(
@@ -86,10 +93,10 @@ def write_file(
         folder.write(file.name, content)
 
 
-def csv_text(table: Any) -> bytes:
+def csv_text(table: "pd.DataFrame") -> bytes:
     """A DataFrame as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def as_text(cell: Any) -> Any:
+    def as_text(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
 
     safe = table.rename(columns=as_text)
@@ -100,7 +107,7 @@ def csv_text(table: Any) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to read other letters
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """Nested lists and dicts of what JSON holds: what is not finite becomes null, and a complex number a pair."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
@@ -113,5 +120,5 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def json_text(document: Any) -> str:
+def json_text(document: object) -> str:
     return json.dumps(plain(document), indent=1, allow_nan=False) + "\n"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.model.coefficients import Sinusoid
 from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Values, as_numbers, concrete, constants, evaluate, is_traced
+from hivjax.model.values import Array, Numbers, Value, Values, as_numbers, concrete, constants, evaluate, is_traced
+
+Tree = TypeVar("Tree")
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Batch:
     def traced(self) -> bool:
         return self.model_is_traced or is_traced(self.values)
 
-    def take(self, members: Any) -> "Batch":
+    def take(self, members: int | slice | np.ndarray) -> "Batch":
         """The members at an index array or slice; a whole number gives one member without the axis."""
         values = {name: v[members] if name in self.varying else v for name, v in self.values.items()}
         return Batch(values, () if isinstance(members, int) else self.varying)
@@ -43,18 +45,16 @@ class Batch:
     def column(self, name: str) -> Array:
         """One value with a leading axis of members, whether it varies or not."""
         value = self.values[name]
-        return (
-            value
-            if name in self.varying
-            else (jnp if is_traced(value) else np).broadcast_to(value, (self.size, *np.shape(value)))
-        )
+        if name in self.varying:
+            return value
+        return (jnp if is_traced(value) else np).broadcast_to(value, (self.size, *np.shape(value)))
 
-    def unbatch(self, tree: Any) -> Any:
+    def unbatch(self, tree: Tree) -> Tree:
         """Drop the axis of members from results when no value was an array."""
         if self.varying:
             return tree
         if isinstance(tree, dict):  # JAX would sort the keys
-            return {name: leaf[0] for name, leaf in tree.items()}
+            return type(tree)({name: leaf[0] for name, leaf in tree.items()})
         return jax.tree.map(lambda leaf: leaf[0], tree)
 
     def each(self, function: Callable[[Values], Array]) -> np.ndarray:
@@ -65,7 +65,7 @@ class Batch:
             axes = {name: 0 if name in self.varying else None for name in self.values}
             return np.asarray(jax.vmap(function, (axes,))(dict(self.values)))
 
-    def evaluate(self, value: Any) -> np.ndarray:
+    def evaluate(self, value: Value | Numbers) -> np.ndarray:
         """A number, parameter name or function of `p`, with a leading axis of members or of one."""
         if callable(value):
             return self.each(lambda values: evaluate(value, constants(values)))
@@ -84,7 +84,7 @@ class Batch:
         return np.unique(np.concatenate([extremes, spaced]))
 
 
-def checked_batch(spec: Spec, given: Mapping[str, Any]) -> Batch:
+def checked_batch(spec: Spec, given: Mapping[str, object], check_cycles: bool = True) -> Batch:
     """Check names, shapes and ranges, and find which values vary between members."""
     values, sizes = {}, {}
     for name, raw in given.items():
@@ -96,22 +96,22 @@ def checked_batch(spec: Spec, given: Mapping[str, Any]) -> Batch:
                 one, many = (f"shape {shape}", f"shape {('members', *shape)}") if shape else ("a number", "a 1-D array")
                 raise InputError(f"Parameter {name!r} has shape {value.shape}. Give {one}, or {many} for an ensemble.")
             sizes[name] = len(value)
-        _check_range(f"Parameter {name!r}", concrete(value), declared.min, declared.max, name in sizes)
+        check_range(f"Parameter {name!r}", concrete(value), declared.min, declared.max, name in sizes)
         values[name] = value
     if len(set(sizes.values())) > 1:
         listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
         raise InputError(f"Parameter arrays must have one value for each member, but {listed}.")
-    for name, declared in spec.coefficients.items():
-        if isinstance(declared.value, Sinusoid):
+    for name, coefficient in spec.coefficients.items():
+        if check_cycles and isinstance(coefficient.value, Sinusoid):
             mean, swing = (concrete(values[f"{name}.{number}"]) for number in ("mean", "amplitude"))
             if mean is not None and swing is not None and mean.ndim + swing.ndim <= 2:
                 for extreme in (mean - np.abs(swing), mean + np.abs(swing)):
                     label = f"Over its cycle ({name}.mean ± {name}.amplitude), {name!r}"
-                    _check_range(label, extreme, declared.min, declared.max, extreme.ndim > 0)
+                    check_range(label, extreme, coefficient.min, coefficient.max, extreme.ndim > 0)
     return Batch(values, tuple(sizes), spec.holds_tracers)
 
 
-def _check_range(label: str, value: np.ndarray | None, lowest: float, highest: float, varies: bool) -> None:
+def check_range(label: str, value: np.ndarray | None, lowest: float, highest: float, varies: bool) -> None:
     if value is not None and (value.min() < lowest or value.max() > highest):
         index = tuple(np.argwhere((value < lowest) | (value > highest))[0])
         where = f" for member {index[0]}" if varies else ""

@@ -1,17 +1,21 @@
 """Coefficients that change with time or age. Their own numbers are parameters, named `beta.mean` and so on."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hivjax.errors import ModelError
-from hivjax.model.values import Array, Names, Value, Values, as_numbers
+from hivjax.model.values import Array, Names, Parameter, Value, Values, as_numbers
 
+Number: TypeAlias = ArrayLike | Parameter  # a `Parameter` gives it a range of its own
+
+_SHORT_TABLE = 128  # times
 _SINE_SERIES = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
@@ -30,16 +34,25 @@ def sine_of_turns(turns: Array) -> Array:
 sine_of_turns.defjvps(lambda tangent, _, turns: tangent * (2 * math.pi) * sine_of_turns(turns + 0.25))
 
 
+@jax.jit  # so that a model with many is traced once for all
+def _sinusoid(t: Array, mean: Array, amplitude: Array, period: Array, phase: Array) -> Array:
+    return mean + amplitude * sine_of_turns(t * (1 / period) + phase * (0.5 / math.pi))
+
+
 class Coefficient:
     """A parameter that is a function of time."""
 
     levels: ClassVar[tuple[str, ...]] = ()  # the numbers that share the coefficient's own range
     positive: ClassVar[tuple[str, ...]] = ()
 
-    def numbers(self) -> dict[str, Any]:
+    def numbers(self) -> Mapping[str, Number]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
-    def form(self) -> Any:
+    def settings(self) -> dict[str, object]:
+        """What a model file states besides the numbers."""
+        return {}
+
+    def form(self) -> object:
         """What is compiled in. Coefficients of one form share their compiled code."""
         return type(self)
 
@@ -49,6 +62,10 @@ class Coefficient:
     def breaks(self, name: str) -> tuple[Value, ...]:
         """The times at which the value jumps or has a corner."""
         return ()
+
+    def drawn_future(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        """Draws of those of its numbers that act only after any data, for a fit's bands and projections."""
+        return {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +77,15 @@ class Sinusoid(Coefficient):
     ['beta.mean', 'beta.amplitude', 'beta.period', 'beta.phase']
     """
 
-    mean: Any
-    amplitude: Any
-    period: Any = 1.0
-    phase: Any = 0.0
+    mean: Number
+    amplitude: Number
+    period: Number = 1.0
+    phase: Number = 0.0
     levels = ("mean",)
     positive = ("period",)
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
-        turns = t * (1 / own["period"]) + own["phase"] * (0.5 / math.pi)
-        return own["mean"] + own["amplitude"] * sine_of_turns(turns)
+        return _sinusoid(t, **own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +97,9 @@ class Step(Coefficient):
     True
     """
 
-    before: Any
-    after: Any
-    at: Any
+    before: Number
+    after: Number
+    at: Number
     levels = ("before", "after")
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
@@ -101,10 +117,10 @@ class Ramp(Coefficient):
     True
     """
 
-    before: Any
-    after: Any
-    at: Any
-    width: Any
+    before: Number
+    after: Number
+    at: Number
+    width: Number
     levels = ("before", "after")
     positive = ("width",)
 
@@ -116,40 +132,46 @@ class Ramp(Coefficient):
 class Table(Coefficient):
     """Straight lines through `values` at `times`, constant before the first time and after the last.
 
+    A time that is listed twice is a jump, from the first of its values to the second.
+
     >>> hj.load_model("sica").replace({"phi": hj.Table([0, 10], [0, 1])}).parameters["phi.values"].value
     array([0., 1.])
     """
 
-    times: Any
-    values: Any
+    times: Sequence[float] | np.ndarray
+    values: Number
     levels = ("values",)
 
     def __post_init__(self) -> None:
         times = as_numbers("A table's times", self.times)
-        if times.ndim != 1 or times.size < 2 or (np.diff(times) <= 0).any():
-            raise ModelError("A table needs two or more times, in rising order.")
-        values = self.values.value if hasattr(self.values, "doc") else self.values
+        if times.ndim != 1 or times.size < 2 or (np.diff(times) < 0).any() or (times[2:] == times[:-2]).any():
+            raise ModelError("A table needs two or more times, in rising order. For a jump, list its time twice.")
+        values = self.values.value if isinstance(self.values, Parameter) else self.values
         if np.shape(values) != times.shape:
             raise ModelError(f"A table needs one value for each of its {times.size} times.")
         object.__setattr__(self, "times", tuple(times.tolist()))
 
-    def numbers(self) -> dict[str, Any]:
+    def numbers(self) -> Mapping[str, Number]:
         return {"values": self.values}
 
-    def form(self) -> Any:
+    def settings(self) -> dict[str, object]:
+        return {"times": list(self.times)}
+
+    def form(self) -> object:
         return Table, self.times
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
-        method = "compare_all" if len(self.times) <= 64 else "scan_unrolled"
-        times = jnp.asarray(self.times)
-        right = jnp.clip(jnp.searchsorted(times, t, side="right", method=method), 1, len(self.times) - 1)
-        share = (t - times[right - 1]) / (times[right] - times[right - 1])
-        share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
-        values = jnp.asarray(own["values"])
-        return (1 - share) * values[right - 1] + share * values[right]
+        times, values = np.asarray(self.times), jnp.asarray(own["values"])
+        # Counting the times that have passed is one fused operation, where a search would be a loop in every step.
+        method = "compare_all" if len(times) <= _SHORT_TABLE else "scan"
+        passed = jnp.searchsorted(times, t, side="right", method=method)
+        before, after = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(times) - 1)
+        begin, end = jnp.asarray(times)[before], jnp.asarray(times)[after]
+        share = (t - begin) / jnp.where(end > begin, end - begin, 1)
+        return values[before] + share * (values[after] - values[before])
 
     def breaks(self, name: str) -> tuple[Value, ...]:
-        return self.times
+        return tuple(dict.fromkeys(self.times))
 
 
 class OfTime(Coefficient):
@@ -164,10 +186,10 @@ class OfTime(Coefficient):
         self.function = function
         self._numbers = dict(numbers or {})
 
-    def numbers(self) -> dict[str, Any]:
+    def numbers(self) -> Mapping[str, Number]:
         return self._numbers
 
-    def form(self) -> Any:
+    def form(self) -> object:
         return type(self), self.function, tuple(self._numbers)
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
@@ -183,4 +205,4 @@ class OfAge(OfTime):
     """
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
-        return lambda age: self.function(age, **own)
+        return lambda age: self.function(age, **own)  # type: ignore[return-value]  # `Cohorts.rate` calls it

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +90,7 @@ class Window(Kernel):
     def density(self, s: Array, p: Names) -> Array:
         raise NotImplementedError
 
-    def grading(self, p: Names) -> Array:
+    def grading(self, p: Names) -> Array | int:
         """The power of u that gives the lag. Above 1 it crowds the nodes towards the short end."""
         return 1
 
@@ -219,7 +218,7 @@ def _are_weights(weights: Array) -> Array:
     return jnp.all(weights >= 0) & (weights.sum() > 0)
 
 
-def _freeze_pairs(kernel: Any, least: int) -> None:
+def _freeze_pairs(kernel: "Points | Tabulated", least: int) -> None:
     lags, weights = (
         tuple(v if isinstance(v, str) or callable(v) else float(v) for v in values)
         for values in (kernel.lags, kernel.weights)

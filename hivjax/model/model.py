@@ -3,8 +3,8 @@
 import dataclasses
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,14 +12,26 @@ import numpy as np
 from hivjax.errors import InputError, ModelError, require_known
 from hivjax.model.batch import Batch, checked_batch
 from hivjax.model.coefficients import Coefficient, OfTime
+from hivjax.model.entries import is_entry, with_entries
 from hivjax.model.kernels import Delay
 from hivjax.model.parts import AgeStructured, Flow, Pulse
-from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Parameter, Value, Values, as_numbers, concrete, constants, evaluate
+from hivjax.model.per_member import split_members
+from hivjax.model.spec import Initial, Spec
+from hivjax.model.strata import Declared, Strata, split
+from hivjax.model.values import Array, Numbers, Parameter, Value, Values, as_numbers, concrete
+from hivjax.model.versions import up_to_date
 
-_SMALLEST_POSITIVE = 1e-30
-_VARIANTS: OrderedDict[Hashable, Spec] = OrderedDict()  # lets equal variants share compiled code
+Default: TypeAlias = Numbers | Coefficient | Callable[..., Array]
+Params: TypeAlias = Mapping[str, Default | Parameter[Default]]
+InitialValues: TypeAlias = Mapping[str, Value | Numbers | AgeStructured]
+Histories: TypeAlias = Mapping[str, Value | Numbers]
+Outputs: TypeAlias = Mapping[str, Callable[..., Array]]
+
+_SMALLEST_POSITIVE = 1e-30  # the lower bound of a period or a width
+_VARIANTS: OrderedDict[object, Spec] = OrderedDict()  # lets equal variants share compiled code
 _VARIANTS_KEPT = 64
+
+Entry = TypeVar("Entry")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -36,12 +48,15 @@ class Model:
         history: values before the start, as numbers or functions of `(t, p)`. The default is the initial state.
         pulses: named `Pulse` objects.
         outputs: named functions of `(t, y, p)` or `(t, y, p, flow)`; `flow` gives flows' rates and delays.
+        strata: each stratum's labels, or their number. Keys of `initial`, `parameters` and `outputs` then name
+            their axes, as in `"I[risk, stage]"`.
         switches: times at which `flows` itself jumps, so that steps end there.
         start: the time of the initial state.
         period: the period of any seasonal terms. Sinusoids and periodic pulses supply their own.
         step: the step used under JAX transformations. By default it is tuned at the default values.
         signed: whether compartments may go negative.
         free: the parameters that `fit` estimates by default.
+        priors: the priors that `fit` gives to parameters when they are free, written as in `sample`.
 
     >>> def flows(t, y, p):
     ...     return {
@@ -61,24 +76,33 @@ class Model:
         self,
         flows: Callable[..., Mapping[str, Flow]],
         *,
-        initial: Mapping[str, Any],
-        parameters: Mapping[str, Any] | None = None,
+        initial: InitialValues,
+        parameters: Params | None = None,
         infected: Sequence[str] = (),
         delays: Mapping[str, Delay] | None = None,
-        history: Mapping[str, Any] | None = None,
+        history: Histories | None = None,
         pulses: Mapping[str, Pulse] | None = None,
-        outputs: Mapping[str, Callable[..., Array]] | None = None,
+        outputs: Outputs | None = None,
+        strata: Declared | None = None,
         switches: Sequence[Value] = (),
         start: float = 0.0,
         period: Value | None = None,
         step: float | None = None,
         signed: bool = False,
         free: Sequence[str] = (),
+        priors: Mapping[str, tuple] | None = None,
         name: str = "model",
         doc: str = "",
         time_unit: str = "years",
     ) -> None:
-        flat, coefficients, values = _flatten(parameters or {})
+        named = Strata.of(strata or {})
+        initial, compartments = _without_axes(initial, named)
+        parameters, arrays = _without_axes(parameters or {}, named)
+        outputs, reported = _without_axes(outputs or {}, named)
+        named.require_few_states(compartments)
+        named = named.with_axes(arrays | compartments | reported)
+        flat, coefficients, values = _flatten(parameters, named)
+        numbers = [name for name, own in flat.items() if own.value.ndim and name.rpartition(".")[0] in coefficients]
         self._spec = Spec(
             name=name,
             doc=doc,
@@ -90,7 +114,8 @@ class Model:
             delays=dict(delays or {}),
             history=dict(history or {}),
             pulses=dict(pulses or {}),
-            outputs=dict(outputs or {}),
+            outputs=outputs,
+            strata=named.with_axes({name: arrays[name.rpartition(".")[0]] for name in numbers}),
             switches=tuple(switches),
             start=float(as_numbers("start", start)),
             period=period,
@@ -98,6 +123,7 @@ class Model:
             signed=signed,
             time_unit=time_unit,
             free=tuple(free),
+            priors=dict(priors or {}),
         )
         _validate(self._spec)
         self._values = dict(checked_batch(self._spec, values).values)
@@ -115,7 +141,7 @@ class Model:
         return tuple(self._spec.initial)
 
     @property
-    def parameters(self) -> dict[str, Parameter]:
+    def parameters(self) -> dict[str, Parameter[Array]]:
         """Every number that can be set, with its current value, range and meaning."""
         names = dict.fromkeys([*self._spec.parameters, *self._values])
         return {n: dataclasses.replace(self._spec.declaration(n), value=self._values[n][()]) for n in names}
@@ -127,11 +153,11 @@ class Model:
 
     def replace(
         self,
-        params: Mapping[str, Any] | None = None,
+        params: Params | None = None,
         *,
-        initial: Mapping[str, Any] | None = None,
-        history: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, Callable[..., Array]] | None = None,
+        initial: InitialValues | None = None,
+        history: Histories | None = None,
+        outputs: Outputs | None = None,
     ) -> "Model":
         """A copy with other values. A parameter may become a coefficient, or by `Parameter` get another range.
 
@@ -152,6 +178,18 @@ class Model:
         return f"Model({self.name!r}: {', '.join(self.compartments)}; {len(self._values)} parameters)"
 
 
+def _without_axes(entries: Mapping[str, Entry], strata: Strata) -> tuple[dict[str, Entry], dict[str, tuple[str, ...]]]:
+    """The entries by their plain names, and the strata that their keys name."""
+    plain, axes = {}, {}
+    for key, entry in entries.items():
+        name, own = split(key) if strata.labels else (key, ())
+        if name in plain:
+            raise ModelError(f"{name!r} is declared twice.")
+        strata.shape(own)
+        plain[name], axes[name] = entry, own
+    return plain, axes
+
+
 def assemble(spec: Spec, values: Values) -> Model:
     model = object.__new__(Model)
     model._spec, model._values = spec, dict(values)
@@ -160,42 +198,56 @@ def assemble(spec: Spec, values: Values) -> Model:
 
 def resolve(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
-    initial: Mapping[str, Any] | None = None,
-    history: Mapping[str, Any] | None = None,
-    outputs: Mapping[str, Callable[..., Array]] | None = None,
+    initial: InitialValues | None = None,
+    history: Histories | None = None,
+    outputs: Outputs | None = None,
+    check_cycles: bool = True,
 ) -> tuple[Spec, Batch]:
     """The structure and the checked values that a call's arguments describe."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a model, not {repr(model)[:60]}. Get one from hj.load_model or hj.Model.")
-    spec, values = model._spec, dict(model._values)
+    spec, values = up_to_date(model._spec), dict(model._values)
     given = {"params": params, "initial": initial, "history": history}
     for label, mapping in given.items():
         if mapping is not None and not hasattr(mapping, "items"):
             raise InputError(f"`{label}` must be a dict from names to values, not {type(mapping).__name__}.")
-    numbers = {} if params is None else {str(name): value for name, value in params.items()}
-    redeclared = {
-        n: numbers.pop(n) for n, v in list(numbers.items()) if isinstance(v, Coefficient | Parameter) or callable(v)
-    }
-    changes: dict[str, dict[str, Any]] = {"initial": {}, "history": {}, "outputs": dict(outputs or {})}
-    for kind in ("initial", "history"):
-        for name, value in (given[kind] or {}).items():
+    numbers: dict[str, object] = {}
+    redeclared: dict[str, Default | Parameter[Default]] = {}
+    for name, setting in () if params is None else params.items():
+        if isinstance(setting, Coefficient | Parameter) or callable(setting):
+            declared, varying = split_members(spec, str(name), setting)
+            redeclared[str(name)], numbers = cast("Default | Parameter[Default]", declared), varying | numbers
+        else:
+            numbers[str(name)] = setting
+    functions: dict[str, dict[str, Value | AgeStructured]] = {"initial": {}, "history": {}}
+    for kind, settings in (("initial", initial), ("history", history)):
+        for name, value in (settings or {}).items():
+            if name not in spec.initial and split(name)[1]:
+                numbers[f"{name}.{kind}"] = value
+                continue
             require_known("compartment", name, spec.initial)
             if name in spec.ages and not isinstance(value, AgeStructured) and kind == "initial":
-                value = dataclasses.replace(spec.ages[name], density=value)
+                value = AgeStructured(cast(float, value), spec.ages[name].max_age)
             if callable(value) or isinstance(value, AgeStructured | str):
-                changes[kind][name] = value
+                functions[kind][name] = value
                 values.pop(f"{name}.{kind}", None)
             else:
-                shape = spec.shapes.get(name, ())
-                numbers[f"{name}.{kind}"] = value + np.zeros(shape) if shape and np.ndim(value) == 0 else value
-    if redeclared or any(changes.values()):
-        spec, values = _variant(spec, values, redeclared, changes)
-    return spec, checked_batch(spec, values | numbers)
+                number, shape = as_numbers(f"Parameter '{name}.{kind}'", value), spec.shapes.get(name, ())
+                numbers[f"{name}.{kind}"] = number if number.ndim else number + np.zeros(shape)
+    if redeclared or outputs or any(functions.values()):
+        new_history = cast(Histories, functions["history"])
+        spec, values = _variant(spec, values, redeclared, functions["initial"], new_history, outputs or {})
+    entries = {name: numbers.pop(name) for name in list(numbers) if is_entry(spec, name)}
+    for name in numbers.keys() & spec.parameters.keys() & spec.strata.axes_of.keys():
+        value = as_numbers(f"Parameter {name!r}", numbers[name])
+        numbers[name] = value if value.ndim else spec.strata.filled(name, value)
+    batch = checked_batch(spec, {**values, **numbers}, check_cycles)
+    return spec, with_entries(spec, batch, entries) if entries else batch
 
 
-def with_values(model: Model, params: Mapping[str, Any] | None) -> Model:
+def with_values(model: Model, params: Params | None) -> Model:
     """`model.replace(params)`, with a clear error if `model` is not a model."""
     spec, batch = resolve(model, params)
     return assemble(spec, batch.values)
@@ -205,80 +257,98 @@ def current_value(spec: Spec, batch: Batch, name: str) -> Batch:
     """`batch` with an entry for `name`, which for `S.initial` is the declared initial value."""
     if name in batch.values:
         return batch
+    if is_entry(spec, name):
+        raise InputError(f"{name!r} is one entry of an array. Here only a whole parameter can be used.")
     spec.declaration(name)
     compartment, _, kind = name.rpartition(".")
     given = spec.initial[compartment] if kind == "initial" else spec.history.get(compartment)
-    if given is None or (kind == "history" and callable(given)):
+    if given is None or isinstance(given, AgeStructured) or (kind == "history" and callable(given)):
         raise InputError(f"{name!r} has no value yet. Set it to a number first.")
     value = batch.evaluate(given)
+    if value.ndim == 1 and spec.shapes[compartment]:
+        value = np.multiply.outer(value, np.ones(spec.shapes[compartment]))
     varies = len(value) > 1 and not (value == value[0]).all()
     return Batch({**batch.values, name: value if varies else value[0]}, batch.varying + ((name,) if varies else ()))
 
 
 def _variant(
-    spec: Spec, values: dict[str, Array], redeclared: Mapping[str, Any], changes: Mapping[str, Mapping[str, Any]]
+    spec: Spec,
+    values: dict[str, Array],
+    redeclared: Params,
+    initial: Mapping[str, Initial],
+    history: Histories,
+    outputs: Outputs,
 ) -> tuple[Spec, dict[str, Array]]:
-    known = {**spec.parameters, **spec.coefficients}
-    declared = {}
+    known: dict[str, Parameter[Default]] = {**spec.parameters, **spec.coefficients}
+    declared: dict[str, Parameter[Default]] = {}
+    replaced = set(redeclared)
     for name, value in redeclared.items():
         require_known("parameter", name, known)
         declared[name] = value if isinstance(value, Parameter) else dataclasses.replace(known[name], value=value)
-    flat, coefficients, new_values = _flatten(declared)
+        if name in spec.coefficients:
+            replaced |= {f"{name}.{number}" for number in spec.coefficients[name].value.numbers()}
+    flat, coefficients, new_values = _flatten(declared, spec.strata)
 
-    def kept(entries: Mapping[str, Any]) -> dict[str, Any]:
-        replaced = {f"{n}.{k}" for n in declared if n in spec.coefficients for k in known[n].value.numbers()}
-        return {name: v for name, v in entries.items() if name not in declared and name not in replaced}
+    def kept(entries: Mapping[str, Entry]) -> dict[str, Entry]:
+        return {name: entry for name, entry in entries.items() if name not in replaced}
 
+    all_parameters, all_coefficients = kept(spec.parameters) | flat, kept(spec.coefficients) | coefficients
     key = (
         spec,
         tuple((name, np.shape(p.value), p.min, p.max, p.doc) for name, p in flat.items()),
         tuple((name, p.value.form(), p.min, p.max) for name, p in coefficients.items()),
-        tuple(tuple(change.items()) for change in changes.values()),
+        tuple(tuple(change.items()) for change in (initial, history, outputs)),
     )
     if key not in _VARIANTS:
         variant = dataclasses.replace(
             spec,
-            parameters=kept(spec.parameters) | flat,
-            coefficients=kept(spec.coefficients) | coefficients,
-            initial={**spec.initial, **changes["initial"]},
-            history={**spec.history, **changes["history"]},
-            outputs={**spec.outputs, **changes["outputs"]},
-            free=tuple(name for name in spec.free if name in flat or name in kept(spec.parameters)),
+            parameters=all_parameters,
+            coefficients=all_coefficients,
+            initial={**spec.initial, **initial},
+            history={**spec.history, **history},
+            outputs={**spec.outputs, **outputs},
+            free=tuple(name for name in spec.free if name in all_parameters),
+            priors={name: prior for name, prior in spec.priors.items() if split(name)[0] in all_parameters},
             origin=None,
         )
         _validate(variant)
         _VARIANTS[key] = variant
         if len(_VARIANTS) > _VARIANTS_KEPT:
             _VARIANTS.popitem(last=False)
-    return _VARIANTS[key], kept(values) | new_values
+    return up_to_date(_VARIANTS[key]).with_defaults(all_parameters, all_coefficients), kept(values) | new_values
 
 
-def _flatten(parameters: Mapping[str, Any]) -> tuple[dict[str, Parameter], dict[str, Parameter], dict[str, Array]]:
+def _flatten(
+    parameters: Params, strata: Strata
+) -> tuple[dict[str, Parameter[Array]], dict[str, Parameter[Coefficient]], dict[str, Array]]:
     """Split declarations into plain numbers (a coefficient gives several), coefficients, and the numbers' values."""
-    flat, coefficients = {}, {}
+    plain: dict[str, Parameter[object]] = {}
+    coefficients = {}
     for name, given in parameters.items():
         declared = given if isinstance(given, Parameter) else Parameter(given)
         if not declared.min <= declared.max:
             raise ModelError(f"Parameter {name!r} has min {declared.min} above max {declared.max}.")
         form = OfTime(declared.value) if callable(declared.value) else declared.value
         if not isinstance(form, Coefficient):
-            flat[name] = declared
+            plain[name] = declared
             continue
-        coefficients[name] = dataclasses.replace(declared, value=form)
+        coefficients[name] = Parameter(form, declared.min, declared.max, declared.doc)
         for number, value in form.numbers().items():
             lowest = _SMALLEST_POSITIVE if number in form.positive else -math.inf
             bounds = (declared.min, declared.max) if number in form.levels else (lowest, math.inf)
             own = Parameter(value, *bounds, doc=f"{number} of {declared.doc or name}")
-            flat[f"{name}.{number}"] = value if isinstance(value, Parameter) else own
-    values = {name: as_numbers(f"Parameter {name!r}", declared.value) for name, declared in flat.items()}
-    for name, value in values.items():
-        known = concrete(value)
-        stand_in = np.full(value.shape, np.clip(1.0, flat[name].min, flat[name].max))
-        flat[name] = dataclasses.replace(flat[name], value=stand_in if known is None else known)
+            plain[f"{name}.{number}"] = value if isinstance(value, Parameter) else own
+    flat: dict[str, Parameter[Array]] = {}
+    values = {}
+    for name, entry in plain.items():
+        values[name] = strata.filled(name, as_numbers(f"Parameter {name!r}", entry.value))
+        known = concrete(values[name])
+        stand_in = np.full(values[name].shape, np.clip(1.0, entry.min, entry.max))
+        flat[name] = Parameter(stand_in if known is None else known, entry.min, entry.max, entry.doc)
     return flat, coefficients, values
 
 
-def _as_initial(name: str, value: Any) -> Any:
+def _as_initial(name: str, value: Value | Numbers | AgeStructured) -> Initial:
     if callable(value) or isinstance(value, str | AgeStructured):
         return value
     return as_numbers(f"The initial value of {name!r}", value)
@@ -292,7 +362,7 @@ def _validate(spec: Spec) -> None:
         raise ModelError(f"step must be a positive number, not {spec.step!r}.")
     for name in spec.infected:
         require_known("compartment (in `infected`)", name, spec.initial)
-    for name in spec.free:
+    for name in (*spec.free, *spec.priors):
         spec.declaration(name)
     for label, kind, entries in (("delays", Delay, spec.delays), ("pulses", Pulse, spec.pulses)):
         if not all(isinstance(entry, kind) for entry in entries.values()):
@@ -309,17 +379,4 @@ def _validate(spec: Spec) -> None:
         if not spec.signed and isinstance(value, float | np.ndarray) and np.min(value) < 0:
             raise ModelError(f"{name!r} starts negative. If it is not a population, declare the model signed.")
 
-    def trace(t: Array, state: Values, values: Values, past: Values) -> None:
-        p = constants(values)
-        times = [*spec.switches, *(at for pulse in spec.pulses.values() for at in pulse.at), spec.period]
-        times += [pulse.every for pulse in spec.pulses.values()] + [e for k in spec.kernels for e in k.edges]
-        if any(value is not None and np.ndim(evaluate(value, p)) for value in times):
-            raise ModelError("A delay, a period or a time of a pulse or switch must be one number, not an array.")
-        spec.in_range(values)
-        spec.observe_at(t, state, values, past)
-        for pulse in spec.pulses.values():
-            spec.jump(pulse, t, state, spec.values_at(t, values))
-        for name in spec.history:
-            spec.history_at(name, t, values)
-
-    jax.eval_shape(trace, *spec.probe())
+    up_to_date(spec)  # this traces the rest, and notes what the functions read

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from hivjax.errors import ModelError
-from hivjax.model.values import Array, Value
+from hivjax.model.indexing import Placement
+from hivjax.model.values import Array, Names, Value
 
-_SLICES = 8
+_SLICES = 8  # as many as a vector instruction adds at once
+
+OfCohort: TypeAlias = float | Array | Callable[[Array], Array]  # a constant, an array over ages, or a function of age
 
 
 @dataclass(frozen=True)
@@ -27,26 +30,37 @@ class Flow:
     target: str | None
     rate: Array
     new_infection: bool = False
+    placement: Placement | None = field(default=None, repr=False, kw_only=True)  # from a model file's indices
 
 
 @dataclass(frozen=True)
 class Pulse:
-    """A jump in the state, `every` so often from the model's start or `at` listed times.
+    """A jump in the state: `every` so often from the model's start, `at` listed times, or `when` the state says so.
 
     `set(t, y, p)` sees the state before the pulse and returns the new values of the compartments that change.
+    `when(t, y, p)` gives a number, and the pulse fires each time it rises through zero; or a condition, and the pulse
+    fires each time it turns true. Such a pulse is an event. It does not fire for being positive at the start,
+    unless `at_start` is true.
 
     >>> campaign = hj.Pulse(lambda t, y, p: {"I": (1 - p.cover) * y.I, "R": y.R + p.cover * y.I}, every="T")
+    >>> start_treatment = hj.Pulse(lambda t, y, p: {"on": 1.0}, when=lambda t, y, p: p.low - y.T)
     """
 
-    set: Callable[..., Mapping[str, Array]]
+    set: Callable[..., Mapping[str, Array | float]]
     every: Value | None = None
     at: Sequence[Value] = ()
+    when: Callable[..., Array] | None = None
+    at_start: Value = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         at = [self.at] if isinstance(self.at, str | int | float) else self.at
         object.__setattr__(self, "at", tuple(v if isinstance(v, str) or callable(v) else float(v) for v in at))
-        if (self.every is None) == (not self.at):
-            raise ModelError("A pulse needs either `every` or `at`, and not both.")
+        if [self.every is not None, bool(self.at), self.when is not None].count(True) != 1:
+            raise ModelError("A pulse needs either `every`, `at` or `when`, and only one of them.")
+        if self.when is not None and not callable(self.when):
+            raise ModelError(f"`when` must be a function of (t, y, p), not {self.when!r}. For fixed times, use `at`.")
+        if self.at_start and self.when is None:
+            raise ModelError("`at_start` belongs to a pulse with `when`.")
 
 
 @dataclass(frozen=True)
@@ -73,7 +87,7 @@ def sum_rows(array: Array) -> Array:
     if length < _SLICES:
         return jnp.sum(array, axis=0) if array.ndim else array
     array = jax.lax.optimization_barrier(array)
-    partial = sum(array[i * length : (i + 1) * length] for i in range(_SLICES))
+    partial = sum((array[i * length : (i + 1) * length] for i in range(1, _SLICES)), array[:length])
     return sum_rows(partial) + jnp.sum(array[_SLICES * length :], axis=0)
 
 
@@ -87,16 +101,16 @@ class Cohorts(NamedTuple):
     def total(self) -> Array:
         return sum_rows(self.people)
 
-    def rate(self, per_person: Any) -> Array:
+    def rate(self, per_person: OfCohort) -> Array:
         """`people` times a rate that is a constant, an array over `age` or a function of age."""
         return self.people * (per_person(self.age) if callable(per_person) else per_person)
 
-    def integral(self, weight: Any) -> Array:
+    def integral(self, weight: OfCohort) -> Array:
         """The integral over age of `weight` times the density."""
         return sum_rows(self.rate(weight))
 
 
-def _nothing(p: Any) -> dict[str, Array]:
+def _nothing(p: Names) -> dict[str, Array]:
     return {}
 
 
@@ -109,4 +123,4 @@ class Theory:
     conditions: Callable[..., dict[str, Array]] = _nothing  # statement -> whether it holds
     assumptions: Callable[..., dict[str, Array]] = _nothing
     lyapunov: Mapping[str, Callable[..., Array]] = field(default_factory=dict)  # name -> function of (y, p)
-    view: Callable[..., Any] | None = None  # for periodic coefficients: (structure, values, period) -> the argument
+    view: Callable[..., object] | None = None  # for periodic coefficients: (structure, values, period) -> the argument

@@ -31,7 +31,7 @@ def peak(samples: Array) -> Peak:
     bend, start = jnp.polyder(slope), (best - centre).astype(samples.dtype)
     is_smooth = jnp.abs(jnp.diff(near, 5)).max() <= 0.05 * jnp.abs(jnp.diff(near)).max() + 1e-13 * jnp.abs(near).max()
 
-    def newton(x: Array, _: None) -> tuple[Array, None]:
+    def newton(x: jax.Array, _: None) -> tuple[jax.Array, None]:
         curvature = jnp.polyval(bend, x)
         moved = x - jnp.polyval(slope, x) / jnp.where(curvature < 0, curvature, -1)
         inside = (jnp.abs(moved - start) <= 1) & (jnp.abs(moved) <= 3)

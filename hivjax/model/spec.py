@@ -1,41 +1,78 @@
-"""A model's structure, without its numbers. It is hashed by identity, so compiled code is cached per structure."""
+"""A model's structure, without its numbers. Compiled code is cached for each structure."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import PyTree
 
 from hivjax.errors import ModelError, require_known
 from hivjax.model.coefficients import Coefficient
+from hivjax.model.indexing import Placement
 from hivjax.model.kernels import Delay, Kernel
 from hivjax.model.parts import AgeStructured, Cohorts, Flow, Pulse, Theory, sum_rows
-from hivjax.model.values import Array, Names, Parameter, Value, Values, call_with, constants, evaluate, inputs_used
+from hivjax.model.strata import Position, Strata, split
+from hivjax.model.values import (
+    Array,
+    Names,
+    Numbers,
+    Parameter,
+    Value,
+    Values,
+    call_with,
+    constants,
+    evaluate,
+    inputs_used,
+)
 
 PROBE_COHORTS = 97  # unlike any array compartment's length, so a rate per cohort is recognised by its shape
+
+Initial: TypeAlias = Value | Array | AgeStructured
 
 
 class Route(NamedTuple):
     source: str | None
     target: str | None
     new_infection: bool
+    placement: Placement | None = None
+
+    def flow(self, rate: Array) -> Flow:
+        return Flow(self.source, self.target, rate, self.new_infection, placement=self.placement)
+
+
+class Version(NamedTuple):
+    spec: "Spec"
+    contents: object  # its routes, and the numbers that its functions read when they were traced
+
+
+@dataclass
+class Lineage:
+    """What a structure's functions have been seen to compute. `versions.up_to_date` keeps it."""
+
+    versions: list[Version] = field(default_factory=list)  # the current one is last
+    captured: list[object] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
+    """Two of these are equal only if one is the other `with_defaults`."""
+
     name: str
     doc: str
     flows: Callable[..., Mapping[str, Flow]]
-    initial: Mapping[str, Any]
-    parameters: Mapping[str, Parameter]  # flat: a coefficient's numbers are `beta.mean` and so on
-    coefficients: Mapping[str, Parameter]  # each holds a Coefficient, with the range that it must stay in
+    initial: Mapping[str, Initial]
+    parameters: Mapping[str, Parameter[Array]]  # flat: a coefficient's numbers are `beta.mean` and so on
+    coefficients: Mapping[str, Parameter[Coefficient]]  # each with the range that it must stay in
     infected: tuple[str, ...]
     delays: Mapping[str, Delay]
-    history: Mapping[str, Any]
+    history: Mapping[str, Value | Numbers]
     pulses: Mapping[str, Pulse]
     outputs: Mapping[str, Callable[..., Array]]
     switches: tuple[Value, ...]
@@ -45,9 +82,32 @@ class Spec:
     signed: bool
     time_unit: str
     free: tuple[str, ...]
+    strata: Strata = Strata()
+    on_request: Mapping[str, Callable[..., Array]] = field(default_factory=dict)  # outputs that are not listed
+    priors: Mapping[str, tuple] = field(default_factory=dict)  # that `fit` uses unless it is given others
+    method: str = "auto"  # what "auto" stands for: "euler" in a model that was fitted in discrete time
     horizon: float = 100.0
     theory: Theory = field(default_factory=Theory)
     origin: tuple[str, str] | None = None  # ("catalogue", name) or ("file", text): how a saved fit finds it again
+    identity: object = field(default_factory=object, init=False)
+    lineage: Lineage = field(default_factory=Lineage, init=False, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Spec) and other.identity is self.identity
+
+    def __hash__(self) -> int:
+        return id(self.identity)
+
+    def with_defaults(
+        self, parameters: Mapping[str, Parameter[Array]], coefficients: Mapping[str, Parameter[Coefficient]]
+    ) -> "Spec":
+        """The same structure, and so the same compiled code, with other default values."""
+        if parameters is self.parameters:
+            return self
+        twin = copy.copy(self)
+        vars(twin).update(parameters=parameters, coefficients=coefficients)
+        vars(twin).pop("defaults", None)
+        return twin
 
     @cached_property
     def defaults(self) -> dict[str, Array]:
@@ -67,13 +127,21 @@ class Spec:
     def kernels(self) -> tuple[Kernel, ...]:
         return tuple(dict.fromkeys(delay.kernel for delay in self.delays.values()))
 
+    @cached_property
+    def events(self) -> tuple[str, ...]:
+        """The pulses that the state sets off."""
+        return tuple(name for name, pulse in self.pulses.items() if pulse.when is not None)
+
     def initial_state(self, values: Values) -> dict[str, Array]:
         """The compartments without age structure, at the start."""
-        return {
-            name: values[f"{name}.initial"] if f"{name}.initial" in values else evaluate(value, constants(values))
-            for name, value in self.initial.items()
-            if name not in self.ages
-        }
+        state = {}
+        for name, declared in self.initial.items():
+            if not isinstance(declared, AgeStructured):
+                given = values.get(f"{name}.initial")
+                state[name] = (
+                    self.strata.filled(name, evaluate(declared, constants(values))) if given is None else given
+                )
+        return state
 
     def initial_density(self, name: str, age: Array, values: Values) -> Array:
         density = self.ages[name].density
@@ -116,36 +184,40 @@ class Spec:
 
     def balance(self, flows: Mapping[str, Flow], state: Values) -> tuple[dict[str, Array], dict[str, Array]]:
         """Each compartment's rate of change by `flows`, and apart from it the inflow at age zero."""
-        change = {name: jnp.zeros_like(y.people if name in self.ages else y) for name, y in state.items()}
-        inflow = {name: jnp.zeros((), change[name].dtype) for name in self.ages}
+        change: dict[str, Array] = {name: jnp.zeros_like(_people(y)) for name, y in state.items()}
+        inflow: dict[str, Array] = {name: jnp.zeros((), change[name].dtype) for name in self.ages}
         for flow in flows.values():
             if flow.source is not None:
-                change[flow.source] = change[flow.source] - self._moved(flow, flow.source)
+                change[flow.source] = change[flow.source] - self._moved(flow, flow.source, leaves=True)
             if flow.target in self.ages:
                 inflow[flow.target] = inflow[flow.target] + sum_rows(jnp.ravel(flow.rate))
             elif flow.target is not None:
-                change[flow.target] = change[flow.target] + self._moved(flow, flow.target)
+                change[flow.target] = change[flow.target] + self._moved(flow, flow.target, leaves=False)
         return change, inflow
 
-    def _moved(self, flow: Flow, end: str) -> Array:
+    def _moved(self, flow: Flow, end: str, leaves: bool) -> Array:
+        if flow.placement is not None:
+            return flow.placement.at(flow.placement.source if leaves else flow.placement.target, flow.rate)
         return sum_rows(jnp.ravel(flow.rate)) if self.shapes.get(end) == () and jnp.ndim(flow.rate) else flow.rate
 
     def observe(self, t: Array, state: Values, p: Names, past: Values) -> dict[str, Array]:
         """Every flow's rate, every inflow at age zero and every declared output."""
         flows = self.rates(t, state, p, past)
-        seen = {
+        seen: dict[str, Array] = {
             name: jnp.sum(flow.rate) if flow.source in self.ages else jnp.asarray(flow.rate)
             for name, flow in flows.items()
         }
         now = Names("flow or delay", {**past, **seen})
         seen |= {f"{name}_inflow": rate for name, rate in self.balance(flows, state)[1].items()}
-        for name, output in self.outputs.items():
-            seen[name] = jnp.asarray(call_with(output, t, Names("compartment", state), p, now))
+        for name, output in (*self.on_request.items(), *self.outputs.items()):
+            seen[name] = self.strata.filled(
+                name, jnp.asarray(call_with(output, t, Names("compartment", state), p, now))
+            )
         return seen
 
     def jump(self, pulse: Pulse, t: Array, state: Values, p: Names) -> dict[str, Array]:
         """The state after a pulse. Age-structured compartments are given as people per cohort."""
-        after = {name: y.people if name in self.ages else y for name, y in state.items()}
+        after = {name: _people(y) for name, y in state.items()}
         for name, value in call_with(pulse.set, t, Names("compartment", state), p).items():
             require_known("compartment in a pulse", name, after)
             if jnp.shape(value) != after[name].shape and (name in self.ages or jnp.ndim(value)):
@@ -156,17 +228,32 @@ class Spec:
             after[name] = jnp.broadcast_to(value, after[name].shape)
         return after
 
-    def probe(self) -> tuple[Array, dict[str, Array], Values, dict[str, Array]]:
+    def condition(self, event: Pulse, t: Array, state: Values, p: Names, past: Values) -> Array:
+        """Whether the condition of an event holds."""
+        assert event.when is not None
+        value = jnp.asarray(call_with(event.when, t, Names("compartment", state), p, Names("delay", past)))
+        if value.ndim:
+            raise ModelError(
+                f"The `when` of a pulse must give one number, not an array of shape {value.shape}. "
+                "Declare a pulse for each group, or combine them with jnp.any or a sum."
+            )
+        return value > 0
+
+    def may_fire_at_start(self, values: Values) -> Array:
+        """For each event, whether it fires if its condition holds from the start."""
+        return jnp.array([evaluate(self.pulses[name].at_start, constants(values)) != 0 for name in self.events], bool)
+
+    def probe(self) -> tuple[Array, Values, Values, Values]:
         """Stand-ins for time, state, parameters and the past, for tracing the model's functions."""
-        state: dict[str, Array] = {
+        state: dict[str, PyTree] = {
             name: Cohorts(np.ones(PROBE_COHORTS), np.ones(PROBE_COHORTS)) if name in self.ages
             else np.ones(self.shapes[name])
             for name in self.initial
         }  # fmt: skip
         past = {name: np.ones(shape) for name, shape in self.delay_shapes.items()}
-        return np.float64(self.start), state, self.defaults, past
+        return np.array(self.start), state, self.defaults, past
 
-    def _trace_signal(self, tracer: Callable[..., Any], delay: Delay) -> Any:
+    def _trace_signal(self, tracer: Callable[..., PyTree], delay: Delay) -> PyTree:
         state = {name: np.ones(shape) for name, shape in self.shapes.items()}
         return tracer(lambda t, y, v: self.signal(delay, t, y, self.values_at(t, v)), 0.0, state, self.defaults)
 
@@ -187,7 +274,7 @@ class Spec:
         def record(t: Array, state: Values, values: Values, past: Values) -> None:
             for name, flow in self.rates(t, state, self.values_at(t, values), past).items():
                 self._check_flow(name, flow)
-                found[name] = Route(flow.source, flow.target, flow.new_infection)
+                found[name] = Route(flow.source, flow.target, flow.new_infection, flow.placement)
 
         jax.eval_shape(record, *self.probe())
         return found
@@ -207,7 +294,7 @@ class Spec:
         if flow.source not in self.ages and shape == (PROBE_COHORTS,) and self.ages:
             raise ModelError(f"Flow {name!r} has a rate for each cohort. Sum it over age with .integral(...).")
         for end in (flow.source, flow.target):
-            if end is not None and self.shapes.get(end, ()) not in ((), shape):
+            if end is not None and flow.placement is None and self.shapes.get(end, ()) not in ((), shape):
                 raise ModelError(
                     f"Flow {name!r} has a rate of shape {shape}, but {end!r} has shape {self.shapes[end]}. "
                     "Give one rate for each group."
@@ -222,13 +309,43 @@ class Spec:
         seen = jax.eval_shape(self.observe_at, *self.probe())
         order = [*self.outputs, *self.routes, *(f"{name}_inflow" for name in self.ages)]
         shapes = {name: self.shapes.get(name, ()) for name in self.initial}
-        return shapes | {n: seen[n].shape for n in order} | {f"cumulative_{n}": seen[n].shape for n in order}
+        shapes |= {n: seen[n].shape for n in order} | {f"cumulative_{n}": seen[n].shape for n in order}
+        return shapes | {n: seen[n].shape for n in self.on_request}
+
+    def selected(self, name: str) -> tuple[str, Position]:
+        """The output that `name` is, or is part of as `I[high, 1]` is of `I`, and which part."""
+        if name in self.output_shapes:
+            return name, ()
+        whole = split(name)[0]
+        require_known("output", whole, self.output_shapes)
+        return whole, self.all_strata.position(name, self.output_shapes[whole])
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """Of an output, or a part of one, for one member at one time."""
+        whole, position = self.selected(name)
+        return np.empty(self.output_shapes[whole])[position].shape
+
+    @cached_property
+    def all_strata(self) -> Strata:
+        """`strata`, with the axes that flows, running totals and initial values take from what was declared."""
+        if not self.strata.labels:
+            return self.strata
+        axes = dict(self.strata.axes_of)
+        for name, route in self.routes.items():
+            if route.placement is not None:
+                axes[name] = tuple(index.stratum for index in route.placement.running)
+            elif ends := [end for end in (route.source, route.target) if end in self.strata.axes_of]:
+                axes[name] = axes[str(ends[0])]
+        axes |= {f"cumulative_{name}": axes[name] for name in (*self.routes, *self.outputs) if name in axes}
+        for kind in ("initial", "history"):
+            axes |= {f"{name}.{kind}": axes[name] for name in self.initial if name in axes}
+        return self.strata.with_axes(axes)
 
     @cached_property
     def outputs_of_age(self) -> frozenset[str]:
         """The declared outputs that read ages themselves, and not only totals and flows."""
         t, state, values, past = self.probe()
-        now = past | {name: np.ones(shape) for name, shape in self.output_shapes.items()}
+        now = {**past, **{name: np.ones(shape) for name, shape in self.output_shapes.items()}}
 
         def reads_age(output: Callable[..., Array]) -> bool:
             def value(y: Values) -> Array:
@@ -249,16 +366,45 @@ class Spec:
         in_signals = any(self._trace_signal(inputs_used, delay)[0] for delay in self.delays.values())
         return in_signals or inputs_used(rates, *self.probe())[0]
 
+    def call_every_function(self, t: Array, state: Values, values: Values, past: Values) -> list[object]:
+        """All that the model's own functions compute, for tracing them together."""
+        p, fixed = self.values_at(t, values), constants(values)
+        times = [*self.switches, *(edge for kernel in self.kernels for edge in kernel.edges)]
+        times += [time for pulse in self.pulses.values() for time in (*pulse.at, pulse.every) if time is not None]
+        instants = [evaluate(time, fixed) for time in (*times, self.period) if time is not None]
+        if any(map(np.ndim, instants)):
+            raise ModelError("A delay, a period or a time of a pulse or switch must be one number, not an array.")
+        plain = {name: state[name] for name in self.shapes}
+        return [
+            instants,
+            self.in_range(values),
+            self.may_fire_at_start(values),
+            self.initial_state(values),
+            self.observe(t, state, p, past),
+            [self.initial_density(name, cast(Cohorts, state[name]).age, values) for name in self.ages],
+            [self.signal(delay, t, plain, p) for delay in self.delays.values()],
+            [self.jump(pulse, t, state, p) for pulse in self.pulses.values()],
+            [self.condition(self.pulses[name], t, state, p, past) for name in self.events],
+            [self.history_at(name, t, values) for name in self.history],
+        ]
+
+    @cached_property
+    def program(self) -> ClosedJaxpr:
+        return jax.make_jaxpr(lambda *probe: self.call_every_function(*probe))(*self.probe())
+
     @cached_property
     def holds_tracers(self) -> bool:
         """Whether the model's functions close over values that are being traced."""
-        program = jax.make_jaxpr(self.observe_at)(*self.probe())
-        return any(isinstance(const, jax.core.Tracer) for const in program.consts)
+        return any(isinstance(const, jax.core.Tracer) for const in self.program.consts)
 
-    def declaration(self, name: str) -> Parameter:
-        """A parameter's range and meaning; `S.initial` and `S.history` count as parameters."""
+    def declaration(self, name: str) -> Parameter[Array]:
+        """A parameter's range and meaning; `S.initial`, `S.history` and `beta[high]` count as parameters."""
         if name in self.parameters:
             return self.parameters[name]
+        whole, indices = split(name)
+        if indices:
+            declared = self.declaration(whole)
+            return replace(declared, value=declared.value[self.all_strata.position(name, declared.value.shape)])
         compartment, _, kind = name.rpartition(".")
         if compartment not in self.shapes or kind not in ("initial", "history"):
             require_known("parameter", name, [*self.parameters, *(f"{c}.initial" for c in self.shapes)])
@@ -272,3 +418,7 @@ class Spec:
             declared = self.declaration(name)
             checks.append(jnp.all((value >= declared.min) & (value <= declared.max)))
         return jnp.all(jnp.stack(checks)) if checks else jnp.array(True)
+
+
+def _people(compartment: Array | Cohorts) -> Array:
+    return compartment.people if isinstance(compartment, Cohorts) else compartment

@@ -43,6 +43,11 @@ def decode(raw: bytes, label: str, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_unicode(raw: bytes) -> bool:
+    """Whether `decode` needs no guess at a code page."""
+    return raw.startswith(tuple(mark for mark, _ in _MARKS)) or _unmarked(raw).replace("_", "-").startswith("utf-")
+
+
 def _unmarked(raw: bytes) -> str:
     head = raw[:4096]
     if head.count(0) > len(head) // 4:

@@ -4,28 +4,34 @@ import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from hivjax.errors import InputError, unknown
 
-Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Array: TypeAlias = jax.Array | np.ndarray  # a tracer counts as a JAX array
+Numbers: TypeAlias = ArrayLike | jax.Array  # what users may give: numbers, lists, arrays or a table's column
 Values: TypeAlias = Mapping[str, Array]
 Value: TypeAlias = float | str | Callable[..., Array]  # a number, a parameter's name, or a function of `p`
 
+Result = TypeVar("Result")
+Default = TypeVar("Default", covariant=True)
+
 
 @dataclass(frozen=True)
-class Parameter:
+class Parameter(Generic[Default]):
     """A parameter's default value (a number, an array or a coefficient), its range and its meaning.
 
     >>> hj.Parameter(0.5, min=0, max=5, doc="contact rate").max
     5
     """
 
-    value: Any
+    value: Default
     min: float = -math.inf
     max: float = math.inf
     doc: str = ""
@@ -57,13 +63,13 @@ def constants(values: Values) -> Names:
     return Names("constant parameter", values)
 
 
-def evaluate(value: Any, p: Names) -> Array:
+def evaluate(value: Value | Numbers, p: Names) -> Array:
     if isinstance(value, str):
         return p[value]
     return jnp.asarray(value(p) if callable(value) else value, float)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -74,7 +80,7 @@ def concrete(value: Array) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
-def as_numbers(label: str, value: Any) -> Array:
+def as_numbers(label: str, value: object) -> Array:
     """`value` as a float array, refusing what is not made of finite real numbers."""
     if is_traced(value):
         array: Array = jnp.asarray(value, float)
@@ -93,17 +99,18 @@ def as_numbers(label: str, value: Any) -> Array:
     return array
 
 
-def call_with(function: Callable[..., Any], *args: Any) -> Any:
+def call_with(function: Callable[..., Result], *args: object) -> Result:
     """Call `function` with as many leading arguments as it requires, so users can leave out the last ones."""
     try:
         declared = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return function(args[0])
-    required = [d for d in declared if d.default is d.empty and d.kind in (d.POSITIONAL_ONLY, d.POSITIONAL_OR_KEYWORD)]
+    positional = [d for d in declared if d.kind in (d.POSITIONAL_ONLY, d.POSITIONAL_OR_KEYWORD)]
+    required = [d for d in positional if d.default is d.empty]
     return function(*args[: len(required) or len(args)])
 
 
-def inputs_used(function: Callable[..., Any], *args: Any) -> Any:
+def inputs_used(function: Callable[..., object], *args: object) -> PyTree[bool]:
     """For each leaf of `args`, whether the result of `function` depends on it."""
     jaxpr = jax.make_jaxpr(function)(*args).jaxpr
     live = {id(variable) for variable in jaxpr.outvars}

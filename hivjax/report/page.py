@@ -5,10 +5,14 @@ import platform
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import metadata, resources
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hivjax import __version__
 from hivjax.data.writing import Folder, csv_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 PAGE = "report.html"
 _ROWS_ON_PAGE = 150
@@ -17,14 +21,14 @@ _ROWS_ON_PAGE = 150
 @dataclass
 class Table:
     caption: str
-    frame: Any
+    frame: "pd.DataFrame"
     shown: bool = True  # in the terminal and on the page; a long table is only a file
 
 
 @dataclass
 class Figure:
     caption: str
-    draw: Callable[[], Any]  # returns axes, and is called only if the figure is wanted
+    draw: Callable[[], "Axes"]  # called only if the figure is wanted
 
 
 @dataclass
@@ -35,7 +39,7 @@ class Report:
     tables: dict[str, Table] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)
     files: dict[str, Callable[[], str]] = field(default_factory=dict)
-    data: dict[str, Any] = field(default_factory=dict)  # what --json prints
+    data: dict[str, object] = field(default_factory=dict)  # what --json prints
     warnings: list[str] = field(default_factory=list)
     command: str = ""
 
@@ -44,23 +48,20 @@ class Report:
         for table in self.tables.values():
             if table.shown and len(table.frame):
                 rows = [[str(name) for name in table.frame.columns], *_cells(table.frame)]
-                widths = [max(map(len, column)) for column in zip(*rows)]
-                parts.append(
-                    "\n".join(
-                        [table.caption, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-                    )
-                )
-        return "\n\n".join([*parts, *["\n".join(self.notes)] * bool(self.notes)])
+                parts.append("\n".join([table.caption, *aligned(rows)]))
+        if self.notes:
+            parts.append("\n".join(self.notes))
+        return "\n\n".join(parts)
 
     def draw(self, form: str) -> dict[str, dict[str, bytes]]:
         """Each figure as PNG, for the page, and in the format `form`."""
         import matplotlib.pyplot as plt
 
-        from hivjax.report.plot import image
+        from hivjax.report.figures.canvas import figure_of, image
 
         images = {}
         for name, figure in self.figures.items():
-            drawn = figure.draw().figure
+            drawn = figure_of(figure.draw())
             images[name] = {kind: image(drawn, kind) for kind in {"png", form}}
             plt.close(drawn)
         return images
@@ -97,10 +98,18 @@ class Report:
         folder.write(PAGE, self.page(images))
 
 
-def _cells(frame: Any) -> list[list[str]]:
-    def shown(cell: Any) -> str:
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Indented lines, with the cells in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _cells(frame: "pd.DataFrame") -> list[list[str]]:
+    def shown(cell: object) -> str:
         if isinstance(cell, bool):
             return "yes" if cell else "no"
-        return "-" if cell is None or cell != cell else f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+        if cell is None or cell != cell:
+            return "-"
+        return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
 
     return [[shown(cell) for cell in row] for row in frame.astype(object).values.tolist()]

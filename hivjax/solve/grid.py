@@ -7,26 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.model.values import Array
+from hivjax.parallel.layout import bucket
 
 _BINS = 4096
 
 
 @dataclass(frozen=True)
-class Pace:
+class StepDensity:
     """Steps per unit time, constant between `edges`. Times count from the start of the run."""
 
     edges: np.ndarray
     density: np.ndarray
 
     @classmethod
-    def uniform(cls, span: float, step: float) -> "Pace":
+    def uniform(cls, span: float, step: float) -> "StepDensity":
         return cls(np.array([0.0, span]), np.array([1 / step]))
 
-    def __mul__(self, factor: float) -> "Pace":
-        return Pace(self.edges, self.density * factor)
+    def __mul__(self, factor: float) -> "StepDensity":
+        return StepDensity(self.edges, self.density * factor)
 
-    def at_least(self, density: float) -> "Pace":
-        return Pace(self.edges, np.maximum(self.density, density))
+    def at_least(self, density: float) -> "StepDensity":
+        return StepDensity(self.edges, np.maximum(self.density, density))
 
     @property
     def steps(self) -> float:
@@ -57,14 +58,6 @@ def most_within(nodes: np.ndarray, length: float) -> int:
     return int((np.searchsorted(nodes, nodes + length, side="right") - np.arange(len(nodes))).max())
 
 
-def bucket(need: float, least: int, growth: int) -> int:
-    """A size from a short list, so that similar runs share compiled code."""
-    size = least
-    while size < need:
-        size *= growth
-    return size
-
-
 class Locator(NamedTuple):
     """Finds the step that holds a time: a table look-up, then a few rounds of bisection."""
 
@@ -77,7 +70,7 @@ class Locator(NamedTuple):
         scale = (bins - 1) / max(nodes[-1], 1e-30)
         crowd = np.bincount((nodes * scale).astype(int), minlength=bins)
         rounds = bucket(int(crowd.max()).bit_length(), 2, 2)
-        return cls((np.cumsum(crowd) - crowd).astype(np.int32), np.float64(scale)), rounds
+        return cls((np.cumsum(crowd) - crowd).astype(np.int32), np.array(scale)), rounds
 
     def passed(self, nodes: Array, times: Array, rounds: int) -> Array:
         """How many of `nodes`, which end in infinities, are at or before each of `times`."""

@@ -1,7 +1,7 @@
 """Running one request on a given grid."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -12,15 +12,25 @@ from hivjax.errors import InputError
 from hivjax.model.batch import Batch
 from hivjax.model.kernels import Window
 from hivjax.model.values import Array, Values, constants, evaluate
-from hivjax.solve.grid import Pace
-from hivjax.solve.integrate import Run, integrate
-from hivjax.solve.layout import each_member
-from hivjax.solve.plan import Frame, Plan, Request, prepare
-from hivjax.solve.reach import Reach
-from hivjax.solve.tiles import Progress, Tiling, run_tiles, trace_tiles
+from hivjax.parallel.layout import each_member
+from hivjax.parallel.tiles import Progress, Tiling, run_tiles, trace_tiles
+from hivjax.solve.delay_buffer import buffer_width
+from hivjax.solve.extents import Reach
+from hivjax.solve.grid import StepDensity
+from hivjax.solve.integrate import integrate
+from hivjax.solve.plan import Control, Frame, Plan, Request, prepare
+from hivjax.solve.records import SLID, Run
 
 MOST_STEPS = 20_000_000
 _MOST_COHORT_WORK = 2e10  # steps times cohorts; beyond this a run takes hours
+_SAME_NODE = 1e-8  # an output within this share of a step from a multiple of the step stands for that multiple
+_CACHED_NUMBERS = 1024  # rows times members in a tile whose stages still fit a core's first cache
+_STRATIFIED_NUMBERS = 4096  # strata make many small kernels, so their tiles are wider and use the second cache
+_VECTOR_TILE = 32  # a narrower tile of strata would not fill the vector instructions of their innermost loops
+_WIDEST_TILE = 64
+_WORTH_TWO_PROGRAMS = 1024  # members whose run takes long enough to repay compiling a second, cheaper loop
+_UNSPLIT_BYTES = 480_000  # XLA splits an operation that touches twice 256 KiB
+_QUADRATURE_TILE = 8  # each member reads hundreds of past values in a step
 
 
 def fits_cache(request: Request) -> int:
@@ -29,26 +39,41 @@ def fits_cache(request: Request) -> int:
     if spec.ages:
         return 1
     if any(isinstance(k, Window) and not r.running_step for k, r in zip(spec.kernels, request.reach.kernels)):
-        return 8
+        return _QUADRATURE_TILE
     rows = sum(map(math.prod, spec.shapes.values()))
-    return max(1, min(64, 2 ** int(math.log2(max(1, 1024 // rows)))))
+    if any(spec.shapes.values()):
+        return _power_of_two(_STRATIFIED_NUMBERS // rows, least=_VECTOR_TILE if rows <= _STRATIFIED_NUMBERS else 1)
+    return _power_of_two(_CACHED_NUMBERS // rows, least=1)
 
 
-def checked_nodes(request: Request, pace: Pace) -> np.ndarray:
-    steps = pace.steps + request.breakpoints_within(request.span)
+def _power_of_two(members: int, least: int) -> int:
+    return min(_WIDEST_TILE, 2 ** int(math.log2(max(least, members))))
+
+
+def checked_nodes(request: Request, density: StepDensity) -> np.ndarray:
+    _require_few_steps(request, density.steps)
+    return density.nodes(request.outputs[-1:] if request.interpolates else request.outputs)
+
+
+def _require_few_steps(request: Request, nodes: float) -> None:
+    steps = nodes + request.breakpoints_within(request.span)
     window = min(1.0, max((a.max_age for a in request.spec.ages.values()), default=0) / max(request.span, 1e-30))
     if steps > MOST_STEPS or steps**2 * window > _MOST_COHORT_WORK:
         raise InputError(
             f"This run needs {steps:.3g} steps, which is too many. "
             "Use a longer step or pulse period, or a shorter span of time."
         )
-    return pace.nodes(request.outputs)
 
 
 def stepped_nodes(request: Request, dt: float) -> np.ndarray:
     """Nodes at most `dt` apart. A somewhat shorter step is used if it lets running integrals serve a window."""
+    if request.stepper.discrete_time:
+        _require_few_steps(request, request.span / dt)
+        multiples = np.arange(math.ceil(request.span / dt)) * dt
+        nearest = request.outputs[np.searchsorted(request.outputs, multiples - _SAME_NODE * dt)]
+        return np.union1d(multiples[np.abs(nearest - multiples) > _SAME_NODE * dt], [0.0, *request.outputs])
     step = min([dt, *(k.running_step for k in request.reach.kernels if k.running_step >= dt / 8)])
-    return checked_nodes(request, Pace.uniform(request.span, step))
+    return checked_nodes(request, StepDensity.uniform(request.span, step))
 
 
 @dataclass(frozen=True)
@@ -60,7 +85,12 @@ class Runner:
 
     @classmethod
     def of(cls, request: Request, batch: Batch) -> "Runner":
-        return cls(request, Tiling.of(batch.size, fits_cache(request), request.bytes_per_member))
+        tiling = Tiling.of(batch.size, fits_cache(request), request.bytes_per_member)
+        has_strata = any(request.spec.shapes.values())
+        return cls(request, tiling._replace(long_loops=has_strata and tiling.width >= _VECTOR_TILE))
+
+    def under(self, control: Control) -> "Runner":
+        return replace(self, request=replace(self.request, control=control))
 
     def run(self, batch: Batch, nodes: np.ndarray, refinement: int = 1, progress: Progress | None = None) -> Run:
         plan, frame = prepare(self.request, nodes, batch.varying, differentiable=False, refinement=refinement)
@@ -70,7 +100,7 @@ class Runner:
         """A run whose records are the summed error estimates, at the nodes with the indices `last_nodes`."""
         plan, frame = prepare(self.request, nodes, batch.varying, differentiable=False)
         frame.slots[: len(nodes)] = np.searchsorted(last_nodes, np.arange(len(nodes)))
-        return run_tiles(integrate, plan, batch, frame._replace(surveying=np.True_), self.tiling)
+        return run_tiles(integrate, plan, batch, frame._replace(surveying=np.array(True)), self.tiling)
 
     def trace(self, batch: Batch, nodes: np.ndarray) -> tuple[Run, Array]:
         """A differentiable run, and which members' values were within the ranges that it was sized for."""
@@ -82,7 +112,46 @@ class Runner:
         if batch.size > 1 and shared:
             batch = _shield(static, self.tiling.width, batch, shared, frame)
             plan, frame = prepare(self.request, nodes, batch.varying, differentiable=True)
-        return trace_tiles(integrate_checked, (plan, self.request.reach), batch, frame, self.tiling.width)
+        run, valid = self._traced_tiles(plan, frame, batch, float(np.diff(nodes).max(initial=0)))
+        if plan.has_switches:
+            run = run._replace(records=_without_slopes(run.records, run.ending == SLID))
+        return run, valid
+
+    def _traced_tiles(self, plan: Plan, frame: Frame, batch: Batch, longest_step: float) -> tuple[Run, Array]:
+        """A traced delay may be shorter than a step. It seldom is, so a large batch checks that at run time."""
+
+        def tiles(plan: Plan) -> tuple[Run, Array]:
+            width = _width_on_one_thread(plan, self.tiling.width)
+            return trace_tiles(integrate_checked, (plan, self.request.reach), batch, frame, width)
+
+        if not plan.overlap or plan.adaptive or batch.size < _WORTH_TWO_PROGRAMS:
+            return tiles(plan)
+
+        def shortest_lag(member: Values) -> Array:
+            sampled = [kernel for kernel, runs in zip(plan.spec.kernels, plan.running) if not runs]
+            return jnp.stack([evaluate(edge, constants(member)) for kernel in sampled for edge in kernel.edges]).min()
+
+        values = {name: v if name in batch.varying else v[None] for name, v in batch.values.items()}
+        reaches_in = jnp.any(each_member(shortest_lag, values) < longest_step)
+        return jax.lax.cond(reaches_in, partial(tiles, plan), partial(tiles, replace(plan, overlap=False)))
+
+
+def _width_on_one_thread(plan: Plan, width: int) -> int:
+    """Within a user's `jit`, XLA splits a read from a large delay buffer between threads, at a loss."""
+    narrower = int(_UNSPLIT_BYTES // max(1, 8 * plan.buffer_rows * buffer_width(plan)))
+    is_possible = jax.default_backend() == "cpu" and narrower >= _VECTOR_TILE
+    return min(width, _power_of_two(narrower, least=1)) if is_possible else width
+
+
+@jax.custom_jvp
+def _without_slopes(records: Array, members: Array) -> Array:
+    """`records`, with NaN for the derivatives of these members. Under `jit`, nothing else could warn of them."""
+    return records
+
+
+_without_slopes.defjvps(
+    lambda tangent, _, records, members: tangent * jnp.where(members, jnp.nan, 1).astype(tangent.dtype), None
+)
 
 
 def integrate_checked(static: tuple[Plan, Reach], values: Values, frame: Frame) -> tuple[Run, Array]:

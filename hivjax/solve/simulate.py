@@ -1,27 +1,32 @@
 """The entry point for simulation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from hivjax.errors import InputError, require_known, warn
 from hivjax.model.batch import Batch
-from hivjax.model.model import Model, resolve
+from hivjax.model.model import Histories, InitialValues, Model, Params, resolve
 from hivjax.model.spec import Spec
-from hivjax.model.values import Array, as_numbers, concrete, is_traced
-from hivjax.solve import control, reach
-from hivjax.solve.integrate import Run
-from hivjax.solve.memory import require_memory
+from hivjax.model.values import Array, Numbers, as_numbers, concrete, is_traced
+from hivjax.model.versions import up_to_date
+from hivjax.parallel.memory import require_memory
+from hivjax.parallel.tiles import Progress
+from hivjax.solve import extents, methods
+from hivjax.solve.discretisation import Discretisation
 from hivjax.solve.plan import Request
+from hivjax.solve.records import Run, record_rows, running_totals
+from hivjax.solve.right_side import findings
 from hivjax.solve.runner import Runner, stepped_nodes
-from hivjax.solve.solution import INACCURATE, INVALID, NEGATIVE, OK, OVERFLOW, Solution
-from hivjax.solve.system import record_rows
-from hivjax.solve.tiles import Progress
+from hivjax.solve.solution import Solution, status_codes
+from hivjax.solve.steppers import EXPLICIT, IMPLICIT, STEPPERS
 
+METHODS = ("auto", *STEPPERS)
 DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-4}
 _TIGHTEST_RTOL = {"float64": 1e-11, "float32": 1e-5}
 COARSE_STEP_ERROR = 1e-3  # with a fixed step and no `rtol`, a larger error estimate flags the member
@@ -29,17 +34,18 @@ COARSE_STEP_ERROR = 1e-3  # with a fixed step and no `rtol`, a larger error esti
 
 def simulate(
     model: Model,
-    params: Mapping[str, Any] | None = None,
-    times: Any = None,
+    params: Params | None = None,
+    times: Numbers | None = None,
     *,
     t0: float | None = None,
     dt: float | None = None,
     rtol: float | None = None,
-    initial: Mapping[str, Any] | None = None,
-    history: Mapping[str, Any] | None = None,
+    initial: InitialValues | None = None,
+    history: Histories | None = None,
     outputs: Sequence[str] | None = None,
-    ages: Any = None,
-    dtype: Any = None,
+    ages: Numbers | None = None,
+    dtype: DTypeLike | None = None,
+    method: str = "auto",
     progress: Progress | None = None,
 ) -> Solution:
     """Solve the model for one set of parameters, or for an ensemble when some of them are arrays.
@@ -55,6 +61,8 @@ def simulate(
         outputs: the names to record; by default the compartments and the declared outputs.
         ages: the ages at which to record the profiles of age-structured compartments.
         dtype: "float32" for GPUs.
+        method: "explicit" (Dormand-Prince), "implicit" (Rosenbrock, for stiff models), or "euler" for a model in
+            discrete time with the step `dt`. "auto" changes from explicit to implicit for the members that need it.
         progress: called with the members done and the members in all.
 
     A member that fails is flagged in `ok` and `status`, with one warning for the call, and spoils no other.
@@ -65,7 +73,7 @@ def simulate(
            [35711.]])
     """
     spec, batch = resolve(model, params, initial=initial, history=history)
-    job = Job.of(spec, batch, times, t0=t0, dt=dt, rtol=rtol, outputs=outputs, ages=ages, dtype=dtype)
+    job = Job.of(spec, batch, times, t0=t0, dt=dt, rtol=rtol, outputs=outputs, ages=ages, dtype=dtype, method=method)
     solution = job.solve(batch, progress)
     if concrete(solution.error) is not None and solution.message:
         warn(solution.message)
@@ -82,21 +90,29 @@ class Job:
     names: tuple[str, ...]
     dt: float | None
     rtol: float | None
+    method: str
+    relative: bool
+    pooled: bool = False  # small values matter only where those of all members are small, as for a variance
 
     @classmethod
     def of(
         cls,
         spec: Spec,
         batch: Batch,
-        times: Any,
+        times: Numbers | None,
         *,
         t0: float | None = None,
         dt: float | None = None,
         rtol: float | None = None,
         outputs: Sequence[str] | None = None,
-        ages: Any = None,
-        dtype: Any = None,
+        ages: Numbers | None = None,
+        dtype: DTypeLike | None = None,
+        method: str = "auto",
+        relative: bool = False,
     ) -> "Job":
+        """With `relative`, `rtol` holds for each value itself, however far it falls below its compartment's peak."""
+        require_known("method", method, METHODS)
+        method = spec.method if method == "auto" else method
         start = spec.start if t0 is None else _number("t0", t0)
         times = output_times(spec, times, start)
         distinct, order = np.unique(times - start, return_inverse=True)
@@ -105,20 +121,25 @@ class Job:
             raise InputError(f"dt must be positive, not {dt}.")
         if rtol is not None and not _TIGHTEST_RTOL[precision] <= _number("rtol", rtol) < 1:
             raise InputError(f"rtol must be from {_TIGHTEST_RTOL[precision]:g} to below 1 in {precision}, not {rtol}.")
-        names = (
-            [*spec.initial, *spec.outputs] if outputs is None else [outputs] if isinstance(outputs, str) else outputs
-        )
-        for name in names:
-            require_known("output", name, spec.output_shapes)
-        record = tuple(dict.fromkeys(name for name in names if name not in spec.initial))
-        request = Request(spec, reach.measure(spec, batch), start, distinct, record, precision, _ages(spec, ages))
+        if outputs is None:
+            outputs = [*spec.initial, *spec.outputs]
+        names = [outputs] if isinstance(outputs, str) else outputs
+        wholes = [spec.selected(name)[0] for name in names]
+        record = tuple(dict.fromkeys(name for name in wholes if name not in spec.initial))
+        request = Request(spec, extents.measure(spec, batch), start, distinct, record, precision, _ages(spec, ages))
+        request = _with_stepper(request, method, dt)
+        if hidden := findings(spec, running_totals(spec, record)).hidden:
+            warn(
+                f"The flows of {spec.name!r} compare or round a changing value inside {hidden}, where a jump cannot "
+                "be located. If a rate jumps there, the error may be understated, and derivatives, indices and fits "
+                "lack the jump's effect. Write the switch with jnp.where."
+            )
         in_order = len(distinct) == len(times) and (np.diff(times) > 0).all()
-        step, tolerance = (None if value is None else float(value) for value in (dt, rtol))
-        return cls(
-            request, times, slice(len(times)) if in_order else order, tuple(dict.fromkeys(names)), step, tolerance
-        )
+        step, tolerance = (None if value is None else float(value) for value in (request.discrete_step or dt, rtol))
+        selection = slice(len(times)) if in_order else order
+        return cls(request, times, selection, tuple(dict.fromkeys(names)), step, tolerance, method, relative)
 
-    def _key(self) -> tuple:
+    def _key(self) -> Hashable:
         request = self.request
         return (
             request.spec,
@@ -138,6 +159,10 @@ class Job:
         return isinstance(other, Job) and self._key() == other._key()
 
     @property
+    def _wholes(self) -> tuple[str, ...]:
+        return tuple(self.request.spec.selected(name)[0] for name in self.names)
+
+    @property
     def tolerance(self) -> float:
         return self.rtol or DEFAULT_RTOL[self.request.dtype]
 
@@ -145,24 +170,27 @@ class Job:
         """Solve without warning about failed members."""
         request = self.request
         require_memory(batch.size * request.bytes_per_member)
-        runner, valid, limit = Runner.of(request, batch), True, self.rtol or COARSE_STEP_ERROR
+        valid: Array | bool = True
+        limit = self.rtol or COARSE_STEP_ERROR
         if batch.traced:
-            nodes = self.fixed_nodes(batch)
-            run, valid = runner.trace(batch, nodes)
-            steps, limit = len(nodes) - 1, limit if self.dt else max(limit, COARSE_STEP_ERROR)
+            chosen = self.discretise(batch)
+            run, valid = Runner.of(chosen.request, batch).trace(batch, chosen.nodes)
+            steps, limit = len(chosen.nodes) - 1, limit if self.dt else max(limit, COARSE_STEP_ERROR)
         elif self.dt is not None or request.span == 0:
             nodes = stepped_nodes(request, self.dt or 1.0)
-            run, steps = runner.run(batch, nodes, progress=progress), len(nodes) - 1
+            run, steps = methods.solve_on(request, batch, nodes, progress), len(nodes) - 1
         else:
-            # The measured error does not cover profiles, or outputs that read the ages, so these keep every cohort.
-            reads_ages = len(request.ages) or request.spec.outputs_of_age & set(request.record)
-            runner = replace(runner, request=replace(request, merges=bool(request.spec.ages and not reads_ages)))
-            run, steps = control.solve_to(runner, batch, self.tolerance, progress)
-            limit = self.tolerance
+            run, limit = self._solve_to_tolerance(batch, progress), self.tolerance
+            steps = int(run.steps.max())
 
         def fetch(name: str) -> Array:
-            require_known("output", name, request.spec.output_shapes)
-            record = () if name in request.spec.initial else (name,)
+            whole = request.spec.selected(name)[0]
+            if up_to_date(request.spec) != request.spec:
+                raise InputError(
+                    f"{name!r} was not recorded, and a value that the model's functions read has changed since. "
+                    "List it in simulate's `outputs`."
+                )
+            record = () if whole in request.spec.initial else (whole,)
             again = replace(self, request=replace(request, record=record), names=(name,)).solve(batch)
             if concrete(again.error) is not None and np.any(concrete(ok & ~again.ok)):
                 warn(f"For output {name!r}: {again.message}")
@@ -172,48 +200,86 @@ class Job:
         ok = solution.ok  # `fetch` must not hold the solution, or its memory would wait for the cycle collector
         return solution
 
-    def fixed_nodes(self, batch: Batch, tuned: bool = False) -> np.ndarray:
-        """The grid for a differentiable run. With `tuned`, the model's default step is not used."""
+    def _solve_to_tolerance(self, batch: Batch, progress: Progress | None) -> Run:
+        run = methods.solve_to(self.request, batch, self.method, self.tolerance, progress)
+        small = np.flatnonzero(self._needs_relative_control(run))
+        if small.size:
+            run.put(small, methods.solve_to(self.request, batch.take(small), self.method, self.tolerance, None, True))
+        return run
+
+    def _needs_relative_control(self, run: Run) -> np.ndarray:
+        if not self.relative:
+            return np.zeros(len(run.error), bool)
+        return methods.has_small_values(self.request, run, self._wholes, self.pooled) & (run.error <= self.tolerance)
+
+    def discretise(self, batch: Batch, tuned: bool = False) -> Discretisation:
+        """The steps for a differentiable run. With `tuned`, the model's default step is not used."""
         request, spec = self.request, self.request.spec
-        step = self.dt or (None if self.rtol or tuned else spec.step) or (1.0 if request.span == 0 else None)
+        nominal = None if spec.holds_tracers else extents.nominal(spec, batch)
+        uses_default = not (self.rtol or tuned or request.stepper is IMPLICIT)
+        step = self.dt or (spec.step if uses_default else None) or (1.0 if request.span == 0 else None)
         if step is not None:
-            return stepped_nodes(request, step)
-        if spec.holds_tracers:
-            raise InputError("This model closes over traced values, so its step cannot be tuned. Pass dt.")
-        return control.nodes_for_derivatives(request, reach.nominal(spec, batch), self.tolerance)
+            chosen = Discretisation.on(request, stepped_nodes(request, step), nominal, self.method)
+            return replace(chosen, relative=self.relative)
+        relative = self.relative
+        if relative and nominal is not None:
+            run = methods.solve_to(request, nominal, self.method, self.tolerance, None)
+            relative = bool(self._needs_relative_control(run).any())
+        return replace(
+            Discretisation.tuned(request, nominal, self.method, self.tolerance, relative), relative=self.relative
+        )
 
     def solution(
         self,
         run: Run,
-        valid: Array,
+        valid: Array | bool,
         limit: float,
         steps: int,
         batched: bool,
         fetch: Callable[[str], Array] | None = None,
     ) -> Solution:
         request = self.request
-        xp: Any = jnp if isinstance(run.error, jax.Array) else np
+        xp: ModuleType = jnp if isinstance(run.error, jax.Array) else np
 
         def members_first(array: Array) -> Array:
             return xp.moveaxis(array, -1, 0) if batched else array[..., 0][()]
 
         rows, values = record_rows(request.spec, request.record), {}
         for name in self.names:
-            block = run.records[:, rows.spans[name]][self.order]
-            values[name] = members_first(block.reshape(len(self.times), *rows.shapes[name], -1))
+            whole, position = request.spec.selected(name)
+            block = run.records[:, rows.spans[whole]][self.order].reshape(len(self.times), *rows.shapes[whole], -1)
+            values[name] = members_first(block[(slice(None), *position)] if position else block)
         aged = enumerate(request.spec.ages if len(request.ages) else ())
         profiles = {name: members_first(run.profiles[:, i][self.order]) for i, name in aged}
         failed = xp.isfinite(run.failed_at)
-        code = xp.where(run.error > limit, INACCURATE, xp.where(failed, NEGATIVE, OK))
-        code = xp.where(valid, xp.where(xp.isfinite(run.error), code, OVERFLOW), INVALID)
+        code = status_codes(run, valid, limit)
         diagnostics = (code, xp.where(failed, request.t0 + run.failed_at, xp.nan), run.error)
         code, failed_at, error = (members_first(jax.lax.stop_gradient(d) if xp is jnp else d) for d in diagnostics)
         return Solution(
-            self.times, values, profiles, (code, failed_at, error), steps, request.ages, request.spec.time_unit, fetch
+            self.times,
+            values,
+            profiles,
+            (code, failed_at, error),
+            steps,
+            request.ages,
+            request.spec.time_unit,
+            fetch,
+            request.spec.all_strata,
         )
 
 
-def output_times(spec: Spec, times: Any, start: float, count: int = 101) -> np.ndarray:
+def _with_stepper(request: Request, method: str, dt: float | None) -> Request:
+    spec, stepper = request.spec, STEPPERS.get(method, EXPLICIT)
+    if spec.ages and stepper is not EXPLICIT:
+        raise InputError(f"method={method!r} cannot step the age structure of {spec.name!r}. Use 'explicit'.")
+    if not stepper.discrete_time:
+        return replace(request, stepper=stepper)
+    if not (step := dt or spec.step):
+        raise InputError(f"method={method!r} needs dt, the length of the model's discrete step.")
+    return replace(request, stepper=stepper, discrete_step=float(step))
+
+
+def output_times(spec: Spec, times: Numbers | None, start: float, count: int = 101) -> np.ndarray:
     """Checked output times; by default `count` of them over the model's horizon."""
     if times is None:
         return start + np.linspace(0, spec.horizon, count)
@@ -225,20 +291,20 @@ def output_times(spec: Spec, times: Any, start: float, count: int = 101) -> np.n
     return checked
 
 
-def _known(label: str, value: Any) -> np.ndarray:
+def _known(label: str, value: Numbers) -> np.ndarray:
     if is_traced(value):
         raise InputError(f"{label} sets the number of steps, so JAX cannot trace it. Build it with NumPy, not jnp.")
-    return as_numbers(label, value)
+    return np.asarray(as_numbers(label, value))
 
 
-def _number(label: str, value: Any) -> float:
+def _number(label: str, value: Numbers) -> float:
     number = _known(label, value)
     if number.ndim:
         raise InputError(f"{label} must be one number, not an array.")
     return float(number)
 
 
-def _precision(dtype: Any) -> str:
+def _precision(dtype: DTypeLike | None) -> str:
     widest = jax.dtypes.canonicalize_dtype(float).name
     name = widest if dtype is None else getattr(dtype, "__name__", str(dtype))
     if name not in ("float32", widest):
@@ -246,7 +312,7 @@ def _precision(dtype: Any) -> str:
     return name
 
 
-def _ages(spec: Spec, ages: Any) -> np.ndarray:
+def _ages(spec: Spec, ages: Numbers | None) -> np.ndarray:
     if ages is None:
         return np.zeros(0)
     if not spec.ages:

@@ -2,24 +2,37 @@
 
 import html
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError, import_extra, require_known, unknown
+from hivjax.model.strata import Strata, split
 from hivjax.model.values import Array, concrete, is_traced
+from hivjax.solve import records
+from hivjax.solve.records import Run
+from hivjax.solve.switches.tracking import MOST_EVENTS
 
-OK, OVERFLOW, NEGATIVE, INACCURATE, INVALID = range(5)
-STATUS_NAMES = ("ok", "overflow", "negative", "inaccurate", "invalid")
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+
+OK, OVERFLOW, NEGATIVE, INACCURATE, INVALID, SLIDING, TOO_MANY_EVENTS = range(7)
+STATUS_NAMES = ("ok", "overflow", "negative", "inaccurate", "invalid", "sliding", "too_many_events")
 _EXPLANATIONS = {
     OVERFLOW: "overflowed or became NaN{when}. Either the model blows up there, or it is stiff and needs a smaller "
     "dt (or none)",
     NEGATIVE: (
         "went negative{when}. Check that every outflow vanishes with its compartment, or declare the model signed"
     ),
-    INACCURATE: "missed the tolerance (estimated error {error:.1e}). The step is too coarse, or the model is stiff or "
-    "has an undeclared jump: give a smaller dt or none, loosen rtol, or slow the fastest rate",
+    INACCURATE: "missed the tolerance (estimated error {error:.1e}), or ran out of steps. Its steps are too coarse: "
+    "give a smaller dt or none, or loosen rtol. If the model is stiff, pass method='implicit'",
+    SLIDING: "met a jump that cannot be located{when}: a switch or an event turns back and forth with no time between, "
+    "as when the solution slides along a threshold. Later values are rough, and derivatives are not valid. "
+    "Smooth the switch, or give it hysteresis with two events",
+    TOO_MANY_EVENTS: f"had more than {MOST_EVENTS:,} events and turns of switches{{when}}, and stops there",
     INVALID: (
         "had a parameter, delay or period outside its range. Under jit, declare min and max for delays and periods"
     ),
@@ -33,15 +46,21 @@ class Solution:
     Attributes:
         t: the output times.
         ok: per member, whether the result can be trusted.
-        status: per member, "ok", "overflow", "negative", "inaccurate" or "invalid".
-        failed_at: per member, when it overflowed or went negative; NaN if it did not.
+        status: per member, "ok", "overflow", "negative", "inaccurate", "invalid", "sliding" or "too_many_events".
+        failed_at: per member, when it went wrong; NaN if it did not.
         error: per member, the estimated error relative to each compartment's largest value.
-        steps: the number of steps, not counting those that breakpoints add.
+        steps: the most steps that a member took. On a shared grid, those that breakpoints add are not counted.
 
     >>> sol = hj.simulate(hj.load_model("sica"), {"beta": [0.001, 0.002]}, times=[0, 10, 50])
     >>> sol["I"].shape, sol["cumulative_infection"].shape, sol.status.tolist()
     ((2, 3), (2, 3), ['ok', 'ok'])
     """
+
+    t: np.ndarray
+    failed_at: Array
+    error: Array
+    steps: int
+    _strata = Strata()  # for a solution that was pickled without any
 
     def __init__(
         self,
@@ -53,10 +72,11 @@ class Solution:
         ages: np.ndarray,
         time_unit: str,
         fetch: Callable[[str], Array] | None = None,
+        strata: Strata | None = None,
     ) -> None:
         self.t, self.steps, self.ages, self.time_unit = t, steps, ages, time_unit
         self._values, self._profiles, self._fetch = values, profiles, fetch
-        self._names = tuple(values)
+        self._names, self._strata = tuple(values), strata or Strata()
         self._code, self.failed_at, self.error = diagnostics
 
     @property
@@ -67,6 +87,10 @@ class Solution:
     def __getitem__(self, name: str) -> Array:
         if name in self._values:
             return self._values[name]
+        whole, indices = split(name)
+        if indices and whole in self._values:
+            array = self._values[whole]
+            return array[(..., *self._strata.position(name, array.shape[np.ndim(self._code) + 1 :]))]
         if self._fetch is None:
             raise unknown("recorded output (list it in simulate's `outputs`)", name, self._values)
         found = self._fetch(name)
@@ -95,7 +119,7 @@ class Solution:
     @property
     def message(self) -> str:
         """What went wrong and what to do about it; empty if every member is ok."""
-        codes, failed_at, error = (np.ravel(concrete(v)) for v in (self._code, self.failed_at, self.error))  # type: ignore[arg-type]
+        codes, failed_at, error = (np.asarray(concrete(v)).ravel() for v in (self._code, self.failed_at, self.error))
         lines = []
         for code, explanation in _EXPLANATIONS.items():
             members = np.flatnonzero(codes == code)
@@ -115,11 +139,11 @@ class Solution:
         for name in self._names:
             value = np.asarray(self._values[name])
             value = value if np.ndim(self._code) else value[None]
-            for index in np.ndindex(value.shape[2:]):
-                columns[f"{name}{list(index)}" if index else name] = value[(..., *index)]
+            for label, position in self._strata.entries(name, value.shape[2:]).items():
+                columns[label] = value[(..., *position)]
         return columns
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A DataFrame with a column for each output, indexed by time, or by member and time."""
         import pandas as pd
 
@@ -128,17 +152,22 @@ class Solution:
             index = pd.MultiIndex.from_product([range(len(self._code)), self.t], names=["member", "time"])
         return pd.DataFrame({name: column.ravel() for name, column in self._columns().items()}, index)
 
-    def to_xarray(self) -> Any:
-        """An xarray Dataset over member, time and age."""
+    def to_xarray(self) -> "xarray.Dataset":
+        """An xarray Dataset over member, time, age and the strata."""
         members = ("member",) * np.ndim(self._code)
-        variables: dict[str, Any] = {}
+        labels = {}
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
         for name in self._names:
             value = np.asarray(self._values[name])
-            groups = (f"{name}_group{i or ''}" for i in range(value.ndim - len(members) - 1))
+            groups = [f"{name}_group{i or ''}" for i in range(value.ndim - len(members) - 1)]
+            for axis, stratum in enumerate(self._strata.kept_axes(name)):
+                is_taken = stratum in (*groups, *members, "time", "status", *self._names)
+                groups[axis] = f"{stratum}_{axis + 1}" if is_taken else stratum
+                labels[groups[axis]] = list(self._strata.labels_of[stratum])
             variables[name] = ((*members, "time", *groups), value)
         variables |= {f"{n}_density": ((*members, "time", "age"), np.asarray(v)) for n, v in self._profiles.items()}
         coords = {"time": self.t, "status": (members, self.status)} | ({"age": self.ages} if self._profiles else {})
-        return import_extra("xarray", "xarray").Dataset(variables, coords)
+        return import_extra("xarray", "xarray").Dataset(variables, coords | labels)
 
     def __repr__(self) -> str:
         times = f"{len(self.t)} times from {self.t.min():g} to {self.t.max():g}"
@@ -156,13 +185,28 @@ class Solution:
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         values = [self._values[name] for name in self._names]
-        static = (self._names, tuple(self.t.tolist()), self.steps, tuple(self.ages.tolist()), self.time_unit)
+        times, ages = tuple(self.t.tolist()), tuple(self.ages.tolist())
+        static = (self._names, times, self.steps, ages, self.time_unit, self._strata)
         return (values, self._profiles, (self._code, self.failed_at, self.error)), static
 
     @classmethod
     def tree_unflatten(cls, static: tuple, children: tuple) -> "Solution":
-        names, t, steps, ages, unit = static
-        return cls(np.array(t), dict(zip(names, children[0])), children[1], children[2], steps, np.array(ages), unit)
+        names, t, steps, ages, unit, strata = static
+        values, profiles, diagnostics = children
+        return cls(
+            np.array(t), dict(zip(names, values)), profiles, diagnostics, steps, np.array(ages), unit, None, strata
+        )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_fetch": None}
+
+
+def status_codes(run: Run, valid: Array | bool, error_limit: float) -> Array:
+    """Each member's status. Where several things went wrong, the cause is named rather than its effects."""
+    xp = jnp if isinstance(run.error, jax.Array) else np
+    code = xp.where(xp.isfinite(run.failed_at), NEGATIVE, OK)
+    code = xp.where((run.error > error_limit) | (run.ending != records.FINISHED), INACCURATE, code)
+    code = xp.where(xp.isfinite(run.error), code, OVERFLOW)
+    code = xp.where(run.ending == records.SLID, SLIDING, code)
+    code = xp.where(run.ending == records.TOO_MANY_EVENTS, TOO_MANY_EVENTS, code)
+    return xp.where(valid, code, INVALID)

@@ -5,18 +5,22 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from hivjax.data.writing import Folder
 from hivjax.errors import InputError, warn
-from hivjax.model.model import Model, resolve
-from hivjax.model.values import as_numbers
+from hivjax.model.model import Model, Params, resolve
+from hivjax.model.strata import Strata
+from hivjax.model.values import Array, Numbers, as_numbers
+from hivjax.parallel.tiles import Progress
 from hivjax.solve.simulate import Job
 from hivjax.solve.solution import STATUS_NAMES, Solution
-from hivjax.solve.tiles import Progress
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CHUNK_BYTES = 2**27
 _SKETCH = 512  # order statistics kept from each chunk, and from each merger of two
@@ -41,6 +45,7 @@ class Summary:
     reduced: dict[str, np.ndarray]
     codes: np.ndarray
     time_unit: str
+    _strata: Strata = Strata()
 
     @property
     def ok(self) -> np.ndarray:
@@ -50,15 +55,14 @@ class Summary:
     def status(self) -> np.ndarray:
         return np.array(STATUS_NAMES, object)[self.codes]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A DataFrame of the mean and the quantiles, indexed by output and time."""
         import pandas as pd
 
         tables = {}
         for name, mean in self.mean.items():
-            for group in np.ndindex(mean.shape[1:]):
+            for label, group in self._strata.entries(name, mean.shape[1:]).items():
                 columns = {f"q{100 * level:g}": q[(..., *group)] for level, q in zip(self.levels, self.quantiles[name])}
-                label = f"{name}{list(group)}" if group else name
                 tables[label] = pd.DataFrame({"mean": mean[(..., *group)], **columns}, pd.Index(self.t, name="time"))
         return pd.concat(tables, names=["output"])
 
@@ -102,17 +106,18 @@ def _advance(progress: Progress, before: int, total: int, done: int, _: int) -> 
 
 def summarize(
     model: Model,
-    params: Mapping[str, Any],
-    times: Any = None,
+    params: Params,
+    times: Numbers | None = None,
     *,
     outputs: Sequence[str] | None = None,
     quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
-    reduce: Mapping[str, Callable[[Solution], Any]] | None = None,
+    reduce: Mapping[str, Callable[[Solution], Array]] | None = None,
     save_to: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     t0: float | None = None,
     dt: float | None = None,
     rtol: float | None = None,
+    method: str = "auto",
     progress: Progress | None = None,
 ) -> Summary:
     """Simulate an ensemble of any size in bounded memory, keeping its mean, its quantiles and what `reduce` returns.
@@ -133,11 +138,12 @@ def summarize(
     levels = np.ravel(as_numbers("quantiles", quantiles))
     if ((levels < 0) | (levels > 1)).any():
         raise InputError("quantiles must lie between 0 and 1.")
-    job = Job.of(spec, batch, times, t0=t0, dt=dt, rtol=rtol, outputs=outputs)
+    job = Job.of(spec, batch, times, t0=t0, dt=dt, rtol=rtol, outputs=outputs, method=method)
     size = max(1, _CHUNK_BYTES // job.request.bytes_per_member)
-    sums, sketches = dict.fromkeys(job.names, 0.0), {name: _Quantiles() for name in job.names}
+    sums = {name: np.zeros(()) for name in job.names}
+    sketches = {name: _Quantiles() for name in job.names}
     reducers = {name: jax.jit(jax.vmap(function)) for name, function in (reduce or {}).items()}
-    reduced: dict[str, list] = {name: [] for name in reducers}
+    reduced: dict[str, list[np.ndarray]] = {name: [] for name in reducers}
     codes, first_message = np.empty(batch.size, np.int8), ""
     with contextlib.ExitStack() as stack:
         files = {}
@@ -148,7 +154,7 @@ def summarize(
                 header = {
                     "descr": "<f8",
                     "fortran_order": False,
-                    "shape": (batch.size, len(job.times), *spec.output_shapes[name]),
+                    "shape": (batch.size, len(job.times), *spec.shape_of(name)),
                 }
                 np.lib.format.write_array_header_1_0(files[name], header)
         for first in range(0, batch.size, size):
@@ -156,9 +162,9 @@ def summarize(
             solution = job.solve(batch.take(slice(first, first + size)), done)
             codes[first : first + size], first_message = solution._code, first_message or solution.message
             for name in job.names if solution.ok.any() else ():
-                healthy = np.moveaxis(solution[name], 0, -1)
+                healthy = np.moveaxis(np.asarray(solution[name]), 0, -1)
                 healthy = healthy if solution.ok.all() else healthy[..., solution.ok]
-                sums[name] += healthy.sum(-1)
+                sums[name] = sums[name] + healthy.sum(-1)
                 if levels.size:
                     sketches[name].add(healthy, is_all=size >= batch.size)
             for name, file in files.items():
@@ -190,4 +196,5 @@ def summarize(
         reduced={name: np.concatenate(parts) for name, parts in reduced.items()},
         codes=codes,
         time_unit=spec.time_unit,
+        _strata=spec.all_strata,
     )

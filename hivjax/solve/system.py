@@ -1,22 +1,29 @@
 """A model as the stepper sees it: a stacked state, its slope, its pulses and what is recorded from it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
-from hivjax.model.parts import Cohorts, sum_rows
-from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Names, Values
+from hivjax.model.coefficients import OfTime
+from hivjax.model.parts import sum_rows
+from hivjax.model.values import Array, Values
+from hivjax.parallel.layout import Rows, each_member, members_last, settle
+from hivjax.parallel.vectorise import over_last_axis
 from hivjax.solve import breakpoints, cohorts
-from hivjax.solve.layout import Rows, each_member, members_last, settle
+from hivjax.solve.cohort_basis import NODES
 from hivjax.solve.plan import Frame, Plan
-
-_TOTAL = "cumulative_"
+from hivjax.solve.records import level_rows, record_rows, running_totals
+from hivjax.solve.right_side import Instant, RightSide, findings, right_side
+from hivjax.solve.stepper import State
+from hivjax.solve.switches import modes
+from hivjax.solve.switches.modes import Held, Readings, Turn
 
 
 class Stage(NamedTuple):
-    """What a slope needs besides the state and the parameters."""
+    """What a slope needs besides the state and the parameters. Each has a leading axis of members, or of one."""
 
     t: Array
     h: Array
@@ -24,22 +31,11 @@ class Stage(NamedTuple):
     past: dict[str, Array]
     gains: dict[str, Array]  # the weight of the current step's integral in each running window
     births: dict[str, Array]
+    held: Held | None = None
 
 
 def _window(name: str) -> str:
     return f"{name} since the step began"
-
-
-def level_rows(spec: Spec, record: tuple[str, ...]) -> Rows:
-    """The numbers whose error is controlled: compartments, running totals, and totals over age."""
-    totals = {
-        n: spec.output_shapes[n] for n in record if n.startswith(_TOTAL) and n not in (*spec.outputs, *spec.routes)
-    }
-    return Rows({**spec.shapes, **totals, **dict.fromkeys(spec.ages, ())})
-
-
-def record_rows(spec: Spec, record: tuple[str, ...]) -> Rows:
-    return Rows(level_rows(spec, record).shapes | {name: spec.output_shapes[name] for name in record})
 
 
 class System:
@@ -48,8 +44,10 @@ class System:
         self.plan, self.frame, self.spec, self.values = plan, frame, spec, values
         self.members = max((len(value) for value in values.values()), default=1)
         self.levels = level_rows(spec, plan.record)
+        self.totals = running_totals(spec, plan.record)
+        self.has_strata = any(spec.shapes.values()) and not spec.ages
+        self.findings = findings(spec, self.totals)
         plain = {name: shape for name, shape in self.levels.shapes.items() if name not in spec.ages}
-        self.totals = [name for name in plain if name not in spec.shapes]
         self.plain_size = Rows(plain).size
         self.windows = [_window(name) for name in spec.delayed] if any(plan.running) else []
         self.rows = Rows(
@@ -57,90 +55,121 @@ class System:
             | {window: spec.shapes[name] for window, name in zip(self.windows, spec.delayed)}
             | {name: (cohorts.size(plan, name),) for name in spec.ages}
         )
-        seen = {
-            name: shape
-            for name, shape in record_rows(spec, plan.record).shapes.items()
-            if name not in self.levels.shapes
-        }
+        recorded = record_rows(spec, plan.record).shapes
+        seen = {name: shape for name, shape in recorded.items() if name not in self.levels.shapes}
         if plan.profile_ages:
             seen |= {f"{name} {part}": self.rows.shapes[name] for name in spec.ages for part in ("ages", "people")}
         self.seen = Rows(seen)
-        self.slope = jax.jit(self._stacked_slope)  # so that the model is traced once for all stages
+        # Under `jit`, the model is traced once for all stages.
+        self.slope = jax.jit(self._stacked_slope)
+        self.read_switches = jax.jit(self._stacked_readings)
 
-    def initial(self) -> Array:
+    def initial(self) -> State:
         def one(values: Values) -> dict[str, Array]:
-            blocks = {name: jnp.zeros(shape) for name, shape in self.rows.shapes.items()}
+            blocks: dict[str, Array] = {name: jnp.zeros(shape) for name, shape in self.rows.shapes.items()}
             aged = {name: cohorts.initial(self.plan, name, values) for name in self.spec.ages}
             return blocks | self.spec.initial_state(values) | aged
 
         return self.rows.join(each_member(one, self.values), self.members, self.plan.dtype)
 
-    def level(self, y: Array) -> Array:
+    def level(self, y: State) -> Float[Array, "levels members"]:
         totals = [sum_rows(y[self.rows.spans[name]])[None] for name in self.spec.ages]
         return jnp.concatenate([y[: self.plain_size], *totals])
 
-    def coefficients(self, times: Array) -> dict[str, Array]:
-        """The time-dependent coefficients at every stage, as (stages, ..., members)."""
+    def coefficients(self, times: Float[Array, "stages #members"]) -> dict[str, Array]:
+        """The time-dependent coefficients at every stage, as (stages, ..., members).
+
+        A user's own function of time may hold switches, so it is left to the slope if the model has any.
+        """
         leads = breakpoints.clock_leads(self.spec, self.frame.tick)
 
         def at(values: Values, t: Array) -> dict[str, Array]:
-            return self.spec.coefficients_at(self.frame.t0 + t, values, leads)
+            found = self.spec.coefficients_at(self.frame.t0 + t, values, leads)
+            is_own = {name: isinstance(self.spec.coefficients[name].value, OfTime) for name in found}
+            return {name: value for name, value in found.items() if not (is_own[name] and self.findings.switches)}
 
         return settle(jax.vmap(lambda t: members_last(each_member(at, self.values, t)))(times))
 
-    def _stacked_slope(self, y: Array, stage: Stage) -> Array:
+    def observe(self, y: State, stage: Stage) -> Float[Array, "seen members"]:
+        return self._apply(self._observe, self.seen, y, stage)
+
+    def pulse(self, y: State, stage: Stage, fired: Int[Array, " #members"]) -> State:
+        return self._apply(self._pulse, self.rows, y, stage, fired)
+
+    def _stacked_slope(self, y: State, stage: Stage) -> State:
+        if self.has_strata:
+            return self._apply(lambda *args: self._slope(*args)[0], self.rows, settle(y), stage)
         change, entries = each_member(self._slope, self.values, self.rows.split(y), stage)
         slope = self.rows.join(change, self.members, self.plan.dtype)
         for name, entry in entries.items():
             first = self.rows.spans[name].start
-            newborn = slope[first : first + cohorts.NODES] + entry.T.astype(slope.dtype)
+            newborn = slope[first : first + NODES] + entry.T.astype(slope.dtype)
             slope = jax.lax.dynamic_update_slice_in_dim(slope, settle(newborn), first, 0)
         return slope
 
-    def observe(self, y: Array, stage: Stage) -> Array:
-        return self._apply(self._observe, self.seen, y, stage)
+    def _stacked_readings(
+        self, y: State, stage: Stage, turn: Turn | None = None
+    ) -> tuple[Readings, Bool[Array, "members events"]]:
+        """The state of every switch, and whether each event's condition holds."""
 
-    def pulse(self, y: Array, stage: Stage, fired: Array) -> Array:
-        return self._apply(self._pulse, self.rows, y, stage, fired)
+        def one(values: Values, blocks: Values, stage: Stage, turn: Turn | None) -> tuple[Readings, Array]:
+            side, readings, _ = right_side(
+                self.spec, self.totals, self._instant(values, blocks, stage), stage.held, turn
+            )
+            return readings, side.conditions
 
-    def _apply(self, function: Any, rows: Rows, y: Array, *args: Any) -> Array:
+        return each_member(one, self.values, self.rows.split(y), stage, turn)
+
+    def _apply(self, function: Callable[..., Values], rows: Rows, y: State, *args: object) -> Array:
+        if self.has_strata:
+            blocks = over_last_axis(function, members_last(self.values), self.rows.unstack(y), *members_last(args))
+            return rows.stack(blocks, self.members, self.plan.dtype)
         return rows.join(each_member(function, self.values, self.rows.split(y), *args), self.members, self.plan.dtype)
 
-    def _arguments(self, values: Values, blocks: Values, stage: Stage) -> tuple[Array, dict, Names, dict]:
-        """Time, state, parameters and past, as the model's functions take them."""
+    def _instant(self, values: Values, blocks: Values, stage: Stage) -> Instant:
         spec, dtype = self.spec, self.plan.dtype
-        leads = breakpoints.clock_leads(spec, self.frame.tick)
-        t = self.frame.t0 + stage.t
-        state = {name: blocks[name] for name in spec.initial}
-        for name, structure in spec.ages.items():
-            age = cohorts.ages(stage.births[name], stage.t, stage.h)
-            state[name] = Cohorts(jnp.minimum(age, structure.max_age).astype(dtype), blocks[name])
+        ages = {
+            name: jnp.minimum(cohorts.ages(stage.births[name], stage.t, stage.h), structure.max_age).astype(dtype)
+            for name, structure in spec.ages.items()
+        }
         past = dict(stage.past)
         for name, gain in stage.gains.items():
             past[name] = past[name] + gain * blocks[_window(str(spec.delays[name].of))]
-        past = {name: value.astype(dtype) for name, value in past.items()}
-        known = {name: value.astype(dtype) for name, value in {**values, **stage.coefficients}.items()}
-        return t + leads.get("", 0.0), state, spec.values_at(t, known), past
+
+        def narrowed(numbers: Values) -> dict[str, Array]:
+            return {name: value.astype(dtype) for name, value in numbers.items()}
+
+        t = self.frame.t0 + stage.t + breakpoints.flow_clock_lead(spec, self.frame.tick, self.findings.switches)
+        state = {name: blocks[name] for name in spec.initial}
+        return Instant(t, ages, state, narrowed(stage.coefficients), narrowed(past), narrowed(values))
 
     def _slope(self, values: Values, blocks: Values, stage: Stage) -> tuple[dict[str, Array], dict[str, Array]]:
-        t, state, p, past = self._arguments(values, blocks, stage)
-        change, inflow = self.spec.balance(self.spec.rates(t, state, p, past), state)
-        if self.totals:
-            seen = self.spec.observe(t, state, p, past)
-            change |= {name: seen[name.removeprefix(_TOTAL)] for name in self.totals}
-        return change | {window: blocks[name] for window, name in zip(self.windows, self.spec.delayed)}, {
-            name: cohorts.entry(blocks[name], inflow[name], stage.h) for name in self.spec.ages
-        }
+        instant = self._instant(values, blocks, stage)
+        if stage.held is not None or self.findings.rewrites:
+            side = right_side(self.spec, self.totals, instant, stage.held)[0]
+        else:
+            side = RightSide.at(self.spec, self.totals, instant)
+        integrands = {window: blocks[name] for window, name in zip(self.windows, self.spec.delayed)}
+        entries = {name: cohorts.entry(blocks[name], side.inflow[name], stage.h) for name in self.spec.ages}
+        return side.change | integrands, entries
 
     def _observe(self, values: Values, blocks: Values, stage: Stage) -> dict[str, Array]:
-        seen = self.spec.observe(*self._arguments(values, blocks, stage))
+        instant = self._instant(values, blocks, stage)
+
+        def observe(ages: Values, state: Values) -> dict[str, Array]:
+            return self.spec.observe(*instant._replace(ages=ages, state=state).arguments(self.spec))
+
+        if self.spec.ages or self.findings.rewrites:
+            seen = modes.run(observe, (instant.state,), ages=instant.ages)[0]
+        else:
+            seen = observe(instant.ages, instant.state)
         for name in self.spec.ages:
             seen[f"{name} ages"] = cohorts.ages(stage.births[name], stage.t, stage.h)
             seen[f"{name} people"] = blocks[name]
         return {name: seen[name] for name in self.seen.shapes}
 
     def _pulse(self, values: Values, blocks: Values, stage: Stage, fired: Array) -> dict[str, Array]:
-        t, state, p, _ = self._arguments(values, blocks, stage)
+        t, state, p, _ = self._instant(values, blocks, stage).arguments(self.spec)
         after = dict(blocks)
         for index, pulse in enumerate(self.spec.pulses.values()):
             jumped = self.spec.jump(pulse, t, state, p)

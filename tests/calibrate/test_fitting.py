@@ -118,11 +118,13 @@ def test_a_step_that_is_too_coarse_is_refined_and_failed_starts_are_counted():
     assert 0 < result.failed_starts < 32  # those with k above 1 / 0.9 blow up
 
 
-def test_any_optax_optimiser(line):
+@pytest.mark.slow
+def test_an_optax_optimiser_that_searches_along_a_line(line):
     result = hj.fit(LINE, {"y": NOISY}, ["a", "b"], optimizer=optax.lbfgs(), steps=3, starts=2, dt=1)
     assert result.params == pytest.approx(line.params, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_nuts_recovers_the_exact_posterior(line):
     import arviz
 

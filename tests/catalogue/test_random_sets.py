@@ -30,7 +30,14 @@ CASES = {  # the ranges, and the length of the two stretches over which growth i
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.optimised] * (n == "vaccine")) for n in CASES])
+MARKS = {
+    "staged_vertical": [pytest.mark.slow],
+    "vaccine": [pytest.mark.slow, pytest.mark.optimised],
+    "pulse_art": [pytest.mark.slow],
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, ())) for name in CASES])
 def test_the_sign_of_r0_minus_one_is_the_fate_of_a_small_introduction(name):
     (ranges, length), model = CASES[name], hj.load_model(name)
     sets = hj.sample(ranges, 1000, seed=1)

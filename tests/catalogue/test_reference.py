@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from make_reference import reference
 from support import PRESETS, REFERENCE, assert_close, floats
 
 import hivjax as hj
@@ -83,6 +84,15 @@ def test_the_papers_points_of_failure():
     assert without_vaccine["R0"] > 1.4 * wide["R0"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The theorems for")
+@pytest.mark.parametrize(("name", "preset"), PRESETS)
+def test_each_verdict_is_confirmed_by_simulation(name, preset):
+    found = hj.analyze(hj.load_model(name, preset))
+    assert found.confirmed
+    assert (found.verdict == "dies out") == (REFERENCE[name][preset]["R0"] < 1)
+
+
 def test_naresh_and_sharma_misprint_q():
     model = hj.load_model("vertical_delay")
     assert hj.thresholds(model)["q"] == pytest.approx(hj.thresholds(model)["q_as_printed"])
@@ -150,3 +160,9 @@ def test_a_broken_assumption_is_named():
 def test_a_seasonal_coefficient_is_set_by_its_numbers():
     with pytest.raises(hj.HivjaxError, match="Did you mean 'Lambda.mean'"):
         hj.load_model("vaccine").replace({"Lambda": 40})
+
+
+def test_the_reference_is_what_its_script_makes():
+    made = jax.tree.map(float, reference())
+    assert jax.tree.structure(made) == jax.tree.structure(REFERENCE)
+    np.testing.assert_allclose(jax.tree.leaves(made), jax.tree.leaves(REFERENCE), rtol=1e-6, atol=1e-11)

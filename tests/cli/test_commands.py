@@ -1,5 +1,6 @@
 import errno
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 from support import SIR
 
 import hivjax as hj
+from hivjax.catalogue import ENTRIES
 from hivjax.cli.main import run
 
 HOSTILE = "=cmd|<script>$\\x$"
@@ -41,11 +43,16 @@ def test_demo(capsys):
     text = printed(capsys, "demo")
     assert "not an official estimate" in text
     assert "4096 parameter sets" in text
-    assert hj.load_fit("hivjax-demo/fit.json").rmse <= 0.205
+    assert "rate of starting treatment" in text and "are averted" in text
+    fit = hj.load_fit("hivjax-demo/fit.json")
+    assert fit.rmse_by_series["prevalence_percent"] <= 0.15 and fit.rmse_by_series["art_coverage_percent"] <= 2.5
+    assert fit.converged and not fit.undetermined
+    assert pd.read_csv("hivjax-demo/averted.csv")["lower"].iloc[-1] > 0
+    assert pd.read_csv("hivjax-demo/coverage.csv")["upper"].max() < 100
     last = pd.read_csv("hivjax-demo/projection.csv").iloc[-1]
     assert last["year"] == 2035
     assert last["lower"] < last["value"] < last["upper"]
-    assert Path("hivjax-demo/report.html").read_text().count("data:image/png") == 3
+    assert Path("hivjax-demo/report.html").read_text().count("data:image/png") == 2
 
 
 def test_models(capsys):
@@ -190,3 +197,11 @@ def test_ctrl_c_or_a_full_disk_leaves_earlier_results_whole(error, status, word,
     assert run("simulate sir.toml --until 5 --out results --overwrite".split()) == status
     assert word in capsys.readouterr().err
     assert {path: path.read_bytes() for path in Path("results").iterdir()} == before
+
+
+def test_the_list_of_models_is_the_catalogues_and_needs_no_jax():
+    """After a change to the catalogue, update hivjax/catalogue/listing.txt."""
+    script = "import sys; from hivjax.cli.main import run; run(['models']); sys.exit('jax' in sys.modules)"
+    lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[4:]
+    expected = [[name, ", ".join(entry.presets), hj.load_model(name)._spec.doc] for name, entry in ENTRIES.items()]
+    assert [re.split(" {2,}", line.strip()) for line in lines] == expected

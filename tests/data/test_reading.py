@@ -27,6 +27,7 @@ def read(text, encoding="utf-8", **options):
         ("owid_art_coverage_2000_2017.csv", "Malawi", 2017, [71]),
         ("belgium_aids_1981_1993.csv", None, 1993, [240]),
         ("australia_aids_cases_quarterly.csv", None, 1988.75, [159]),
+        ("who_gho_crosstab_one_year.csv", "Zambia", 2016, [1200000, 1200000, 1300000]),
     ],
 )
 def test_real_downloads(name, location, time, expected):
@@ -70,7 +71,7 @@ def test_the_same_table_however_it_is_laid_out(text):
 def test_a_number_is_read_rightly_or_the_file_is_refused(numbers, separator, marks, decimals):
     values = [round(number / 1000, decimals) for number in numbers]
     cells = [f"{value:,.{decimals}f}".translate({ord("."): marks[0], ord(","): marks[1]}) for value in values]
-    text = f"year{separator}cases\n" + "".join(f'{1990 + i}{separator}"{cell}"\n' for i, cell in enumerate(cells))
+    text = f"year{separator}rate\n" + "".join(f'{1990 + i}{separator}"{cell}"\n' for i, cell in enumerate(cells))
     assert read(text, decimal=marks[0]).value.tolist() == values
     if marks[1] != "." or decimals or separator == ";":  # a lone 1.234 in a comma-separated file is taken as decimal
         try:

@@ -235,9 +235,9 @@ def test_a_coarse_step_is_reported():
         assert not hj.simulate(model_of(SIR), {"beta": 2}, times=[20], dt=2).ok
 
 
-def test_a_stiff_problem_is_reported():
+def test_a_stiff_problem_is_reported_by_the_explicit_stepper():
     with pytest.warns(hj.HivjaxWarning, match="stiff"):
-        assert not hj.simulate(model_of(SIR), {"gamma": 1e7}, times=[20]).ok
+        assert not hj.simulate(model_of(SIR), {"gamma": 1e7}, times=[20], method="explicit").ok
 
 
 def test_a_moderately_stiff_problem_is_solved():
@@ -254,3 +254,25 @@ def test_the_derivative_of_a_solution_at_rest_is_right():
 def test_a_model_small_enough_for_xla_to_make_its_loop_one_function():
     burst = model_of('[initial]\nx = 1\n[equations]\nx = "exp(-(t - 37.3)^2)"')
     assert hj.simulate(burst, times=[100])["x"][0] == pytest.approx(1 + math.sqrt(math.pi), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_large_traced_batch_with_and_without_delays_shorter_than_a_step():
+    """y' = -y(t - tau), from a history of 1, is a sum of powers with one more for each delay that has passed."""
+    model = hj.Model(
+        lambda t, y, p, past: {"loss": hj.Flow("y", None, past.y)},
+        initial={"y": 1.0},
+        parameters={"tau": hj.Parameter(0.2, 0, 1)},
+        delays={"y": hj.lag("y", "tau")},
+    )
+
+    def exact(tau):
+        return sum((-jnp.maximum(1 - (k - 1) * tau, 0)) ** k / float(math.factorial(k)) for k in range(1, 20)) + 1
+
+    def value_and_slope(function):
+        return jax.jit(lambda tau: jax.jvp(function, (tau,), (jnp.ones_like(tau),)))
+
+    solved = value_and_slope(lambda tau: hj.simulate(model, {"tau": tau}, [1.0], dt=0.05)["y"][:, 0])
+    for shortest in (0.1, 0.01):
+        taus = np.linspace(shortest, 0.3, 1024)
+        np.testing.assert_allclose(solved(taus), value_and_slope(exact)(taus), rtol=1e-5)

@@ -5,11 +5,13 @@ import math
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TypeVar
 
 from hivjax.errors import HivjaxError, ModelError, hint
 
 MOST_BYTES = 250_000
+
+Kind = TypeVar("Kind")
 
 _STRING_OR_KEY = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*|(?<!\w)(\w+)(?=[ \t]*=)')
 _TYPE_NAMES = {
@@ -22,7 +24,7 @@ _TYPE_NAMES = {
 }
 
 
-def load_toml(text: str, label: str) -> dict[str, Any]:
+def load_toml(text: str, label: str) -> dict[str, object]:
     """TOML, where a key may also be written with Greek letters and no quotes."""
 
     def quote(match: re.Match[str]) -> str:
@@ -47,20 +49,21 @@ def entry(label: str, place: str) -> Iterator[None]:
         raise ModelError(f"{label}{', ' if place else ''}{place[:80]}: {error}") from None
 
 
-def expect(value: Any, kind: type, what: str = "this") -> Any:
+def expect(value: object, kind: type[Kind], what: str = "this") -> Kind:
     if kind is float and type(value) is int and abs(value) < 1e300:
         value = float(value)
-    if type(value) is not kind or (isinstance(value, float) and math.isnan(value)):
+    if not isinstance(value, kind) or type(value) is not kind or (isinstance(value, float) and math.isnan(value)):
         raise ModelError(f"{what} must be {_TYPE_NAMES[kind]}, not {repr(value)[:40]}.")
     return value
 
 
-def expect_keys(table: Any, allowed: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
+def expect_keys(table: object, allowed: Iterable[str], required: Iterable[str] = ()) -> dict[str, object]:
     names = list(allowed)
-    for key in expect(table, dict):
+    entries = expect(table, dict)
+    for key in entries:
         if key not in names:
             raise ModelError(f"{key[:40]!r} is not a known key. {hint(key, names)}")
     for key in required:
-        if key not in table:
+        if key not in entries:
             raise ModelError(f"{key!r} is missing. Add it.")
-    return table
+    return entries

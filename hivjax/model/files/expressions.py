@@ -1,41 +1,25 @@
-"""Giving a parsed expression its meaning: names, whitelisted functions, delays and switches."""
+"""Giving a parsed expression its meaning: names, indices, whitelisted functions, delays and switches."""
 
 import math
-import operator
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hivjax.errors import ModelError, hint
 from hivjax.model import kernels
 from hivjax.model.coefficients import Coefficient
+from hivjax.model.files import evaluation
+from hivjax.model.files.evaluation import CONSTANT, FLOW, FUNCTIONS, LAG, PAST, STATE, TIME, Scope, free_indices
+from hivjax.model.files.indices import Indexer, LetterStrata
 from hivjax.model.files.syntax import Node
+from hivjax.model.indexing import Indices, running
+from hivjax.model.strata import Strata, joined
 from hivjax.model.values import Array, Names, Value, Values
 
-FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {  # with the number of arguments; 0 means two or more
-    **{name: (getattr(jnp, name), 1) for name in ["exp", "log", "log10", "log2", "log1p", "expm1", "sqrt", "abs"]},
-    **{name: (getattr(jnp, name), 1) for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "ceil"]},
-    **{name: (getattr(jnp, f"arc{name[1:]}"), 1) for name in ["asin", "acos", "atan"]},
-    "ln": (jnp.log, 1),
-    "sigmoid": (jax.nn.sigmoid, 1),
-    "logistic": (jax.nn.sigmoid, 1),
-    "step": (lambda x: jnp.where(x >= 0, 1.0, 0.0), 1),
-    "pow": (jnp.power, 2),
-    "mod": (jnp.mod, 2),
-    "min": (lambda *x: reduce(jnp.minimum, x), 0),
-    "max": (lambda *x: reduce(jnp.maximum, x), 0),
-    "if": (lambda test, yes, no: jnp.where(test != 0, yes, no), 3),
-    "where": (lambda test, yes, no: jnp.where(test != 0, yes, no), 3),
-}
-_OPERATORS = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "<": operator.lt,
-    "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne,
-}  # fmt: skip
 _KERNEL_FORMS = {
     "uniform": "uniform(lo, hi)",
     "gamma": "gamma(shape, scale, cutoff)",
@@ -49,8 +33,6 @@ _GREEK = {
     for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
 }
 
-# What an expression may depend on. Bound names are nodes of these kinds.
-CONSTANT, TIME, STATE, PAST, FLOW, LAG = "constant", "time", "state", "past", "flow", "lag"
 _MEANINGS = {TIME: "time", STATE: "a compartment", PAST: "a delay", FLOW: "a flow", LAG: "s"}
 _KIND_NEEDS = {
     "parameter": CONSTANT,
@@ -68,15 +50,11 @@ def spelled(name: str) -> str:
     return "".join(_GREEK.get(letter, letter) for letter in name)
 
 
-@dataclass
-class Scope:
-    """What names stand for while an expression is evaluated."""
+class Formula(NamedTuple):
+    """One key of a file: the indices as they are written, and its expression."""
 
-    p: Names
-    t: Array = None
-    y: Any = None
-    now: Any = None  # delays and flows
-    s: Array = None
+    indices: tuple[str, ...]
+    node: Node
 
 
 class _Switch(Coefficient):
@@ -85,10 +63,10 @@ class _Switch(Coefficient):
     def __init__(self, function: Callable[[Array, Names], Array], at: Value) -> None:
         self.function, self.at = function, at
 
-    def numbers(self) -> dict[str, Any]:
+    def numbers(self) -> dict[str, Array]:
         return {}
 
-    def form(self) -> Any:
+    def form(self) -> Callable[[Array, Names], Array]:
         return self.function
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
@@ -101,25 +79,29 @@ class _Switch(Coefficient):
 class Compiler:
     """Binds the names in one file's expressions, and collects the delays and switches that they use."""
 
-    def __init__(self, kinds: Mapping[str, str]) -> None:
-        self.kinds = dict(kinds)
+    def __init__(self, kinds: Mapping[str, str], strata: Strata, axes: Mapping[str, tuple[str, ...]]) -> None:
+        self.kinds, self.strata, self.axes = dict(kinds), strata, dict(axes)
         self.by_spelling = {spelled(name): name for name in kinds}
+        self.indexer = Indexer(strata, lambda name: self.axes.get(self.declared(name) or "", ()))
         self.definitions: dict[str, Node] = {}  # in an order in which they can be evaluated
         self.delays: dict[str, kernels.Delay] = {}
         self.switches: dict[str, Coefficient] = {}
         self._uses: dict[str, frozenset[tuple[str, str]]] = {}
         self._degrees: dict[str, float] = {}
-        self._hidden: dict[Hashable, Any] = {}
+        # Equal expressions get one name or one function, so that they share a delay, a switch or a kernel.
+        self._names: dict[Node, str] = {}
+        self._functions: dict[Node, Callable[..., Array]] = {}
 
     def declared(self, name: str) -> str | None:
         return name if name in self.kinds else self.by_spelling.get(spelled(name))
 
-    def define(self, name: str, node: Node) -> None:
-        bound = self.definitions[name] = self.bind(node, (CONSTANT, TIME, STATE, PAST))
+    def define(self, name: str, bound: Node) -> None:
+        self.definitions[name] = bound
+        self.axes[name] = tuple(index.stratum for index in bound.indices if bound.kind == "pieces")
         self._uses[name], self._degrees[name] = self.uses(bound), self._degree(bound)
 
-    def bind(self, node: Node, allowed: Iterable[str]) -> Node:
-        bound = self._bind(node, LAG in allowed)
+    def bind(self, node: Node, allowed: Iterable[str], letters: LetterStrata | None = None) -> Node:
+        bound = self._bind(node, LAG in allowed, letters or {})
         for kind, name in sorted(self.uses(bound)):
             need = _KIND_NEEDS.get(kind, CONSTANT)
             if need not in allowed:
@@ -129,78 +111,193 @@ class Compiler:
                 )
         return bound
 
+    def bind_rate(self, flow: str, node: Node, allowed: Iterable[str], ends: Indices) -> Node:
+        """A rate for each value of the letters in a flow's ends."""
+        bound = self.bind(node, allowed, self.indexer.scope(ends))
+        if self.kinds[flow] == FLOW:
+            self.axes[flow] = tuple(index.stratum for index in running(ends))
+        return Node("over", "", (bound,), ends) if ends else bound
+
+    def bind_array(
+        self,
+        name: str,
+        formulas: Sequence[Formula],
+        allowed: Iterable[str],
+        axes: Sequence[str] | None,
+        rest: Node | None = None,
+    ) -> Node:
+        """The number or array that these formulas give. Without `axes`, its strata are read from them.
+
+        Entries that no formula gives are taken from `rest`, and without it are an error.
+        """
+        axes = self._axes_from(name, formulas) if axes is None else axes
+        pieces = []
+        for written, node in formulas:
+            indices = self.indexer.resolve(name, written, axes)
+            pieces.append(Node("piece", "", (self.bind(node, allowed, self.indexer.scope(indices)),), indices))
+        given = np.any(evaluation.owners(name, pieces), axis=0)
+        if not axes:
+            return pieces[0].parts[0]
+        if rest is None and not given.all():
+            labels = [self.strata.labels_of[stratum][i] for stratum, i in zip(axes, np.argwhere(~given)[0])]
+            raise ModelError(f"{joined(name, labels)} has no formula. Give one for every entry.")
+        whole = tuple(self.indexer.whole("", stratum) for stratum in axes)
+        return Node("pieces", name, tuple(pieces) if rest is None or given.all() else (rest, *pieces), whole)
+
+    def _axes_from(self, name: str, formulas: Sequence[Formula]) -> list[str]:
+        axes = []
+        for place, written in enumerate(formulas[0].indices):
+            found = (self.indexer.stratum_of(f.indices[place], f.node) for f in formulas if place < len(f.indices))
+            stratum = next(filter(None, found), None)
+            if stratum is None:
+                known = hint(written, [*self.strata.labels_of, *(x for _, own in self.strata.labels for x in own)])
+                raise ModelError(f"nothing says which stratum {written!r} is in. Write that stratum's name. {known}")
+            axes.append(stratum)
+        self.strata.shape(axes)
+        return axes
+
     def uses(self, node: Node) -> frozenset[tuple[str, str]]:
         """The kinds and names that a bound expression reads, through its definitions too."""
         own = [(node.kind, node.text)] if node.kind in (*_KIND_NEEDS, "defined") else []
         through = self._uses[node.text] if node.kind == "defined" else frozenset()
         return through.union(own, *map(self.uses, node.parts))
 
-    def value(self, node: Node) -> Value:
+    def value(self, node: Node, letters: LetterStrata | None = None) -> Value:
         """A constant expression, as a number, a parameter's name or a function of the parameters."""
-        bound = self.bind(node, (CONSTANT,))
-        if bound.kind in ("number", "parameter"):
+        bound = self.bind(node, (CONSTANT,), letters)
+        if free_indices(bound):
+            raise ModelError("a delay's length is one number. For lengths that differ, write a formula for each label.")
+        return self.constant(bound)
+
+    def constant(self, bound: Node) -> Value:
+        if bound.kind in ("number", "parameter") and not bound.indices:
             return float(bound.text) if bound.kind == "number" else bound.text
-        return self._hidden.setdefault(("value", bound), lambda p: self.evaluate([bound], Scope(p))[0])
+        return self._functions.setdefault(bound, lambda p: self.evaluate([bound], Scope(p))[0])
 
     def evaluate(self, nodes: list[Node], scope: Scope) -> list[Array]:
         needed = {name for node in nodes for kind, name in self.uses(node) if kind == "defined"}
         defined: dict[str, Array] = {}
         for name, node in self.definitions.items():
             if name in needed:
-                defined[name] = _evaluate(node, scope, defined)
-        return [_evaluate(node, scope, defined) for node in nodes]
+                defined[name] = evaluation.evaluate(node, scope, defined)
+        return [evaluation.evaluate(node, scope, defined) for node in nodes]
 
-    def _bind(self, node: Node, has_lag: bool) -> Node:
-        if node.kind == "name":
-            return self._bind_name(node.text, has_lag)
+    def _bind(self, node: Node, has_lag: bool, letters: LetterStrata) -> Node:
+        if node.kind in ("name", "index"):
+            return self._bind_name(node, has_lag, letters)
         if node.kind == "list":
             raise ModelError("a list in [ ] belongs only in table(...) or points(...). Use ( ) for grouping.")
+        if node.kind == "compare":
+            node = self._with_label_as_number(node, letters)
         if node.kind == "call":
             if node.text in ("lag", "spread"):
-                return self._bind_delay(node)
-            if node.text not in FUNCTIONS:
-                times = f" To multiply, write {node.text} * (...)." if self.declared(node.text) else ""
-                raise ModelError(
-                    f"{node.text[:40]!r} is not a "
-                    f"function.{times or ' ' + hint(node.text, [*FUNCTIONS, 'lag', 'spread'])}"
-                )
-            count = FUNCTIONS[node.text][1]
-            if len(node.parts) != count if count else len(node.parts) < 2:
-                raise ModelError(f"{node.text} takes {count or 'two or more'} argument(s), not {len(node.parts)}.")
-        return self._as_switch(node._replace(parts=tuple(self._bind(part, has_lag) for part in node.parts)))
+                return self._bind_delay(node, letters)
+            if node.text == "sum":
+                return self._bind_sum(node, has_lag, letters)
+            if node.text == "initial":
+                return self._bind_initial(node)
+            self._check_call(node)
+        return self._as_switch(node._replace(parts=tuple(self._bind(part, has_lag, letters) for part in node.parts)))
 
-    def _bind_name(self, name: str, has_lag: bool) -> Node:
-        if name == "s" and has_lag:
+    def start_of(self, node: Node) -> str | None:
+        """For `initial(X)`, the name under which that value is defined and set."""
+        if node.kind != "call" or node.text != "initial" or [part.kind for part in node.parts] != ["name"]:
+            return None
+        name = self.declared(node.parts[0].text)
+        return f"{name}.initial" if name and self.kinds[name] == STATE and not self.axes[name] else None
+
+    def _bind_initial(self, node: Node) -> Node:
+        name = self.start_of(node)
+        if name is None or name not in self.definitions:
+            raise ModelError("an initial value is written initial(X), for a compartment X without strata.")
+        return Node("defined", name)
+
+    def _check_call(self, node: Node) -> None:
+        if node.text not in FUNCTIONS:
+            remedy = hint(node.text, [*FUNCTIONS, "lag", "spread", "sum", "initial"])
+            if self.declared(node.text):
+                remedy = f"To multiply, write {node.text} * (...)."
+            raise ModelError(f"{node.text[:40]!r} is not a function. {remedy}")
+        count = FUNCTIONS[node.text][1]
+        if len(node.parts) != count if count else len(node.parts) < 2:
+            raise ModelError(f"{node.text} takes {count or 'two or more'} argument(s), not {len(node.parts)}.")
+
+    def _with_label_as_number(self, comparison: Node, letters: LetterStrata) -> Node:
+        """In `r == high` the label stands for its number, as the letter does."""
+        letter, other = comparison.parts
+        if letter.kind != "name" or letter.text not in letters or other.kind not in ("name", "number"):
+            return comparison
+        labels = self.strata.labels_of[letters[letter.text]]
+        if other.text not in labels:
+            return comparison
+        return comparison._replace(parts=(letter, Node("number", str(labels.index(other.text) + 1))))
+
+    def _bind_name(self, node: Node, has_lag: bool, letters: LetterStrata) -> Node:
+        name, written = node.text, [part.text for part in node.parts]
+        if not written and name == "s" and has_lag:
             return Node(LAG, name)
-        if declared := self.declared(name):
-            if self.kinds[declared] == "defined" and declared not in self.definitions:
-                raise ModelError(f"{declared!r} is defined in terms of itself. Break the circle in [define].")
-            return Node(self.kinds[declared], declared)
-        if name == "t":
+        declared = self.declared(name)
+        if not written and name in letters:
+            if declared or name == "t":
+                raise ModelError(f"{name!r} is both an index and a name here. Use another letter for the index.")
+            return Node("letter", name, (), (self.indexer.whole(name, letters[name]),))
+        if declared:
+            indices = self.indexer.resolve(declared, written, self.axes.get(declared, ()))
+            self.indexer.require_in_scope(joined(name, written), indices, letters)
+            return self._whole(declared)._replace(indices=indices)
+        if not written and name == "t":
             return Node("clock", name)
-        if spelled(name) == "pi":
+        if not written and spelled(name) == "pi":
             return Node("number", repr(math.pi))
         raise ModelError(f"{name[:40]!r} is not declared. {hint(name, self.kinds)}")
 
-    def _bind_delay(self, node: Node) -> Node:
+    def _whole(self, declared: str) -> Node:
+        if self.kinds[declared] == "defined" and declared not in self.definitions:
+            raise ModelError(f"{declared!r} is defined in terms of itself. Break the circle in [define].")
+        return Node(self.kinds[declared], declared)
+
+    def _bind_sum(self, node: Node, has_lag: bool, letters: LetterStrata) -> Node:
+        body, *over = node.parts
+        if not over and body.kind == "name" and (declared := self.declared(body.text)):
+            return Node("total", "", (self._whole(declared),))
+        if not over or any(part.kind != "name" for part in over):
+            raise ModelError("a sum is written sum(I[r, k], k), with the letters that it runs over, or sum(I).")
+        inner = dict(letters)
+        for part in over:
+            if part.text in inner:
+                raise ModelError(f"{part.text!r} is already running here. Give this sum another letter.")
+            inner[part.text] = self.indexer.stratum_of(part.text, body) or ""
+            if not inner[part.text]:
+                raise ModelError(f"the sum runs over {part.text!r}, which no index in it uses.")
+        bound = self._bind(body, has_lag, inner)
+        used = {index.letter: index.stratum for index in free_indices(bound)}
+        if unused := [part.text for part in over if part.text not in used]:
+            raise ModelError(f"the sum runs over {unused[0]!r}, which no index in it uses.")
+        self.strata.shape(list(used.values()))
+        return Node("sum", "", (bound,), tuple(self.indexer.whole(part.text, inner[part.text]) for part in over))
+
+    def _bind_delay(self, node: Node, letters: LetterStrata) -> Node:
         if len(node.parts) != 2:
             raise ModelError("a delay is written lag(X, tau) or spread(X, kernel).")
-        if node not in self._hidden:
-            signal = self.bind(node.parts[0], (CONSTANT, TIME, STATE))
+        signal = self.bind(node.parts[0], (CONSTANT, TIME, STATE), letters)
+        axes = running(free_indices(signal))
+        is_compartment = signal.kind == STATE and signal.indices == axes
+        key = node._replace(parts=(Node(STATE, signal.text) if is_compartment else signal, node.parts[1]))
+        if key not in self._names:
+            whole = Node("over", "", (signal,), axes) if axes else signal
 
             def remembered(t: Array, y: Names, p: Names) -> Array:
-                return self.evaluate([signal], Scope(p, t, y))[0]
+                return self.evaluate([whole], Scope(p, t, y))[0]
 
-            of = signal.text if signal.kind == STATE else remembered
-            delay = (
-                kernels.lag(of, self.value(node.parts[1]))
-                if node.text == "lag"
-                else kernels.spread(of, self._kernel(node.parts[1]))
-            )
-            label = f"{node.text}({signal.text if signal.kind == STATE else '...'})"
-            self._hidden[node] = f"{label} {len(self.delays) + 1}" if label in self.delays else label
-            self.delays[self._hidden[node]] = delay
-        return Node(PAST, self._hidden[node])
+            of = signal.text if is_compartment else remembered
+            if node.text == "lag":
+                delay = kernels.lag(of, self.value(node.parts[1], letters))
+            else:
+                delay = kernels.spread(of, self._kernel(node.parts[1]))
+            label = f"{node.text}({signal.text if is_compartment else '...'})"
+            self._names[key] = f"{label} {len(self.delays) + 1}" if label in self.delays else label
+            self.delays[self._names[key]] = delay
+        return Node(PAST, self._names[key], (), axes)
 
     def _kernel(self, node: Node) -> kernels.Kernel:
         name, parts = spelled(node.text), node.parts
@@ -215,7 +312,9 @@ class Compiler:
         if name != "density":
             return (kernels.Uniform if name == "uniform" else kernels.Gamma)(*map(self.value, parts))
         shape = self.bind(parts[0], (CONSTANT, LAG))
-        density = self._hidden.setdefault(("density", shape), lambda s, p: self.evaluate([shape], Scope(p, s=s))[0])
+        density = self._functions.setdefault(
+            Node("density", "", (shape,)), lambda s, p: self.evaluate([shape], Scope(p, s=s))[0]
+        )
         return kernels.Density(density, self.value(parts[1]), self.value(parts[2]))
 
     def _degree(self, node: Node) -> float:
@@ -223,7 +322,7 @@ class Compiler:
         if node.kind == "defined":
             return self._degrees[node.text]
         if not node.parts:
-            return {"number": 0, "parameter": 0, "clock": 1}.get(node.kind, math.inf)
+            return {"number": 0, "parameter": 0, "letter": 0, "clock": 1}.get(node.kind, math.inf)
         degrees = [self._degree(part) for part in node.parts]
         if node.kind == "negate" or (node.kind == "chain" and node.text[0] in "+-"):
             return max(degrees)
@@ -234,7 +333,7 @@ class Compiler:
     def _as_switch(self, node: Node) -> Node:
         """Turn `t > 5`, `step(t - 5)`, `max(t - 5, 0)` and the like into a coefficient that knows when it turns."""
         turns = node.kind == "compare" or (node.kind == "call" and node.text in ("step", "abs", "min", "max"))
-        if not turns or len(node.parts) > 2 or max(map(self._degree, node.parts)) != 1:
+        if not turns or len(node.parts) > 2 or free_indices(node) or max(map(self._degree, node.parts)) != 1:
             return node
         gap = Node("chain", "-", node.parts) if len(node.parts) == 2 else node.parts[0]
 
@@ -242,27 +341,7 @@ class Compiler:
             start, slope = jax.jvp(lambda t: self.evaluate([gap], Scope(p, t))[0], (jnp.zeros(()),), (jnp.ones(()),))
             return jnp.where(slope == 0, -1e30, -start / jnp.where(slope == 0, 1, slope))
 
-        if node not in self._hidden:
-            self._hidden[node] = f"_switch{len(self.switches)}"
-            self.switches[self._hidden[node]] = _Switch(lambda t, p: self.evaluate([node], Scope(p, t))[0], at)
-        return Node("coefficient", self._hidden[node])
-
-
-def _evaluate(node: Node, scope: Scope, defined: Values) -> Array:
-    if node.kind == "number":
-        return jnp.asarray(float(node.text))
-    if not node.parts:
-        if node.kind in ("clock", LAG):
-            return scope.t if node.kind == "clock" else scope.s
-        sources = {"parameter": scope.p, "coefficient": scope.p, "defined": defined, STATE: scope.y}
-        return sources.get(node.kind, scope.now)[node.text]
-    if node.kind == "power" and node.parts[1].kind == "number" and float(node.parts[1].text) in range(65):
-        return _evaluate(node.parts[0], scope, defined) ** int(float(node.parts[1].text))
-    parts = [_evaluate(part, scope, defined) for part in node.parts]
-    if node.kind == "chain":
-        return reduce(lambda total, term: _OPERATORS[term[0]](total, term[1]), zip(node.text, parts[1:]), parts[0])
-    if node.kind == "compare":
-        return jnp.where(_OPERATORS[node.text](*parts), 1.0, 0.0)
-    if node.kind == "call":
-        return FUNCTIONS[node.text][0](*parts)
-    return -parts[0] if node.kind == "negate" else jnp.power(*parts)
+        if node not in self._names:
+            self._names[node] = f"_switch{len(self.switches)}"
+            self.switches[self._names[node]] = _Switch(lambda t, p: self.evaluate([node], Scope(p, t))[0], at)
+        return Node("coefficient", self._names[node])

@@ -4,206 +4,304 @@ import dataclasses
 import graphlib
 import math
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeVar
 
-from hivjax.errors import ModelError, hint
-from hivjax.model.coefficients import Ramp, Sinusoid, Step, Table
+import numpy as np
+
+from hivjax.errors import DataError, ModelError, hint
+from hivjax.model import sbml
+from hivjax.model.coefficients import Coefficient
+from hivjax.model.files import declarations, encodings
 from hivjax.model.files.document import MOST_BYTES, entry, expect, expect_keys, load_toml
-from hivjax.model.files.expressions import CONSTANT, FLOW, PAST, STATE, TIME, Compiler, Scope
+from hivjax.model.files.evaluation import CONSTANT, FLOW, PAST, STATE, TIME, Scope, walk
+from hivjax.model.files.expressions import Compiler, Formula
 from hivjax.model.files.syntax import Node, normalise, parse
+from hivjax.model.indexing import Indices, Placement
 from hivjax.model.model import Model, assemble
 from hivjax.model.parts import Flow, Pulse
-from hivjax.model.text import decode, read_bytes
-from hivjax.model.values import Array, Names, Parameter
+from hivjax.model.spec import Route, Spec
+from hivjax.model.strata import Strata, joined, split
+from hivjax.model.text import read_bytes
+from hivjax.model.values import Array, Names, Value
 
 FORMAT = 1
 MOST_ENTRIES = 2000
 MOST_TERMS = 20_000
-COEFFICIENTS: dict[str, Any] = {"sinusoid": Sinusoid, "step": Step, "ramp": Ramp, "table": Table}
 
-_SECTIONS = ("initial", "history", "parameters", "define", "flows", "equations", "pulses", "outputs")
-_SETTINGS = {"name": str, "doc": str, "time_unit": str, "start": float, "step": float, "signed": bool}
+_SECTIONS = ("strata", "initial", "history", "parameters", "define", "flows", "equations", "pulses", "outputs")
+_SETTINGS = ("name", "doc", "time_unit", "start", "step", "signed", "format", "infected", "period", "free", "switches")
 _DYNAMIC = (CONSTANT, TIME, STATE, PAST)
+
+Read = TypeVar("Read")
 
 
 def read_model(path: str | os.PathLike[str]) -> Model:
-    return parse_model(decode(read_bytes(path, MOST_BYTES), str(path)), str(path))
+    """A model file, or an SBML file, which is known by its suffix or by being XML."""
+    label, raw = str(path), read_bytes(path, sbml.MOST_BYTES)
+    if sbml.is_xml(raw) or Path(path).suffix.lower() in sbml.SUFFIXES:
+        return parse_model(sbml.as_model_file(raw, label), f"{label}, as a model file")
+    if len(raw) > MOST_BYTES:
+        raise DataError(f"{label} has {len(raw) / 1e6:.1f} MB, past the limit of {MOST_BYTES / 1e6:g} MB. Cut it down.")
+    text, doubt = encodings.decode_model(raw, label)
+    try:
+        return parse_model(text, label)
+    except ModelError as error:
+        raise ModelError(f"{error} {doubt}".strip()) from None
 
 
 @lru_cache(maxsize=32)
 def parse_model(text: str, label: str) -> Model:
     """The model that `text` describes. The same text gives the same object, and so shares its compiled code."""
-    model = _Reader(load_toml(text, label), label).model()
-    return assemble(dataclasses.replace(model._spec, origin=("file", text)), model._values)
+    reader = _Reader(load_toml(text, label), label)
+    model = reader.model()
+    spec = dataclasses.replace(model._spec, origin=("file", text), on_request=reader.on_request(model._spec))
+    return assemble(spec, model._values)
 
 
-def _walk(node: Node) -> Iterator[Node]:
-    yield node
-    for part in node.parts:
-        yield from _walk(part)
+class _Flow(NamedTuple):
+    route: Route
+    rate: Node
 
 
 class _Reader:
-    def __init__(self, document: dict[str, Any], label: str) -> None:
+    def __init__(self, document: dict[str, object], label: str) -> None:
         self.document, self.label, self.terms = document, label, 0
         with entry(label, ""):
             if document.get("format", FORMAT) != FORMAT:
                 raise ModelError(f"this hivjax reads format {FORMAT}, not {document['format']!r}. Upgrade hivjax.")
-            expect_keys(document, [*_SECTIONS, *_SETTINGS, "format", "infected", "period", "free"], ["initial"])
+            expect_keys(document, [*_SECTIONS, *_SETTINGS, "all_outputs"], ["initial"])
             self.sections = {name: self._section(name) for name in _SECTIONS}
             if sum(map(len, self.sections.values())) > MOST_ENTRIES:
                 raise ModelError(f"there are more than {MOST_ENTRIES} entries. Write so large a model in Python.")
-        self.parameters = self._each("parameters", self._parameter)
-        kinds: dict[str, str] = {}
-        for section, kind in (("initial", STATE), ("parameters", "parameter"), ("define", "defined")):
-            for name in self.sections[section]:
-                with entry(label, f"[{section}] {name}"):
-                    if name in kinds or name == "t":
-                        raise ModelError("this name is already taken (t is time). Choose another.")
-                    if not name.isidentifier() or name.startswith("_"):
-                        raise ModelError("a name starts with a letter, and has only letters, digits and _.")
-                varies = kind == "parameter" and not isinstance(self.parameters[name].value, float)
-                kinds[name] = "coefficient" if varies else kind
-        self.compiler = Compiler(dict.fromkeys(self.sections["flows"], FLOW) | kinds)
+        self.strata = strata = self._strata()
+        self._each("initial", lambda key, _: strata.shape(split(key)[1]))
+        self.compartments = dict(split(key) for key in self.sections["initial"])
+        with entry(label, "[initial]"):
+            strata.require_few_states(self.compartments)
+        self.parameters = self._each(
+            "parameters", lambda key, value: declarations.parameter(value, strata.shape(split(key)[1]))
+        )
+        axes = self.compartments | dict(split(key) for key in self.parameters)
+        self.compiler = Compiler(dict.fromkeys(self.sections["flows"], FLOW) | self._kinds(), strata, axes)
 
-    def _section(self, name: str) -> dict[str, Any]:
+    def _section(self, name: str) -> dict[str, object]:
         table = expect(self.document.get(name, {}), dict, f"[{name}]")
         entries = {normalise(key): value for key, value in table.items()}
         if len(entries) < len(table):
             raise ModelError(f"two names in [{name}] are the same but for how a letter is encoded. Remove one.")
         return entries
 
-    def _each(self, section: str, read: Callable[[Any], Any], of_compartments: bool = False) -> dict[str, Any]:
+    def _strata(self) -> Strata:
+        def labels(name: str, given: object) -> tuple[str, ...]:
+            if isinstance(given, list):
+                return Strata.of({name: [normalise(x) if isinstance(x, str) else x for x in given]}).labels_of[name]
+            return Strata.of({name: expect(given, int, "a stratum that is no list of labels")}).labels_of[name]
+
+        return Strata(tuple(self._each("strata", labels).items()))
+
+    def _kinds(self) -> dict[str, str]:
+        kinds: dict[str, str] = {}
+        for section, kind in (("initial", STATE), ("parameters", "parameter"), ("define", "defined")):
+            for key in self.sections[section]:
+                name, indices = split(key)
+                is_another_piece = indices and kinds.get(name) == kind == "defined"
+                with entry(self.label, f"[{section}] {key}"):
+                    if (name in kinds and not is_another_piece) or name == "t":
+                        raise ModelError("this name is already taken (t is time). Choose another.")
+                    if not name.isidentifier() or name.startswith("_"):
+                        raise ModelError("a name starts with a letter, and has only letters, digits and _.")
+                varies = kind == "parameter" and isinstance(self.parameters[key].value, Coefficient)
+                kinds[name] = "coefficient" if varies else kind
+        return kinds
+
+    def _each(self, section: str, read: Callable[[str, object], Read]) -> dict[str, Read]:
         found = {}
-        for name, value in self.sections[section].items():
-            with entry(self.label, f"[{section}] {name}"):
-                found[self._compartment(name) if of_compartments else name] = read(value)
+        for key, value in self.sections[section].items():
+            with entry(self.label, f"[{section}] {key}"):
+                found[key] = read(key, value)
         return found
 
+    def _formulas(self, section: str, of_compartments: bool = False) -> dict[str, list[Formula]]:
+        """For each name in the section, the formulas that give its entries."""
+        found: dict[str, list[Formula]] = {}
+        for key, text in self.sections[section].items():
+            name, indices = split(key) if self.strata.labels else (key, ())
+            with entry(self.label, f"[{section}] {key}"):
+                name = self._compartment(name) if of_compartments else name
+                found.setdefault(name, []).append(Formula(indices, self._parse(text)))
+        return found
+
+    def _bound(self, section: str, name: str, formulas: list[Formula], allowed: Iterable[str]) -> Node:
+        with entry(self.label, f"[{section}] {'; '.join(joined(name, formula.indices) for formula in formulas)}"):
+            axes = self.compartments[name] if section in ("equations", "history") else None
+            rest = Node("number", "0") if section == "equations" else None
+            return self.compiler.bind_array(name, formulas, allowed, axes, rest)
+
     def model(self) -> Model:
-        compiler, document = self.compiler, self.document
+        compiler = self.compiler
         self._define()
-        routes = self._each("flows", self._flow)
-        equations = self._each("equations", lambda text: compiler.bind(self._parse(text), _DYNAMIC), True)
-        routes |= {f"{name}_equation": Flow(None, name, rate) for name, rate in equations.items()}
-
-        def flows(t: Array, y: Names, p: Names, past: Names) -> dict[str, Flow]:
-            rates = compiler.evaluate([flow.rate for flow in routes.values()], Scope(p, t, y, past))
-            return {name: dataclasses.replace(flow, rate=rate) for (name, flow), rate in zip(routes.items(), rates)}
-
-        parts = {
-            "initial": self._each("initial", lambda text: compiler.value(self._parse(text))),
-            "history": self._each("history", self._history, True),
-            "pulses": self._each("pulses", self._pulse),
-            "outputs": self._each("outputs", self._output),
-        }
-        with entry(self.label, ""):
-            if not routes and not parts["pulses"]:
-                raise ModelError("nothing changes in this model. Add [flows] or [equations].")
-            settings = {key: expect(document[key], kind, key) for key, kind in _SETTINGS.items() if key in document}
-            return Model(
-                flows,
-                parameters=self.parameters | compiler.switches,
-                delays=compiler.delays,
-                infected=[self._compartment(name) for name in expect(document.get("infected", []), list, "infected")],
-                free=[normalise(expect(name, str, "free")) for name in expect(document.get("free", []), list, "free")],
-                period=compiler.value(self._parse(document["period"])) if "period" in document else None,
-                **{"name": Path(self.label).stem, **settings, **parts},
+        moves = self._each("flows", self._flow)
+        for name, formulas in self._formulas("equations", of_compartments=True).items():
+            moves[f"{name}_equation"] = _Flow(
+                Route(None, name, False), self._bound("equations", name, formulas, _DYNAMIC)
             )
 
-    def _parse(self, value: Any) -> Node:
+        def flows(t: Array, y: Names, p: Names, past: Names) -> dict[str, Flow]:
+            rates = compiler.evaluate([move.rate for move in moves.values()], Scope(p, t, y, past))
+            return {name: move.route.flow(rate) for (name, move), rate in zip(moves.items(), rates)}
+
+        initial = self._each("initial", self._initial)
+        history = {name: self._history(name, own) for name, own in self._formulas("history", True).items()}
+        pulses = self._each("pulses", self._pulse)
+        outputs = dict(self._output(name, own) for name, own in self._formulas("outputs").items())
+        with entry(self.label, ""):
+            if not moves and not pulses:
+                raise ModelError("nothing changes in this model. Add [flows] or [equations].")
+            get = self.document.get
+            return Model(
+                flows,
+                strata=self.strata.labels_of,
+                initial=initial,
+                history=history,
+                pulses=pulses,
+                outputs=outputs,
+                switches=[self._constant(time) for time in expect(get("switches", []), list, "switches")],
+                period=self._constant(get("period")) if "period" in self.document else None,
+                parameters={**self.parameters, **compiler.switches},
+                delays=compiler.delays,
+                infected=[self._compartment(name) for name in expect(get("infected", []), list, "infected")],
+                free=[normalise(expect(name, str, "free")) for name in expect(get("free", []), list, "free")],
+                name=expect(get("name", Path(self.label).stem), str, "name"),
+                doc=expect(get("doc", ""), str, "doc"),
+                time_unit=expect(get("time_unit", "years"), str, "time_unit"),
+                start=expect(get("start", 0), float, "start"),
+                step=expect(get("step"), float, "step") if "step" in self.document else None,
+                signed=expect(get("signed", False), bool, "signed"),
+            )
+
+    def on_request(self, spec: Spec) -> dict[str, Callable[..., Array]]:
+        """With `all_outputs`, the parameters and definitions that a solution can be asked for too."""
+        with entry(self.label, ""):
+            if not expect(self.document.get("all_outputs", False), bool, "all_outputs"):
+                return {}
+        kinds = self.compiler.kinds.items()
+        return {n: self._function(Node(kind, n)) for n, kind in kinds if kind != FLOW and n not in spec.output_shapes}
+
+    def _parse(self, value: object) -> Node:
         if not isinstance(value, str):
             number = expect(value, float, "an expression goes in quotes, and anything else")
             if math.isinf(number):
                 raise ModelError("this must be a finite number.")
             return Node("number", repr(number))
         node = parse(value)
-        self.terms += sum(1 for _ in _walk(node))
+        self.terms += sum(1 for _ in walk(node))
         if self.terms > MOST_TERMS:
             raise ModelError(f"the file has more than {MOST_TERMS} terms. Write so large a model in Python.")
         return node
 
-    def _compartment(self, name: Any) -> str:
-        declared = self.compiler.declared(normalise(expect(name, str, "a compartment's name")))
-        if declared not in self.sections["initial"]:
-            raise ModelError(f"{name[:40]!r} is not a compartment in [initial]. {hint(name, self.sections['initial'])}")
+    def _constant(self, text: object) -> Value:
+        return self.compiler.value(self._parse(text))
+
+    def _compartment(self, written: object) -> str:
+        name = normalise(expect(written, str, "a compartment's name"))
+        declared = self.compiler.declared(name)
+        if declared is None or declared not in self.compartments:
+            raise ModelError(f"{name[:40]!r} is not a compartment in [initial]. {hint(name, self.compartments)}")
         return declared
 
-    def _parameter(self, value: Any) -> Parameter:
-        if not isinstance(value, dict):
-            return Parameter(expect(value, float, "a parameter (formulas belong in [define])"))
-        expect_keys(value, ["value", "min", "max", "doc", *COEFFICIENTS])
-        forms = [key for key in ("value", *COEFFICIENTS) if key in value]
-        if len(forms) != 1:
-            raise ModelError(f"give exactly one of: value, {', '.join(COEFFICIENTS)}.")
-        lowest, highest = (
-            expect(value.get(key, far), float, key) for key, far in (("min", -math.inf), ("max", math.inf))
-        )
-        given = (
-            expect(value["value"], float, "value")
-            if forms == ["value"]
-            else self._coefficient(forms[0], value[forms[0]])
-        )
-        return Parameter(given, lowest, highest, expect(value.get("doc", ""), str, "doc"))
-
-    def _coefficient(self, form: str, numbers: Any) -> Any:
-        fields = dataclasses.fields(COEFFICIENTS[form])
-        expect_keys(numbers, [f.name for f in fields], [f.name for f in fields if f.default is dataclasses.MISSING])
-        if form == "table":
-            return Table(**{k: [expect(x, float, k) for x in expect(v, list, k)] for k, v in numbers.items()})
-        return COEFFICIENTS[form](
-            **{k: self._parameter(v) if isinstance(v, dict) else expect(v, float, k) for k, v in numbers.items()}
-        )
+    def _initial(self, key: str, value: object) -> Value | np.ndarray:
+        (name, axes), compiler = split(key), self.compiler
+        shape = self.strata.shape(axes)
+        if not isinstance(value, list):
+            return compiler.constant(compiler.bind_array(name, [Formula(axes, self._parse(value))], (CONSTANT,), axes))
+        items = [compiler.bind(self._parse(item), (CONSTANT,)) for item in declarations.nested(value, shape)]
+        if all(item.kind == "number" for item in items):
+            return np.reshape([float(item.text) for item in items], shape)
+        return lambda p: compiler.evaluate([Node("list", "", tuple(items))], Scope(p))[0].reshape(shape)
 
     def _define(self) -> None:
-        nodes = self._each("define", self._parse)
-        needs = {
-            name: sorted({str(self.compiler.declared(n.text)) for n in _walk(node) if n.kind == "name"} & set(nodes))
-            for name, node in nodes.items()
-        }
+        compiler, starts, needs = self.compiler, self._starts(), {}
+        formulas = self._formulas("define") | starts
+        for name, own in formulas.items():
+            nodes = [node for formula in own for node in walk(formula.node)]
+            read = [compiler.declared(n.text) if n.kind in ("name", "index") else compiler.start_of(n) for n in nodes]
+            needs[name] = sorted(set(map(str, read)) & set(formulas))
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as cycle:
             circle = " -> ".join(cycle.args[1][:8])
             raise ModelError(f"{self.label}, [define]: {circle} is a circle. Define one without the others.") from None
         for name in order:
-            with entry(self.label, f"[define] {name}"):
-                self.compiler.define(name, nodes[name])
+            if name in starts:
+                with entry(self.label, f"[initial] {name.removesuffix('.initial')}"):
+                    bound = Node("unless set", name, (compiler.bind(starts[name][0].node, (CONSTANT,)),))
+            else:
+                bound = self._bound("define", name, formulas[name], _DYNAMIC)
+            compiler.define(name, bound)
 
-    def _flow(self, table: Any) -> Flow:
-        expect_keys(table, ["from", "to", "rate", "new_infection"], ["rate"])
-        source, target = (self._compartment(table[end]) if end in table else None for end in ("from", "to"))
+    def _starts(self) -> dict[str, list[Formula]]:
+        """The initial values that `initial(X)` can read, which are ordered and bound like definitions."""
+        if not re.search(r"initial\s*\(", str(self.document)):
+            return {}
+        formulas = self._each("initial", lambda _, given: None if isinstance(given, list) else self._parse(given))
+        return {f"{name}.initial": [Formula((), node)] for name, node in formulas.items() if node and "[" not in name}
+
+    def _end(self, written: object) -> tuple[str | None, Indices]:
+        if written is None:
+            return None, ()
+        name, indices = split(normalise(expect(written, str, "a compartment's name")))
+        name = self._compartment(name)
+        return name, self.compiler.indexer.resolve(name, indices, self.compartments[name])
+
+    def _flow(self, name: str, given: object) -> _Flow:
+        if self.strata.labels and split(name)[1]:
+            raise ModelError("a flow's name takes no indices. It runs over the letters in `from` and `to`.")
+        table = expect_keys(given, ["from", "to", "rate", "new_infection"], ["rate"])
+        (source, leaves), (target, arrives) = self._end(table.get("from")), self._end(table.get("to"))
         if source is None and target is None:
             raise ModelError("a flow needs `from`, `to` or both.")
-        rate = self.compiler.bind(self._parse(table["rate"]), _DYNAMIC)
-        return Flow(source, target, rate, expect(table.get("new_infection", False), bool, "new_infection"))
+        placement = Placement(leaves, arrives) if leaves or arrives else None
+        rate = self.compiler.bind_rate(name, self._parse(table["rate"]), _DYNAMIC, (*leaves, *arrives))
+        is_infection = expect(table.get("new_infection", False), bool, "new_infection")
+        return _Flow(Route(source, target, is_infection, placement), rate)
 
-    def _history(self, text: Any) -> Any:
-        bound = self.compiler.bind(self._parse(text), (CONSTANT, TIME))
-        if bound.kind in ("number", "parameter"):
-            return float(bound.text) if bound.kind == "number" else bound.text
-        if any(kind == "coefficient" for kind, _ in self.compiler.uses(bound)):
-            raise ModelError(
-                "a history must be a smooth formula of t and constant parameters. Start the model earlier."
-            )
+    def _history(self, name: str, formulas: list[Formula]) -> Value:
+        bound = self._bound("history", name, formulas, (CONSTANT, TIME))
+        if bound.kind in ("number", "parameter") and not bound.indices:
+            return self.compiler.constant(bound)
+        with entry(self.label, f"[history] {name}"):
+            if any(kind == "coefficient" for kind, _ in self.compiler.uses(bound)):
+                raise ModelError(
+                    "a history must be a smooth formula of t and constant parameters. Start the model earlier."
+                )
         return lambda t, p: self.compiler.evaluate([bound], Scope(p, t))[0]
 
-    def _pulse(self, table: Any) -> Pulse:
-        expect_keys(table, ["every", "at", "set"], ["set"])
-        changes = {
-            self._compartment(name): self.compiler.bind(self._parse(text), (CONSTANT, TIME, STATE))
-            for name, text in expect(table["set"], dict, "set").items()
-        }
-        at = table.get("at", [])
+    def _pulse(self, _: str, given: object) -> Pulse:
+        table, compiler = expect_keys(given, ["every", "at", "when", "at_start", "set"], ["set"]), self.compiler
+        formulas: dict[str, list[Formula]] = {}
+        for key, text in expect(table["set"], dict, "set").items():
+            name, indices = split(normalise(key))
+            formulas.setdefault(self._compartment(name), []).append(Formula(indices, self._parse(text)))
+        changes = [
+            compiler.bind_array(name, own, (CONSTANT, TIME, STATE), self.compartments[name], Node(STATE, name))
+            for name, own in formulas.items()
+        ]
+        at, at_start = table.get("at", []), table.get("at_start", False)
         return Pulse(
-            lambda t, y, p: dict(zip(changes, self.compiler.evaluate(list(changes.values()), Scope(p, t, y)))),
-            every=self.compiler.value(self._parse(table["every"])) if "every" in table else None,
-            at=[self.compiler.value(self._parse(time)) for time in (at if isinstance(at, list) else [at])],
+            lambda t, y, p: dict(zip(formulas, compiler.evaluate(changes, Scope(p, t, y)))),
+            every=self._constant(table["every"]) if "every" in table else None,
+            at=[self._constant(time) for time in (at if isinstance(at, list) else [at])],
+            when=self._function(compiler.bind(self._parse(table["when"]), _DYNAMIC)) if "when" in table else None,
+            at_start=at_start if isinstance(at_start, bool) else self._constant(at_start),
         )
 
-    def _output(self, text: Any) -> Callable[..., Array]:
-        bound = self.compiler.bind(self._parse(text), (*_DYNAMIC, FLOW))
+    def _output(self, name: str, formulas: list[Formula]) -> tuple[str, Callable[..., Array]]:
+        bound = self._bound("outputs", name, formulas, (*_DYNAMIC, FLOW))
+        return joined(name, [index.stratum for index in bound.indices if bound.kind == "pieces"]), self._function(bound)
+
+    def _function(self, bound: Node) -> Callable[..., Array]:
         return lambda t, y, p, now: self.compiler.evaluate([bound], Scope(p, t, y, now))[0]

@@ -5,6 +5,8 @@ import unicodedata
 from typing import NamedTuple
 
 from hivjax.errors import ModelError
+from hivjax.model.indexing import Indices
+from hivjax.model.strata import split
 
 MOST_CHARACTERS = 4000
 MOST_NESTING = 32
@@ -13,18 +15,19 @@ _TYPOGRAPHY = str.maketrans({
     "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3",
 })  # fmt: skip
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*(?:\[[^\[\]]*\])?)"
     r"|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>(),\[\]]))"
 )
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 class Node(NamedTuple):
-    """`kind` is number, name, call, list, negate, power, compare, or chain (a sum or a product)."""
+    """`kind` is number, name, index, call, list, negate, power, compare, or chain (a sum or a product)."""
 
     kind: str
     text: str  # the number, the name, the comparison, or a chain's signs
-    parts: tuple["Node", ...] = ()
+    parts: tuple["Node", ...] = ()  # of an index: the labels and letters as they are written
+    indices: Indices = ()  # what those mean, once the node is bound
 
 
 def normalise(text: str) -> str:
@@ -113,6 +116,9 @@ class _Parser:
             if float(text) == float("inf"):
                 raise ModelError(f"the number {text[:20]} is too large.")
             return Node("number", self.next())
+        if kind == "name" and text.endswith("]"):
+            name, indices = split(self.next())
+            return Node("index", name, tuple(Node("written", index) for index in indices))
         if kind == "name":
             self.next()
             return Node("call", text, self.items(depth, ")")) if self.peek() == "(" else Node("name", text)

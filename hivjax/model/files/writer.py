@@ -4,19 +4,23 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
 
 from hivjax.errors import ModelError
 from hivjax.model import kernels
-from hivjax.model.coefficients import Table
-from hivjax.model.files.expressions import FUNCTIONS
-from hivjax.model.files.reader import COEFFICIENTS, FORMAT, parse_model
+from hivjax.model.files.declarations import COEFFICIENTS
+from hivjax.model.files.evaluation import FUNCTIONS
+from hivjax.model.files.reader import FORMAT, parse_model
 from hivjax.model.model import Model, resolve
-from hivjax.model.values import Names, Parameter, Value, call_with
+from hivjax.model.parts import AgeStructured, Pulse
+from hivjax.model.values import Array, Names, Numbers, Parameter, Value, call_with
 
 _SUM, _PRODUCT, _SIGN, _ATOM = 1, 2, 3, 5
 _INFIX = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT), "pow": ("^", 4)}
@@ -33,25 +37,31 @@ class _Term(NamedTuple):
     parts: tuple[tuple["_Term", int], ...] = ()  # each with the least rank that needs no brackets
 
 
-def _number(value: Any) -> _Term:
+def _number(value: Numbers) -> _Term:
     if np.size(value) != 1:
         raise ModelError("it uses arrays")
-    number = float(np.reshape(value, ()))
+    number = float(np.asarray(value).reshape(()))
     return _Term(repr(number).removesuffix(".0"), _SIGN if number < 0 else _ATOM)
 
 
-def _interpret(jaxpr: Any, consts: Any, inputs: list[_Term]) -> list[_Term]:
+def _shaped(variable: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, variable.aval)
+
+
+def _interpret(jaxpr: Jaxpr, consts: Sequence[Array], inputs: list[_Term]) -> list[_Term]:
     known = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), [*map(_number, consts), *inputs]))
 
-    def read(variable: Any) -> _Term:
-        return _number(variable.val) if hasattr(variable, "val") else known[id(variable)]
+    def read(variable: Var | Literal) -> _Term:
+        return _number(variable.val) if isinstance(variable, Literal) else known[id(variable)]
 
     for equation in jaxpr.eqns:
         name, x = equation.primitive.name, [read(variable) for variable in equation.invars]
-        if any(variable.aval.shape for variable in equation.outvars):
+        if any(_shaped(variable).shape for variable in equation.outvars):
             raise ModelError("it uses arrays")
         inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-        if inner is not None and name in ("jit", "pjit", "custom_jvp_call", "closed_call"):
+        if equation.params.get("name") == "remainder":
+            results = [_Term("mod({}, {})", _ATOM, ((x[0], 0), (x[1], 0)))]
+        elif inner is not None and name in ("jit", "pjit", "custom_jvp_call", "closed_call"):
             results = _interpret(inner.jaxpr, inner.consts, x)
         else:
             results = [_operation(name, x, equation)]
@@ -59,7 +69,7 @@ def _interpret(jaxpr: Any, consts: Any, inputs: list[_Term]) -> list[_Term]:
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _operation(name: str, x: list[_Term], equation: Any) -> _Term:
+def _operation(name: str, x: list[_Term], equation: JaxprEqn) -> _Term:
     if name in ("integer_pow", "square"):
         name, x = "pow", [x[0], _number(equation.params.get("y", 2))]
     if name == "mul" and _Term("1") in x:
@@ -73,10 +83,12 @@ def _operation(name: str, x: list[_Term], equation: Any) -> _Term:
         return _Term("if({}, {}, {})", _ATOM, ((x[0], 0), (x[2], 0), (x[1], 0)))
     if name == "neg":
         return _Term("-{}", _SIGN, ((x[0], _SIGN),))
-    truncates = (
-        name == "convert_element_type"
-        and equation.invars[0].aval.dtype.kind == "f" != equation.outvars[0].aval.dtype.kind
-    )
+    before, after = (_shaped(variables[0]).dtype.kind for variables in (equation.invars, equation.outvars))
+    if name in ("and", "or") and after == "b":
+        return _operation("min" if name == "and" else "max", x, equation)
+    if name == "not" and after == "b":
+        return _operation("sub", [_Term("1"), x[0]], equation)
+    truncates = before == "f" and after != "f"
     if name in ("convert_element_type", "copy", "copy_p", "broadcast_in_dim") and not truncates:
         return x[0]
     raise ModelError(f"it uses {name!r}, which files do not have")
@@ -88,30 +100,35 @@ class _Writer:
         self.plain = [name for name in self.spec.parameters if name.split(".")[0] not in self.spec.coefficients]
         self.defined: dict[_Term, str] = {}
 
-    def trace(self, function: Callable[..., Any], past: Mapping[str, _Term] | None = None, clock: str = "t") -> Any:
+    def trace(
+        self, function: Callable[..., object], past: Mapping[str, _Term] | None = None, clock: str = "t"
+    ) -> PyTree[_Term]:
         """The terms that `function(t, y, p, past)` returns."""
         parameters = [*self.plain, *self.spec.coefficients]
+        starts = {n: _number(value) for n, value in self.values.items() if n.endswith(".initial")}
         terms = (
             _Term(clock),
             {n: _Term(n) for n in self.spec.initial},
-            {n: _Term(n) for n in parameters},
+            {n: _Term(n) for n in parameters} | starts,
             dict(past or {}),
         )
         leaves, tree = jax.tree.flatten(terms, is_leaf=lambda leaf: isinstance(leaf, _Term))
 
-        def flat(*numbers: Any) -> Any:
+        def flat(*numbers: Array) -> object:
             t, y, p, earlier = jax.tree.unflatten(tree, numbers)
             return function(t, Names("compartment", y), Names("parameter", p), Names("delay", earlier))
 
         program, shape = jax.make_jaxpr(flat, return_shape=True)(*[np.float64(1)] * len(leaves))
         return jax.tree.unflatten(jax.tree.structure(shape), _interpret(program.jaxpr, program.consts, leaves))
 
-    def value(self, value: Value) -> _Term:
+    def value(self, value: Value | Numbers | AgeStructured) -> _Term:
+        if isinstance(value, AgeStructured):
+            raise ModelError("it has age structure")
         if callable(value):
             return self.trace(lambda t, y, p, _: value(p))
         return _Term(value) if isinstance(value, str) else _number(value)
 
-    def history(self, entry: Any) -> _Term:
+    def history(self, entry: Value | Numbers) -> _Term:
         return self.trace(lambda t, y, p, _: call_with(entry, t, p)) if callable(entry) else self.value(entry)
 
     def text(self, term: _Term, least: int = 0) -> str:
@@ -128,7 +145,7 @@ class _Writer:
         of, kernel = delay.of, delay.kernel
         signal = _Term(of) if isinstance(of, str) else self.trace(lambda t, y, p, _: call_with(of, t, y, p))
 
-        def listed(values: Any) -> str:
+        def listed(values: Iterable[Value]) -> str:
             return ", ".join(self.text(self.value(value)) for value in values)
 
         if isinstance(kernel, kernels.Points) and len(kernel.lags) == 1:
@@ -175,14 +192,23 @@ class _Writer:
             numbers = {
                 number: np.asarray(self.values[f"{name}.{number}"]).tolist() for number in declared.value.numbers()
             }
-            times = {"times": list(declared.value.times)} if isinstance(declared.value, Table) else {}
-            fields = [f"{form} = {_inline(f'{key} = {value!r}' for key, value in (times | numbers).items())}"]
+            settings = declared.value.settings()
+            fields = [f"{form} = {_inline(f'{key} = {value!r}' for key, value in (settings | numbers).items())}"]
         else:
             fields = [f"value = {_number(self.values[name]).form}"]
         fields += [
             f"{key} = {end!r}" for key, end in (("min", declared.min), ("max", declared.max)) if math.isfinite(end)
         ]
         return _inline(fields + ([f"doc = {_string(declared.doc)}"] if declared.doc else []))
+
+    def times(self, times: Iterable[Value]) -> str:
+        return f"[{', '.join(self.quoted(self.value(time)) for time in times)}]"
+
+    def timing(self, pulse: Pulse, past: Mapping[str, _Term]) -> str:
+        if (when := pulse.when) is not None:
+            at_start = f", at_start = {self.quoted(self.value(pulse.at_start))}" if pulse.at_start else ""
+            return f"when = {self.quoted(self.trace(lambda *now: call_with(when, *now), past))}{at_start}"
+        return f"at = {self.times(pulse.at)}" if pulse.at else f"every = {self.quoted(self.value(pulse.every or 0))}"
 
     def sections(self) -> dict[str, list[str]]:
         spec, values = self.spec, self.values
@@ -197,21 +223,19 @@ class _Writer:
             )
         for name, pulse in spec.pulses.items():
             after = self.trace(lambda t, y, p, _, pulse=pulse: dict(call_with(pulse.set, t, y, p)))
-            at = f"at = [{', '.join(self.quoted(self.value(time)) for time in pulse.at)}]"
-            when = at if pulse.every is None else f"every = {self.quoted(self.value(pulse.every))}"
+            when = self.timing(pulse, past)
             pulses[name] = _inline(
                 [when, f"set = {_inline(_entries({n: self.quoted(term) for n, term in after.items()}))}"]
             )
         given = {n: values.get(f"{n}.history", spec.history.get(n)) for n in spec.initial}
         history = {name: self.history(entry) for name, entry in given.items() if entry is not None}
         declared = {name: spec.parameters[name] for name in self.plain} | dict(spec.coefficients)
+        starts = {**spec.initial, **{n: values[f"{n}.initial"] for n in spec.initial if f"{n}.initial" in values}}
         return {
-            "initial": _entries(
-                {n: self.quoted(self.value(values.get(f"{n}.initial", v))) for n, v in spec.initial.items()}
-            ),
+            "initial": _entries({name: self.quoted(self.value(start)) for name, start in starts.items()}),
             "history": _entries({name: self.quoted(term) for name, term in history.items()}),
             "parameters": _entries({name: self.parameter(name, entry) for name, entry in declared.items()}),
-            "define": definitions,
+            "define": definitions + _entries({n: self.quoted(seen[n]) for n in spec.on_request if n not in declared}),
             "flows": _entries(flows),
             "pulses": _entries(pulses),
             "outputs": _entries({name: self.quoted(seen[name]) for name in spec.outputs}),
@@ -226,19 +250,21 @@ class _Writer:
             "start": spec.start,
             "step": spec.step,
             "signed": spec.signed,
+            "all_outputs": bool(spec.on_request),
         }
         entries = {"format": FORMAT, "name": spec.name, "time_unit": spec.time_unit} | {
             k: v for k, v in optional.items() if v
         }
         period = {} if spec.period is None else {"period": self.quoted(self.value(spec.period))}
-        return _entries({key: _string(value) for key, value in entries.items()} | period)
+        switches = {"switches": self.times(spec.switches)} if spec.switches else {}
+        return _entries({key: _string(value) for key, value in entries.items()} | period | switches)
 
 
-def _string(value: Any) -> str:
+def _string(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _inline(fields: Any) -> str:
+def _inline(fields: Iterable[str]) -> str:
     return f"{{ {', '.join(fields)} }}"
 
 

@@ -1,1 +1,0 @@
-"""Thresholds, equilibria, spectra and sensitivities, for any model, from its flows."""

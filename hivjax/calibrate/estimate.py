@@ -1,0 +1,95 @@
+"""What a fit found, as plain data. `Fit` adds what can be done with it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from hivjax.calibrate import uncertainty
+from hivjax.calibrate.objective import Objective, Refinement
+from hivjax.calibrate.observations import Link, of_model
+from hivjax.calibrate.optimise import Point
+from hivjax.calibrate.problem import Problem
+from hivjax.model.model import Model
+
+Number: TypeAlias = float | np.ndarray  # an array, for a parameter that is one
+RIVAL_NOTE = "Another optimum"  # how the note on a second optimum begins
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    params: dict[str, Number]
+    intervals: dict[str, tuple[Number, Number]]
+    converged: bool
+    undetermined: tuple[str, ...]
+    missed: tuple[str, ...]
+    notes: tuple[str, ...]
+    rmse_by_series: dict[str, float]
+    spreads: dict[str, float]
+    volatilities: dict[str, float]
+    log_likelihood: float
+    aic: float
+    failed_starts: int
+    location: str | None
+    _problem: Problem
+    _links: tuple[Link, ...]
+    _fitted: tuple[np.ndarray, ...]  # the expected value of each observation
+    _refinement: Refinement
+    _weights: tuple[float, ...]  # of each series' log-likelihood
+
+    @property
+    def rmse(self) -> float:
+        return next(iter(self.rmse_by_series.values()))
+
+    @property
+    def seed(self) -> int:
+        return self._problem.seed
+
+    @property
+    def t0(self) -> float:
+        return self._problem.solving.t0
+
+    @cached_property
+    def model(self) -> Model:
+        """The model with the estimates as its values and `t0` as its start, for scenarios."""
+        return self._problem.started.replace(of_model(self._links, self._values))
+
+    @property
+    def _values(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(value) for name, value in self.params.items()}
+
+    @property
+    def _u(self) -> np.ndarray:
+        return self._problem.space.coordinates(self._problem.space.joined(self.params))
+
+    @property
+    def _walk_volatilities(self) -> np.ndarray:
+        return np.array([[self.volatilities[walk.name] for walk in self._problem.priors.walks]])
+
+    @cached_property
+    def _objective(self) -> Objective:
+        first = Objective.of(self._problem, [self._links])
+        objective = first.refined(self._refinement) or first
+        return replace(objective, weights=np.array([self._weights]), volatilities=self._walk_volatilities)
+
+    @cached_property
+    def _point(self) -> Point:
+        return self._objective(self._u[None], np.zeros(1, int)).take(0)
+
+    @cached_property
+    def _small_sample(self) -> uncertainty.SmallSample:
+        return uncertainty.SmallSample.at(self._objective, self._links, self._point, 0)
+
+    def _profile_ends(self, coordinates: list[int]) -> np.ndarray:
+        half = uncertainty.half_widths(self._point.curvature, self._small_sample.multiple)
+        return uncertainty.profile_intervals(self._objective, self._u, half, coordinates, self._small_sample.rise)
+
+
+def plain_values(values: Mapping[str, np.ndarray]) -> dict[str, Number]:
+    return {name: value if value.ndim else float(value) for name, value in values.items()}
+
+
+def estimates(fit: Estimate) -> dict[str, dict[str, Number]]:
+    return {n: dict(zip(("value", "lower", "upper"), (value, *fit.intervals[n]))) for n, value in fit.params.items()}

@@ -1,0 +1,119 @@
+"""What the residuals of a fit say about the residuals to come.
+
+They are taken as the sum of three normal parts: what other parameter values would explain, the noise that the
+likelihood fixes, and a misfit. The misfit is white noise plus a wandering level or a damped trend. Its form and size
+are unknown, so predictions are averaged over a grid of them, each weighted by its marginal likelihood.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+_SIZES = 10.0 ** np.arange(-2, 1.01, 0.125)  # of the misfit, relative to that which the residuals suggest
+_LEVEL_MEMORIES = (0.15, 1.0)  # how long a wandering level lasts, in spans of the data
+_TREND_MEMORIES = (0.15, 0.5)  # and how long a trend does
+_WHITE_SHARES = 10.0 ** np.arange(-3, 0.1, 0.75)  # the standard deviation of the white noise, relative to the rest
+_GROWTHS = (0.0, 0.75)  # the misfit may grow as this power of the curve's height
+_NO_MISFIT = 0.5  # the prior chance that the model and its likelihood are right
+
+
+class Residuals(NamedTuple):
+    """On the working scale. The times are those of the data, and then those to predict."""
+
+    values: Float[np.ndarray, " past"]
+    times: Float[np.ndarray, " times"]
+    slopes: Float[np.ndarray, "times free"]  # with respect to changes of the parameters that have unit variance
+    noise: Float[np.ndarray, " times"]  # the variance that the likelihood fixes; zero where it leaves that open
+    heights: Float[np.ndarray, " times"]  # of the curve, relative to its usual one; 1 on a scale that is relative
+
+
+class Prediction(NamedTuple):
+    """A mixture of normal distributions for each future residual, without the noise that the likelihood fixes."""
+
+    weights: Float[np.ndarray, " parts"]
+    means: Float[np.ndarray, "parts future"]
+    variances: Float[np.ndarray, "parts future"]
+    chance_of_misfit: float
+
+
+class _Form(NamedTuple):
+    chance: float
+    lasting: Float[np.ndarray, "times past"]  # covariances, and then variances, of the part that is not white
+    own: Float[np.ndarray, " times"]
+    white: Float[np.ndarray, " times"]
+
+
+def predicted(residuals: Residuals, least_size: float) -> Prediction:
+    """`least_size` is that of the residuals of a perfect fit."""
+    parts = [_given_form(residuals, form, least_size) for form in _forms(residuals)]
+    log_weights, means, variances = map(np.concatenate, zip(*parts))
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    return Prediction(weights, means, variances, float(weights[len(parts[0][0]) :].sum()))
+
+
+def _wandering_level(a: np.ndarray, b: np.ndarray, memory: float) -> np.ndarray:
+    return np.exp(-np.abs(a - b) / memory)
+
+
+def _damped_trend(a: np.ndarray, b: np.ndarray, memory: float) -> np.ndarray:
+    """The integral of a slope that wanders so, from an unknown level."""
+    a, b = a / memory, b / memory
+    return memory**2 * (2 * np.minimum(a, b) + np.exp(-a) + np.exp(-b) - np.exp(-np.abs(a - b)) - 1) + memory
+
+
+def _forms(residuals: Residuals) -> Iterator[_Form]:
+    count, times = len(residuals.values), residuals.times
+    t = (times - times.min()) / (np.ptp(times[:count]) or np.ptp(times) or 1.0)
+    growths = _GROWTHS if np.ptp(residuals.heights) else _GROWTHS[:1]
+    kinds = [(_wandering_level, memory) for memory in _LEVEL_MEMORIES]
+    kinds += [(_damped_trend, memory) for memory in _TREND_MEMORIES]
+    chance = (1 - _NO_MISFIT) / (len(growths) * (len(kinds) * len(_WHITE_SHARES) + 1))
+    nothing, ones = np.zeros((len(t), count)), np.ones(len(t))
+    yield _Form(_NO_MISFIT, nothing, 0 * ones, 0 * ones if residuals.noise.any() else ones)
+    for growth in growths:
+        scale = residuals.heights**growth
+        yield _Form(chance, nothing, 0 * ones, scale**2)
+        for covariance, memory in kinds:
+            lasting = covariance(t[:, None], t[:count], memory) * np.outer(scale, scale[:count])
+            for share in _WHITE_SHARES:
+                yield _Form(chance, lasting, covariance(t, t, memory) * scale**2, share**2 * ones)
+
+
+def _given_form(residuals: Residuals, form: _Form, least_size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The logarithm of the weight, the mean and the variance, for each size of this form of misfit."""
+    r, count = residuals.values, len(residuals.values)
+    past, future = residuals.slopes[:count], residuals.slopes[count:]
+    shape, noise = form.lasting[:count] + np.diag(form.white[:count]), residuals.noise[:count]
+
+    # In this basis the covariance is diagonal at every size, apart from what the parameters add.
+    if form.white.any():
+        whiten = np.linalg.inv(np.linalg.cholesky(shape))
+        fixed, turn = np.linalg.eigh((whiten * noise) @ whiten.T) if noise.any() else (noise, np.eye(count))
+        basis = turn.T @ whiten
+        squares = (max(np.sqrt(np.mean((basis @ r) ** 2)), least_size) * _SIZES[:, None]) ** 2
+    else:
+        basis, fixed, squares = np.eye(count), noise, np.zeros((1, 1))
+    precisions = 1 / (np.maximum(fixed, 0) + squares)
+    r, past = basis @ r, basis @ past
+
+    # The change of the parameters, in directions that the data tell apart, so that rounding cannot mix them.
+    directions = np.linalg.svd(past, full_matrices=count < past.shape[1])[2].T
+    past, future = past @ directions, future @ directions
+    weighted = precisions[..., None] * past
+    information = past.T @ weighted + np.eye(past.shape[1])
+    uncertain = np.linalg.inv(information)
+    change = (uncertain @ (r @ weighted)[..., None])[..., 0]
+    left = r - change @ past.T
+
+    volume = (np.log(precisions).sum(1) - np.linalg.slogdet(information)[1]) / 2 + np.linalg.slogdet(basis)[1]
+    misses = np.sum(precisions * left**2, axis=1) + np.sum(change**2, axis=1)
+    links = form.lasting[count:] @ basis.T
+    means = change @ future.T + squares * ((precisions * left) @ links.T)
+    from_misfit = squares * (form.own + form.white)[count:] - squares**2 * (precisions @ links.T**2)
+    unexplained = future - squares[..., None] * (links @ weighted)
+    from_parameters = np.sum(unexplained @ uncertain * unexplained, axis=-1)
+    variances = np.maximum(from_misfit, 0) + np.maximum(from_parameters, 0)
+    return np.log(form.chance / len(squares)) + volume - misses / 2, means, variances

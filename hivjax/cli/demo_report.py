@@ -1,0 +1,148 @@
+"""What `hivjax demo` computes, prints and draws."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+import hivjax as hj
+from hivjax.calibrate.curves import TAILS_95, Band
+from hivjax.calibrate.storage import fit_text
+from hivjax.cli.session import progress_bar
+from hivjax.data.bundled import CREDIT
+from hivjax.report.figures.epidemics import Panel, overview
+from hivjax.report.page import Figure, Report, Table
+
+_MEMBERS = 4096
+_RISE = 0.1
+_LAST, _CHANGE, _END = 2024, 2025, 2035
+_YEARS = np.arange(1990, _END + 1)
+_LATER = _YEARS[_YEARS >= _CHANGE]
+_PREVALENCE, _COVERAGE, _INCIDENCE = "prevalence_percent", "art_coverage_percent", "incidence_percent"
+_DATA = {_PREVALENCE: "prevalence_2024", _COVERAGE: "art_coverage_2024"}
+_SCENARIO = f"half as many leave treatment from {_CHANGE}"
+_IN_WORDS = {
+    "beta.values": "transmission rate",
+    "phi.values": "rate of starting treatment",
+    "omega": "rate of leaving treatment",
+    "eta_C": "infectiousness on treatment",
+    "eta_A": "infectiousness with AIDS",
+    "rho": "rate of progression to AIDS",
+    "d": "death rate with AIDS",
+    "mu": "turnover of the adult population",
+}
+
+
+def _fitted() -> hj.Fit:
+    """Two random walks take the place of the model's own fall in risk and scale-up of treatment."""
+    model = hj.load_model("national").replace({
+        "beta": hj.RandomWalk([*range(1990, _LAST, 5), _LAST], 0.4),
+        "phi": hj.RandomWalk(np.arange(2004, _LAST + 1, 4), 0.2),
+        "decline": 0.0,
+        "heterogeneity": 0.0,
+        "art_year": 2005.0,
+    })  # fmt: skip
+    data = {output: hj.example_series("South Africa", indicator) for output, indicator in _DATA.items()}
+    # Incidence is inferred from prevalence by way of survival, so its band must allow for doubt about that.
+    priors = {"rho": ("lognormal", 0.1, 0.15)}
+    with progress_bar("Fitting") as progress:
+        return hj.fit(model, data, ["beta", "phi", "seed", "rho"], priors=priors, starts=4, progress=progress)
+
+
+def _what_if(model: hj.Model, sets: dict[str, np.ndarray]) -> tuple[Band, dict[str, np.ndarray]]:
+    """The percentage of infections that the scenario averts by each year, and that a rise in each parameter adds.
+
+    Runs go on from the fitted state, so that a change leaves the past alone.
+    """
+    now = hj.simulate(model, sets, [_CHANGE])
+    usual = {name: np.full(len(sets["seed"]), model.parameters[name].value) for name in _IN_WORDS if name not in sets}
+    usual |= sets | {f"{name}.initial": np.asarray(now[name])[:, 0] for name in model.compartments}
+
+    def infections(name: str, factor: float) -> np.ndarray:
+        changed = usual | {name: factor * usual[name]}
+        solution = hj.simulate(model, changed, _LATER[1:], t0=_CHANGE, outputs=["cumulative_infection"])
+        return np.asarray(solution["cumulative_infection"])
+
+    baseline = infections("omega", 1.0)
+    averted = np.quantile(100 * (1 - infections("omega", 0.5) / baseline), [0.5, *TAILS_95], axis=0)
+    drivers = {name: 100 * (infections(name, 1 + _RISE) / baseline - 1)[:, -1] for name in _IN_WORDS}
+    return Band(*np.pad(averted, ((0, 0), (1, 0)))), drivers
+
+
+def _draw_drivers(drivers: dict[str, np.ndarray]) -> Axes:
+    ax = hj.plot.tornado({_IN_WORDS[name]: values for name, values in drivers.items()})
+    ax.set_xlabel(f"% change in new infections, for a {_RISE:.0%} rise")
+    return ax
+
+
+def _bands(fit: hj.Fit) -> dict[str, Band]:
+    """Coverage stays the model's own curve: a forecast would carry its misfit on, and be cut off at 100%."""
+    bands = {name: fit.band(name, _YEARS, count=_MEMBERS) for name in (_PREVALENCE, _COVERAGE, _INCIDENCE)}
+    past, ahead = (curve[_YEARS <= _LAST] for curve in bands[_PREVALENCE]), fit.forecast(_PREVALENCE, _LATER)
+    return bands | {_PREVALENCE: Band(*map(np.append, past, (ahead.value, ahead.lower, ahead.upper)))}
+
+
+def describe_demo(report: Report) -> None:
+    fit = _fitted()
+    with progress_bar(f"Refitting {_MEMBERS} resampled data sets") as progress:
+        sets = fit.draws(_MEMBERS, progress)
+    with progress_bar("Projecting and ranking"), ThreadPoolExecutor(1) as pool:  # compiling leaves a core idle
+        pending = pool.submit(_what_if, fit.model, sets)
+        bands = _bands(fit)
+        averted, drivers = pending.result()
+    medians = pd.Series({name: np.nanmedian(values) for name, values in drivers.items()}).sort_values(key=abs)[::-1]
+
+    def at(band: Band, year: int, digits: int) -> str:
+        value, lower, upper = (f"{curve[year - _END - 1]:.{digits}f}" for curve in band)
+        return f"{value}% ({lower} to {upper})"
+
+    peak, errors = int(_YEARS[np.argmax(bands[_INCIDENCE].value)]), fit.rmse_by_series
+    main = ", ".join(f"{_IN_WORDS[name]} ({size:+.1f}%)" for name, size in medians[:3].items())
+    report.title = "HIV in South Africa: an illustration"
+    report.finding = "\n".join([
+        "This is an illustration of hivjax, and not an official estimate.",
+        (f"The model fits South Africa's adult HIV prevalence and ART coverage to {_LAST} together, with RMSEs of "
+        f"{errors[_PREVALENCE]:.2f} and {errors[_COVERAGE]:.1f} percentage points."),
+        (f"Yearly incidence peaked in {peak} at {at(bands[_INCIDENCE], peak, 1)}, "
+        f"and was {at(bands[_INCIDENCE], _LAST, 2)} in {_LAST}."),
+        f"In {_END}, prevalence is {at(bands[_PREVALENCE], _END, 1)} and coverage {at(bands[_COVERAGE], _END, 0)}.",
+        f"If {_SCENARIO}, {at(averted, _END, 0)} of new infections up to {_END} are averted.",
+        f"What changes those infections most, for a {_RISE:.0%} rise in each: {main}.",
+    ])  # fmt: skip
+    report.notes = [
+        (f"Ranges are 95% intervals over {len(sets['seed'])} parameter sets. After {_LAST}, transmission and treatment "
+        "wander as much as they have so far. The forecast of prevalence allows for the model's misfit too."),
+        ("The data are themselves smoothed estimates, and their own uncertainty is left out, so the ranges for past "
+        "years are too narrow. Coverage is of all ages, and stands in for that of adults."),
+        *(note for note in fit.notes if "streaks" not in note),  # the note above says that in plainer words
+        f"Data: {CREDIT}.",
+    ]  # fmt: skip
+    ranked = pd.DataFrame({"parameter": medians.index, "meaning": medians.index.map(_IN_WORDS), "percent": medians})
+    report.tables = {
+        "drivers": Table(f"What a {_RISE:.0%} rise does to new infections", ranked, shown=False),
+        "parameters": Table("Estimates, with 95% intervals", fit.to_pandas().reset_index(), shown=False),
+    }
+    for file, name in {"projection": _PREVALENCE, "coverage": _COVERAGE, "incidence": _INCIDENCE}.items():
+        report.tables[file] = Table(name, pd.DataFrame({"year": _YEARS, **bands[name]._asdict()}), shown=False)
+    report.tables["averted"] = Table(_SCENARIO, pd.DataFrame({"year": _LATER, **averted._asdict()}), shown=False)
+
+    prevalence, coverage = (hj.example_series("South Africa", indicator) for indicator in _DATA.values())
+    panels = [
+        Panel("HIV prevalence", "% of ages 15-49", _YEARS, bands[_PREVALENCE], prevalence),
+        Panel("ART coverage", "% of people with HIV", _YEARS, bands[_COVERAGE], coverage),
+        Panel("Incidence, inferred", "% of the uninfected a year", _YEARS, bands[_INCIDENCE]),
+        Panel(f"If half as many leave ART from {_CHANGE}", "% of infections averted", _LATER, averted),
+    ]
+    report.figures = {
+        "projection": Figure(
+            "Both fits, the incidence that they imply, and one scenario.",
+            partial(overview, "South Africa (an illustration, not an official estimate)", panels, _LAST),
+        ),
+        "drivers": Figure(
+            f"What drives new infections from {_CHANGE} to {_END}: median and 95% range over the parameter sets.",
+            partial(_draw_drivers, drivers),
+        ),
+    }
+    report.files["fit.json"] = partial(fit_text, fit)

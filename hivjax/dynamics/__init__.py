@@ -1,0 +1,1 @@
+"""Steady and periodic states, R0, spectra, continuation and the verdict."""

@@ -1,0 +1,116 @@
+"""The effective reproduction number along a trajectory."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hivjax.dynamics.collocation import Collocation
+from hivjax.dynamics.grid import Resolution
+from hivjax.dynamics.invasion import Invasion
+from hivjax.dynamics.outcomes import report, require_infection
+from hivjax.dynamics.reduced import PER_PERSON, Reduced
+from hivjax.dynamics.refinement import Discretised
+from hivjax.dynamics.structure import Structure, structure_of
+from hivjax.errors import InputError
+from hivjax.model.batch import Batch
+from hivjax.model.model import Model, Params, resolve
+from hivjax.model.spec import Spec
+from hivjax.model.values import Array, Values
+from hivjax.solve.simulate import simulate
+
+
+def _infections(
+    static: tuple[Reduced, tuple[str, ...]], values: Values, t: Array, base: Array, x: Array, *rates: Array
+) -> tuple[Array, Array]:
+    """New infections by row: at the flows' `rates`, and as the infected `x` would cause them at the state `base`."""
+    reduced, names = static
+    routes = reduced.spec.routes
+
+    def caused(state: Array) -> Array:
+        flows = reduced.flows(t, state, values, reduced.signal(t, state, values))
+        return reduced.change({name: flows[name] for name in names}, state, values, False)
+
+    flows = {name: routes[name].flow(rate) for name, rate in zip(names, rates)}
+    return reduced.change(flows, x, values, False), jax.jvp(caused, (base,), (x,))[1]
+
+
+def _transitions(spec: Spec, structure: Structure) -> tuple[str, ...]:
+    """The flows by which the infected move on. With delays they have no rate per person, and stay as written."""
+    leaving = [name for name, route in spec.routes.items() if route.source in spec.infected]
+    return () if spec.delays else tuple(name for name in leaving if name not in structure.infections)
+
+
+def _per_person(static: tuple[Reduced, tuple[str, ...]], values: Values, x: Array, *rates: Array) -> dict[str, Array]:
+    """For each flow, its rate per person at the state `x`, and whether there is anyone to have one."""
+    reduced, names = static
+    state, found = reduced.named(x, values), dict[str, Array]()
+    for name, rate in zip(names, rates):
+        people = reduced.at_risk(name, rate, state)
+        found[name + PER_PERSON] = jnp.stack([rate / jnp.where(people > 0, people, 1), people > 0])
+    return found
+
+
+@dataclass(frozen=True)
+class _Effective:
+    """The effective reproduction number, from a trajectory that is passed among the values."""
+
+    @staticmethod
+    def key(name: str) -> str:
+        return f"{name}.trajectory"
+
+    def __call__(self, resolution: Resolution, values: Values, times: Array) -> tuple[Array, Array]:
+        spec, infections = resolution.spec, resolution.structure.infections
+        moves = _transitions(spec, resolution.structure)
+        names = (*spec.initial, *infections, *moves)
+        keys = [self.key(name) for name in names]
+        own = {name: value for name, value in values.items() if name not in keys}
+
+        def at(t: Array, *series: Array) -> tuple[Array, Array]:
+            now, system = dict(zip(names, series)), Collocation(resolution, own, t)
+            xp, reduced = system.xp, system.reduced
+            x = xp.concatenate([xp.ravel(now[name]) for name in spec.initial]) * system.infected
+            # Treatment that is rationed, for one, is far slower per person than it is where no one is infected.
+            held = system.call(_per_person, (reduced, moves), x, *(now[name] for name in moves))
+            linear = Invasion(Collocation(resolution, own | held, t))
+            rates = [now[name] for name in infections]
+            both = system.call(_infections, (reduced, infections), t, linear.base.x[0], x, *rates)
+            actual, expected = (part[linear.rows] for part in both)
+
+            def ratio(top: Array, bottom: Array, otherwise: Array | float) -> Array:
+                return xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1), otherwise)
+
+            # A row that is reached only after a delay follows the infections as a whole.
+            return linear.next_generation(boost=ratio(actual, expected, ratio(actual.sum(), expected.sum(), 1.0)))
+
+        columns = [times, *(values[key] for key in keys)]
+        if resolution.eager:
+            numbers, codes = map(np.array, zip(*(at(*map(np.asarray, row)) for row in zip(*columns))))
+            return numbers, codes.max()
+        traced_numbers, traced_codes = jax.vmap(at)(*columns)
+        return traced_numbers, traced_codes.max()
+
+
+def effective_r(model: Model, params: Params | None = None, times: ArrayLike | None = None) -> Array:
+    """The reproduction number along a trajectory, with the coefficients frozen at each time.
+
+    Infections and exits per infected person are those of the trajectory, so it is R0 S / N for the plain SIR model,
+    and 1 at an endemic equilibrium. It is not a threshold.
+
+    >>> print(f"{hj.effective_r(hj.load_model('sica'), times=[1000])[0]:.4f}")
+    1.0000
+    """
+    require_infection(model)
+    spec, batch = resolve(model, params)
+    if spec.ages:
+        raise InputError("effective_r does not take age-structured models. Use hj.r0 with at=TIME.")
+    structure = structure_of(spec, batch)
+    names = [*spec.initial, *structure.infections, *_transitions(spec, structure)]
+    solution = simulate(model, params, times, outputs=names)
+    series = {_Effective.key(name): solution[name] for name in names}
+    along = Batch({**batch.values, **series}, (*batch.varying, *series) if batch.varying else ())
+    numbers, outcomes = Discretised(Resolution(spec, structure), solution.t).calculate(_Effective(), along)
+    report("the effective reproduction number", spec, batch, outcomes)
+    return batch.unbatch(numbers)

@@ -1,0 +1,125 @@
+"""Why a member has no result, and telling the user."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from hivjax.dynamics import periodicity
+from hivjax.dynamics.collocation import Collocation
+from hivjax.dynamics.compiled import Caller
+from hivjax.dynamics.reduced import Reduced
+from hivjax.errors import HivjaxError, InputError, NoEquilibriumError, NoThresholdError, warn
+from hivjax.model.batch import Batch
+from hivjax.model.model import Model, resolve
+from hivjax.model.spec import Spec
+from hivjax.model.values import Array, Values, concrete
+
+
+class Outcome(IntEnum):
+    FOUND = 0
+    OUT_OF_RANGE = 1
+    NOT_PERIODIC = 2
+    NO_DISEASE_FREE_STATE = 3
+    SELF_SUSTAINING = 4
+    NO_ENDEMIC_STATE = 5
+    UNRESOLVED = 6
+    INFECTED_INFLOW = 7
+    NOT_A_NUMBER = 8
+    INFINITE_SLOPE = 9
+    SEARCH_FAILED = 10
+    NOT_STATIONARY = 11
+
+
+_NOT_FOUND = "no endemic state was found. The infection may die out or grow without bound: see hj.analyze."
+_PROBLEMS: dict[int, tuple[type[HivjaxError], str]] = {
+    Outcome.OUT_OF_RANGE: (InputError, "a parameter or a kernel is outside its range."),
+    Outcome.NOT_PERIODIC: (
+        NoThresholdError,
+        "the flows and pulses do not repeat after the longest period that the model names. A switch may come only "
+        f"once, or a `period` that all others divide may be missing. {periodicity.FROZEN_REMEDY}",
+    ),
+    Outcome.NO_DISEASE_FREE_STATE: (
+        NoThresholdError,
+        "no disease-free state was found. Without infection the population does not seem to settle. It may grow or "
+        "shrink only if every flow is in proportion to its size, which mass action and constant births are not.",
+    ),
+    Outcome.INFECTED_INFLOW: (
+        NoThresholdError,
+        "there is no disease-free state, because infected people arrive even when there are none.",
+    ),
+    Outcome.NOT_A_NUMBER: (
+        NoThresholdError,
+        "{flows} or its slope is NaN or infinite when no one is infected. If a group is empty, divide by "
+        "where(N > 0, N, 1) in place of its size N.",
+    ),
+    Outcome.INFINITE_SLOPE: (
+        NoThresholdError,
+        "new infections per infected person have no limit as the infection vanishes, as with I ** 0.5, so any "
+        "infection invades.",
+    ),
+    Outcome.SELF_SUSTAINING: (
+        NoThresholdError,
+        "the infected do not decline even without new infections. Mark every flow that creates infection with "
+        "new_infection, and leave out of `infected` any compartment that no one leaves.",
+    ),
+    Outcome.NO_ENDEMIC_STATE: (NoEquilibriumError, _NOT_FOUND),
+    Outcome.SEARCH_FAILED: (NoEquilibriumError, _NOT_FOUND),
+    Outcome.NOT_STATIONARY: (
+        NoEquilibriumError,
+        "the prevalence settles, but the population keeps growing or shrinking. hj.analyze and hj.equilibria give "
+        "its composition and growth rate, and hj.thresholds(names='endemic_prevalence') the prevalence.",
+    ),
+    Outcome.UNRESOLVED: (
+        HivjaxError,
+        "the result did not settle as the grid was refined. A rate may jump in time, or be very fast for the "
+        "period. Smooth the jump, or declare its time in `switches`.",
+    ),
+}
+
+
+def outcome(system: Collocation, *checks: tuple[Array, Outcome]) -> Array:
+    """The outcome of the first check that fails."""
+    basics = ((system.in_range, Outcome.OUT_OF_RANGE), (system.repeats(), Outcome.NOT_PERIODIC))
+    code = np.int32(Outcome.FOUND)
+    for holds, otherwise in reversed((*basics, *checks)):
+        code = system.xp.where(holds, code, np.int32(otherwise))
+    return system.xp.asarray(code)
+
+
+def _rates_without_infection(reduced: Reduced, values: Values) -> dict[str, Array]:
+    t, x = np.asarray(reduced.spec.start), reduced.initial(values) * ~reduced.mask(reduced.spec.infected)
+    return {name: flow.rate for name, flow in reduced.flows(t, x, values, reduced.signal(t, x, values)).items()}
+
+
+def _undefined_flows(spec: Spec, batch: Batch, member: int) -> str:
+    rates = {} if batch.traced else Caller(batch.take(member).values, True)(_rates_without_infection, Reduced(spec))
+    names = [repr(name) for name, rate in rates.items() if not np.isfinite(rate).all()]
+    return f"the flow {' and '.join(names)}" if names else "a flow"
+
+
+def explanation(code: int, spec: Spec, batch: Batch, member: int = 0) -> str:
+    why = _PROBLEMS[code][1]
+    return why.format(flows=_undefined_flows(spec, batch, member)) if code == Outcome.NOT_A_NUMBER else why
+
+
+def report(what: str, spec: Spec, batch: Batch, outcomes: Array) -> None:
+    """Raise if a single run has no result, and warn if members of an ensemble have none."""
+    codes = concrete(outcomes)
+    if codes is None:
+        return
+    codes = np.where(codes == Outcome.SEARCH_FAILED, Outcome.NO_ENDEMIC_STATE, codes)
+    for code in np.unique(codes[codes != Outcome.FOUND]).tolist():
+        members = np.flatnonzero(codes == code)
+        why = explanation(code, spec, batch, int(members[0]))
+        if not batch.varying:
+            raise _PROBLEMS[code][0](f"For {what} of {spec.name!r}: {why}")
+        warn(f"{what} is NaN for {members.size} of {batch.size} members (first: {members[0]}): {why}")
+
+
+def require_infection(model: Model | Spec) -> None:
+    spec = model if isinstance(model, Spec) else resolve(model)[0]
+    if not spec.infected or not any(r.new_infection and r.target in spec.infected for r in spec.routes.values()):
+        raise NoThresholdError(
+            f"{spec.name!r} does not say what is infected. List the compartments in `infected`, and mark the flows "
+            "that create infection with new_infection."
+        )

@@ -1,0 +1,127 @@
+"""Running a calculation for a batch, at a resolution that is fine enough."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hivjax.dynamics import periodicity
+from hivjax.dynamics.collocation import Collocation
+from hivjax.dynamics.grid import Resolution
+from hivjax.dynamics.linear import constant, namespace
+from hivjax.dynamics.outcomes import Outcome
+from hivjax.dynamics.structure import structure_of
+from hivjax.errors import InputError, warn
+from hivjax.model.batch import Batch
+from hivjax.model.spec import Spec
+from hivjax.model.values import Array, Values, as_numbers, concrete, is_traced
+from hivjax.parallel.tiles import map_members
+from hivjax.solve import extents
+
+Calculation = Callable[[Resolution, Values, Array], tuple[Array, Array]]  # one member's result and its Outcome
+
+_AGREEMENT = 1e-5  # between two levels; the finer one, which is returned, is much closer than this
+_NEAR_ZERO = 1e-3  # results below this, such as growth rates at the threshold, need only agree as well as it does
+_MOST_PERIODS_BACK = 64
+_CACHE_NUMBERS = 2**15  # the matrices of this many numbers fit a core's cache
+_MOST_RETRIES = 64  # members whose batched search gave up, and that are searched again one by one
+
+
+@dataclass(frozen=True)
+class Discretised:
+    """A model on a grid, with its coefficients frozen at a time unless it is periodic."""
+
+    resolution: Resolution
+    frozen_at: Array
+
+    @classmethod
+    def of(cls, spec: Spec, batch: Batch, at: ArrayLike | None = None) -> "Discretised":
+        if at is not None:
+            time = as_numbers("at", at)
+            if time.ndim:
+                raise InputError("`at` must be one time. For many, use hj.effective_r.")
+            if spec.events or any(pulse.every is not None for pulse in spec.pulses.values()):
+                warn("With the coefficients frozen at one time, the pulses are left out.")
+            return cls(Resolution(spec, structure_of(spec, batch)), time)
+        periodicity.require_steady_or_periodic(spec)
+        resolution = Resolution(spec, structure_of(spec, batch))
+        if not periodicity.is_steady(spec):
+            nominal = extents.nominal(spec, batch)
+            periods = np.max(np.broadcast_arrays(*map(nominal.evaluate, periodicity.periods(spec))), axis=0)
+            longest = max((k.longest for k in extents.measure(spec, nominal).kernels), default=0.0)
+            back = min(_MOST_PERIODS_BACK, math.ceil(longest / periods.min())) if periods.min() > 0 else 0
+            counts = periodicity.pulses_per_period(spec, nominal)
+            resolution = replace(resolution, periodic=True, pulse_counts=counts, periods_back=back)
+        return cls(resolution, np.asarray(spec.start))
+
+    @property
+    def fits_cache(self) -> int:
+        """How many members' matrices fit a core's cache."""
+        members = _CACHE_NUMBERS / self.resolution.unknowns**2 + 1
+        return min(2 ** int(math.log2(members)), 512)
+
+    def finer(self) -> "Discretised":
+        return replace(self, resolution=self.resolution.finer())
+
+    @property
+    def can_refine(self) -> bool:
+        return not self.resolution.is_exact and self.resolution.finer().finer().is_affordable
+
+    def system(self, values: Values, level: int | None = None) -> Collocation:
+        """One member's equations, in NumPy."""
+        level = self.resolution.level if level is None else level
+        return Collocation(replace(self.resolution, eager=True, level=level), values, self.frozen_at)
+
+    def _run(self, calculation: Calculation, batch: Batch) -> tuple[Array, Array]:
+        if batch.varying or batch.traced or is_traced(self.frozen_at):
+            static = (calculation, self.resolution)
+            return map_members(checked, static, batch, self.frozen_at, fits_cache=self.fits_cache)
+        with np.errstate(all="ignore"):
+            value, code = checked((calculation, replace(self.resolution, eager=True)), batch.values, self.frozen_at)
+        return np.array(value)[None], np.array(code)[None]
+
+    def settled(self, calculation: Calculation, batch: Batch) -> "Discretised":
+        """The level that suits the nominal values, for a run that cannot adapt."""
+        spec = self.resolution.spec
+        if not self.can_refine or spec.holds_tracers:
+            return self
+        nominal, time = extents.nominal(spec, batch), concrete(self.frozen_at)
+        trial = replace(self, frozen_at=np.asarray(spec.start) if time is None else time)
+        for member in nominal.sample(8).tolist():
+            while trial.can_refine and trial._run(calculation, nominal.take(member))[1][0] == Outcome.UNRESOLVED:
+                trial = trial.finer()
+        return replace(trial, frozen_at=self.frozen_at)
+
+    def calculate(self, calculation: Calculation, batch: Batch) -> tuple[Array, Array]:
+        """Each member's result (NaN if it has none) and outcome."""
+        if batch.traced or is_traced(self.frozen_at):
+            return self.settled(calculation, batch)._run(calculation, batch)
+        values, outcomes = map(np.array, self._run(calculation, batch))
+        again = np.flatnonzero(outcomes == Outcome.UNRESOLVED)
+        if again.size and self.can_refine:
+            values[again], outcomes[again] = self.finer().calculate(calculation, batch.take(again))
+        if batch.varying:
+            for member in np.flatnonzero(outcomes == Outcome.SEARCH_FAILED)[:_MOST_RETRIES].tolist():
+                (values[member],), (outcomes[member],) = self.calculate(calculation, batch.take(member))
+        return values, outcomes
+
+
+def agree(fine: Array, coarse: Array) -> Array:
+    xp = namespace(fine, coarse)
+    finite = xp.isfinite(fine)
+    allowed = _AGREEMENT * (xp.max(xp.where(finite, xp.abs(fine), 0)) + _NEAR_ZERO)
+    return xp.all((xp.abs(fine - coarse) <= allowed) | ~finite)
+
+
+def checked(static: tuple[Calculation, Resolution], values: Values, frozen_at: Array) -> tuple[Array, Array]:
+    """One member's result at the next finer level, if it agrees with this level's."""
+    calculation, resolution = static
+    value, code = calculation(resolution if resolution.is_exact else resolution.finer(), values, frozen_at)
+    xp = namespace(value, code)
+    if not resolution.is_exact and not (resolution.eager and code != Outcome.FOUND):
+        coarse = calculation(resolution, *constant((values, frozen_at)))[0]
+        code = xp.where(agree(constant(value), coarse) | (code != Outcome.FOUND), code, Outcome.UNRESOLVED)
+    code = xp.where((code == Outcome.FOUND) & xp.isnan(value).all(), Outcome.UNRESOLVED, code)
+    return value * xp.where(code == Outcome.FOUND, 1, np.nan), code

@@ -1,0 +1,291 @@
+"""The disease-free state, the equilibria with their roots, and the periodic orbit with its Floquet multipliers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hivjax.dynamics import periodicity, search, spectra, steady_states
+from hivjax.dynamics.collocation import Collocation
+from hivjax.dynamics.delayed_exits import warn_of_history
+from hivjax.dynamics.grid import Resolution
+from hivjax.dynamics.invasion import Invasion
+from hivjax.dynamics.linear import constant
+from hivjax.dynamics.outcomes import Outcome, outcome, report, require_infection
+from hivjax.dynamics.reduced import named_totals
+from hivjax.dynamics.refinement import Discretised, agree
+from hivjax.dynamics.steady_states import Found, Status, growth_of
+from hivjax.errors import InputError, NoEquilibriumError, require_count, warn
+from hivjax.model.batch import Batch
+from hivjax.model.model import Model, Params, resolve
+from hivjax.model.spec import Spec
+from hivjax.model.values import Array, Values
+
+ORBIT_POINTS = 100
+_PHASES = (np.arange(ORBIT_POINTS) + 0.5) / ORBIT_POINTS  # between the usual pulse times, never on them
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """One period of a periodic solution: `orbit["I"]` at the times `t`, and the leading Floquet multipliers.
+
+    It is stable if every multiplier has modulus below 1. A conserved total gives a multiplier of 1.
+
+    >>> orbit = hj.periodic_orbit(hj.load_model("sica"), {"beta": hj.Sinusoid(0.002, 0.001)})
+    >>> orbit["I"].shape, bool(abs(orbit.multipliers[0]) < 1)
+    ((100,), True)
+    """
+
+    t: np.ndarray
+    states: dict[str, Array]
+    multipliers: np.ndarray
+
+    def __getitem__(self, name: str) -> Array:
+        return self.states[name]
+
+    def __repr__(self) -> str:
+        return f"Orbit({', '.join(self.states)}; largest multiplier {np.nanmax(np.abs(self.multipliers)):.4g})"
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A steady state: `equilibrium["I"]`, or all of it in `state`.
+
+    If `growth` is not zero, the population grows at that rate, and `state` is its composition at the initial size.
+    """
+
+    state: dict[str, Array]
+    endemic: bool
+    stable: bool | None  # None if no root could be resolved
+    roots: np.ndarray
+    prevalence: float
+    growth: float
+
+    def __getitem__(self, name: str) -> Array:
+        return self.state[name]
+
+    def __repr__(self) -> str:
+        stability = {True: "stable", False: "unstable", None: "of unknown stability"}[self.stable]
+        sizes = ", ".join(f"{name} = {np.sum(value):.6g}" for name, value in self.state.items())
+        growth = f"; growing at {self.growth:.4g}" if self.growth else ""
+        return f"Equilibrium({'endemic' if self.endemic else 'disease-free'}, {stability}: {sizes}{growth})"
+
+
+def _with_counters(system: Collocation, state: Found) -> Array:
+    """The rows, with a counter infinite if it keeps rising, and otherwise at its initial value."""
+    xp, x = system.xp, state.x
+    if system.counted.all():
+        return x
+    rows = np.flatnonzero(~system.counted)
+    rising = system.mean(system.linearise(x, state.growth, rows).slopes.value.sum(1))
+    rising = constant(xp.where(xp.abs(rising) > 1e-25 * xp.abs(x).max(), rising, 0))
+    rising = rising[np.maximum(np.cumsum(~system.counted) - 1, 0)]
+    return xp.where(system.counted, x, xp.where(rising == 0, system.initial, xp.where(rising > 0, np.inf, -np.inf)))
+
+
+def totals_of(system: Collocation, state: Found, over_time: bool = True) -> Array:
+    """Compartments on the last axis: after an axis of times for a periodic state, or else their means."""
+    xp, sums = system.xp, system.reduced.sum_matrix
+    is_orbit = system.resolution.periodic and over_time
+    x = system.grid.basis(system.period * _PHASES) @ state.x if is_orbit else system.mean(state.x)
+    x = xp.where(xp.abs(x) < 1e-60 * xp.abs(x).max(), 0, x)  # without the trace of infection
+    if system.counted.all():
+        return x @ sums.T
+    return xp.where(sums @ system.counted > 0, x @ sums.T, _with_counters(system, state)[0, sums.argmax(1)])
+
+
+def prevalence_of(system: Collocation, state: Found) -> Array:
+    x = system.mean(state.x)
+    return (x * system.infected).sum() / (x * system.counted).sum()
+
+
+def _endemic_outcome(system: Collocation, state: Found, *checks: tuple[Array, Outcome]) -> Array:
+    searched = (state.status != Status.SEARCHING, Outcome.SEARCH_FAILED)
+    return outcome(system, searched, (state.status == Status.SETTLED, Outcome.NO_ENDEMIC_STATE), *checks)
+
+
+def _disease_free(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+    invasion = Invasion(Collocation(resolution, values, frozen_at))
+    return totals_of(invasion.system, invasion.base), invasion.base_outcome()
+
+
+def endemic_totals(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+    system = Collocation(resolution, values, frozen_at)
+    state = search.preferred(system)
+    stationary = (growth_of(system, state) == 0, Outcome.NOT_STATIONARY)
+    return totals_of(system, state), _endemic_outcome(system, state, stationary)
+
+
+def endemic_prevalence(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+    system = Collocation(resolution, values, frozen_at)
+    state = search.preferred(system)
+    return prevalence_of(system, state), _endemic_outcome(system, state)
+
+
+def disease_free(model: Model, params: Params | None = None, *, at: float | None = None) -> dict[str, Array]:
+    """The state that the initial population settles to without infection, by compartment.
+
+    For a periodic model each compartment has 100 values, at the middles of 100 equal parts of the period. For a
+    population that grows or shrinks, it is the composition that it settles to, at its initial size.
+
+    >>> print(f"{hj.disease_free(hj.load_model('sica'))['S']:.4f}")
+    140.0000
+    """
+    require_infection(model)
+    spec, batch = resolve(model, params)
+    totals, outcomes = Discretised.of(spec, batch, at).calculate(_disease_free, batch)
+    report("the disease-free state", spec, batch, outcomes)
+    return named_totals(spec, batch.unbatch(totals))
+
+
+def require_steady(spec: Spec, at: float | None) -> None:
+    if at is None and spec.events:
+        raise NoEquilibriumError(periodicity.state_event_message(spec))
+    if at is None and not periodicity.is_steady(spec):
+        periodic = "Use hj.periodic_orbit, or pass" if periodicity.may_repeat(spec) else "Pass"
+        raise NoEquilibriumError(
+            f"{spec.name!r} changes with time, so it has no equilibrium. {periodic} at=TIME to freeze the coefficients."
+        )
+
+
+def require_concrete(what: str, batch: Batch, single: bool = False) -> None:
+    if batch.traced:
+        raise InputError(f"{what} takes concrete values, and cannot be used under jit, grad or vmap.")
+    if single and batch.varying:
+        raise InputError(f"{what} takes one value for each parameter, not arrays.")
+
+
+def equilibrium(model: Model, params: Params | None = None, *, at: float | None = None) -> dict[str, Array]:
+    """The endemic equilibrium by compartment. Of several, it is the stable one that the model's start leads to.
+
+    If none is found, a single run raises `NoEquilibriumError`, and a member of an ensemble is NaN, with a warning.
+    A compartment that only counts, such as cumulative deaths, is infinite.
+
+    >>> print(f"{hj.equilibrium(hj.load_model('sica'))['I']:.4f}")
+    3.9959
+    """
+    spec, batch = resolve(model, params)
+    require_steady(spec, at)
+    problem = Discretised.of(spec, batch, at)
+    totals, outcomes = problem.calculate(endemic_totals, batch)
+    warn_of_history(problem, batch)
+    report("the equilibrium", spec, batch, outcomes)
+    return named_totals(spec, batch.unbatch(totals))
+
+
+def resolved_states(problem: Discretised, values: Values) -> tuple[Collocation, list[Found], int]:
+    """The endemic states at a level that agrees with the one below, and FOUND, or else why not."""
+
+    def at_level(problem: Discretised) -> tuple[Collocation, list[Found], list[Array]]:
+        system = problem.system(values)
+        if not system.resolution.periodic:
+            states = search.endemic_states(system)
+        else:
+            states = [state for state in [steady_states.endemic(system)] if state.status == Status.SETTLED]
+        return system, states, [totals_of(system, state) for state in states]
+
+    system, states, coarse = at_level(problem)
+    code = int(outcome(system))
+    if problem.resolution.is_exact or code != Outcome.FOUND:
+        return system, states, code
+    while True:
+        system, states, fine = at_level(problem.finer())
+        if len(fine) == len(coarse) and all(any(agree(one, other) for other in coarse) for one in fine):
+            return system, states, Outcome.FOUND
+        if not problem.can_refine:
+            return system, [], Outcome.UNRESOLVED
+        problem, coarse = problem.finer(), fine
+
+
+def described(system: Collocation, state: Found, found: spectra.Spectrum) -> Equilibrium:
+    endemic = steady_states.is_endemic(system, state)
+    return Equilibrium(
+        state=named_totals(system.spec, totals_of(system, state)),
+        endemic=endemic,
+        stable=found.stable,
+        roots=found.roots[:6],
+        prevalence=float(prevalence_of(system, state)) if endemic else 0.0,
+        growth=float(growth_of(system, state)),
+    )
+
+
+def equilibria(model: Model, params: Params | None = None, *, at: float | None = None) -> list[Equilibrium]:
+    """Every steady state that was found, by rising prevalence. A search cannot prove that there are no others.
+
+    Each has `state`, `endemic`, `stable`, `roots`, `prevalence`, and the `growth` rate of its population.
+
+    >>> [(found.endemic, found.stable) for found in hj.equilibria(hj.load_model("sica"))]
+    [(False, False), (True, True)]
+    """
+    spec, batch = resolve(model, params)
+    require_concrete("equilibria", batch, single=True)
+    require_steady(spec, at)
+    problem = Discretised.of(spec, batch, at)
+    warn_of_history(problem, batch)
+    with np.errstate(all="ignore"):
+        system, states, code = resolved_states(problem, batch.values)
+        report("the equilibria", spec, batch, np.array([code]))
+        if spec.infected and (invasion := Invasion(system)).base_outcome() == Outcome.FOUND:
+            states.append(invasion.base)
+        found = [described(system, state, spectra.spectrum(system, state)) for state in states]
+    return sorted(found, key=lambda one: (one.prevalence, *(float(np.sum(value)) for value in one.state.values())))
+
+
+def roots(model: Model, params: Params | None = None, count: int = 6, *, at: float | None = None) -> np.ndarray:
+    """The rightmost characteristic roots at the endemic equilibrium, by falling real part.
+
+    Both roots of a complex pair are given. A model without delays has only as many roots as compartments.
+
+    >>> hj.roots(hj.load_model("vertical_delay"), count=3).round(4)
+    array([-0.0244+0.j    , -0.1144+0.3373j, -0.1144-0.3373j])
+    """
+    spec, batch = resolve(model, params)
+    require_steady(spec, at)
+    require_concrete("roots", batch)
+    problem, count = Discretised.of(spec, batch, at), require_count("count", count, most=200)
+    if not spec.delays and not spec.ages:
+        count = min(count, int(np.sum(~problem.resolution.reduced.mask(problem.resolution.structure.counters))))
+    table, outcomes = np.full((batch.size, count), np.nan, complex), np.zeros(batch.size, int)
+    for member in range(batch.size):
+        with np.errstate(all="ignore"):
+            system = problem.system(batch.take(member).values, level=2)
+            state = steady_states.endemic(system) if batch.varying else search.preferred(system)
+            if batch.varying and state.status == Status.SEARCHING:
+                state = search.preferred(system)
+            outcomes[member] = _endemic_outcome(system, state)
+            if outcomes[member] == Outcome.FOUND:
+                found = spectra.spectrum(system, state, count).roots[:count]
+                table[member, : len(found)] = found
+    report("the characteristic roots", spec, batch, outcomes)
+    if np.isnan(table[outcomes == Outcome.FOUND]).any():
+        warn(f"Fewer than {count} roots exist or could be resolved. The rest are NaN.")
+    return batch.unbatch(table)
+
+
+def periodic_orbit(model: Model, params: Params | None = None, count: int = 4) -> Orbit:
+    """The endemic solution with the model's own period, and its `count` leading Floquet multipliers.
+
+    >>> orbit = hj.periodic_orbit(hj.load_model("sica"), {"beta": hj.Sinusoid(0.002, 0.001)}, count=2)
+    >>> orbit.multipliers.shape
+    (2,)
+    """
+    spec, batch = resolve(model, params)
+    if periodicity.is_steady(spec):
+        raise NoEquilibriumError(f"{spec.name!r} is constant in time. Use hj.equilibrium and hj.roots.")
+    require_concrete("periodic_orbit", batch)
+    problem, count = Discretised.of(spec, batch), require_count("count", count)
+    totals = np.full((batch.size, ORBIT_POINTS, problem.resolution.reduced.totals.size), np.nan)
+    leading, periods = np.full((batch.size, count), np.nan, complex), np.zeros(batch.size)
+    outcomes, most = np.zeros(batch.size, int), 1
+    for member in range(batch.size):
+        with np.errstate(all="ignore"):
+            system, states, code = resolved_states(problem, batch.take(member).values)
+            periods[member], outcomes[member] = system.period, code or (not states) * Outcome.NO_ENDEMIC_STATE
+            if states and growth_of(system, states[0]) != 0:
+                outcomes[member] = Outcome.NOT_STATIONARY
+            if outcomes[member] == Outcome.FOUND:
+                found = spectra.multipliers(system, states[0], count)
+                totals[member], leading[member, : len(found)] = totals_of(system, states[0]), found
+                most = max(most, len(found))
+    report("the periodic orbit", spec, batch, outcomes)
+    times, totals, leading = batch.unbatch((spec.start + periods[:, None] * _PHASES, totals, leading[:, :most]))
+    return Orbit(times, named_totals(spec, totals), leading)

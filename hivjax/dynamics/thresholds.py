@@ -1,0 +1,186 @@
+"""R0, the growth rate, and the quantities and conditions that a catalogue model's paper gives."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hivjax.dynamics import invasion, strains
+from hivjax.dynamics.collocation import Collocation
+from hivjax.dynamics.delayed_exits import warn_of_history
+from hivjax.dynamics.grid import Resolution
+from hivjax.dynamics.invasion import Invasion
+from hivjax.dynamics.outcomes import Outcome, report, require_infection
+from hivjax.dynamics.published import has_theory, published, published_names, warn_of_assumptions
+from hivjax.dynamics.refinement import Calculation, Discretised
+from hivjax.dynamics.states import endemic_prevalence, require_concrete
+from hivjax.errors import NoThresholdError, require_known
+from hivjax.model.batch import Batch
+from hivjax.model.model import Model, Params, resolve
+from hivjax.model.values import Array, Names, Values, as_numbers, constants
+from hivjax.solve.solution import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+EXACT: dict[str, Calculation] = {
+    "R0": invasion.r0,
+    "growth_rate": invasion.growth_rate,
+    "R0_prevalence": invasion.r0_prevalence,
+    "population_growth": invasion.population_growth,
+    "endemic_prevalence": endemic_prevalence,
+}
+
+
+def usual_names(problem: Discretised) -> tuple[str, ...]:
+    of_growth = ("R0_prevalence", "population_growth") if problem.resolution.structure.scale_free else ()
+    return ("R0", "growth_rate", *of_growth)
+
+
+def _exact(model: Model, params: Params | None, at: float | None, names: Sequence[str] | None) -> dict[str, Array]:
+    require_infection(model)
+    spec, batch = resolve(model, params)
+    problem, found = Discretised.of(spec, batch, at), {}
+    for name in usual_names(problem) if names is None else names:
+        values, outcomes = problem.calculate(EXACT[name], batch)
+        report("the growth rate" if name == "growth_rate" else name, spec, batch, outcomes)
+        found[name] = batch.unbatch(values)
+    warn_of_history(problem, batch)
+    return found
+
+
+def r0(model: Model, params: Params | None = None, *, at: float | None = None) -> Array:
+    """The number by which all new infections must be divided for a small infection neither to grow nor to decay.
+
+    It is exact for models that are constant or periodic in time, with any delays, pulses and age structure. For
+    other models, `at` freezes the coefficients at that time. In a population that grows or shrinks, it is the
+    threshold for the number infected: see `thresholds`.
+
+    >>> hj.r0(hj.load_model("sica"), {"beta": [0.001, 0.002]}).round(4)
+    array([0.9141, 1.8281])
+    """
+    return _exact(model, params, at, ["R0"])["R0"]
+
+
+def growth_rate(model: Model, params: Params | None = None, *, at: float | None = None) -> Array:
+    """The exponential rate at which a small infection grows in the long run.
+
+    >>> print(f"{hj.growth_rate(hj.load_model('sica')):.5f}")
+    0.02144
+    """
+    return _exact(model, params, at, ["growth_rate"])["growth_rate"]
+
+
+def thresholds(
+    model: Model,
+    params: Params | None = None,
+    *,
+    at: float | None = None,
+    names: Sequence[str] | None = None,
+) -> dict[str, Array]:
+    """R0 and the growth rate, and for a catalogue model every quantity that its paper defines.
+
+    A population that grows or shrinks also has `population_growth`, its rate without infection, and `R0_prevalence`,
+    the threshold for the share infected. `endemic_prevalence` is given if it is named.
+
+    A published quantity that needs an endemic state is NaN where there is none. A warning is given if the values
+    break an assumption of the paper's theorems. `names` limits the work to those quantities.
+
+    >>> print(f"{hj.thresholds(hj.load_model('sica'))['S_star']:.4f}")
+    76.5820
+    """
+    spec, batch = resolve(model, params)
+    wanted = None if names is None else (names,) if isinstance(names, str) else tuple(names)
+    exact = wanted and [name for name in EXACT if name in wanted]
+    found = _exact(model, params, at, exact) if exact is None or exact else {}
+    others = wanted and tuple(name for name in wanted if name not in EXACT)
+    if others == ():
+        return found
+    for name in others or ():
+        require_known("threshold", name, [*EXACT, *published_names(spec)])
+    warn_of_assumptions(spec, batch)
+    return found | batch.unbatch(published(spec, batch, "thresholds", others))
+
+
+def conditions(model: Model, params: Params | None = None) -> dict[str, Array]:
+    """For each condition that a catalogue model's paper states, whether it holds.
+
+    >>> bool(hj.conditions(hj.load_model("sica"))["R0 > 1: the endemic state is globally stable"])
+    True
+    """
+    spec, batch = resolve(model, params)
+    warn_of_assumptions(spec, batch)
+    return batch.unbatch(published(spec, batch, "conditions"))
+
+
+def lyapunov(model: Model, name: str, state: Mapping[str, ArrayLike] | Solution, params: Params | None = None) -> Array:
+    """A catalogue model's published Lyapunov function at `state`: a dict of compartments, or a Solution.
+
+    >>> model = hj.load_model("sica")
+    >>> bool((np.diff(hj.lyapunov(model, "endemic", hj.simulate(model, times=[0, 5, 50]))) < 0).all())
+    True
+    """
+    spec, batch = resolve(model, params)
+    require_known(f"Lyapunov function of {spec.name!r}", name, spec.theory.lyapunov if has_theory(spec) else ())
+    y = {compartment: as_numbers(f"state[{compartment!r}]", state[compartment]) for compartment in spec.initial}
+    spare = (1,) * max(0, max(map(np.ndim, y.values())) - 1)
+    values = {n: v.reshape(-1, *spare) if n in batch.varying else v for n, v in batch.values.items()}
+    return spec.theory.lyapunov[name](Names("compartment", y), constants(values))
+
+
+def _strain_numbers(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+    """A row for each strain: its R0, and then its invasion number at each strain's endemic state."""
+    system = Collocation(resolution, values, frozen_at)
+    found, healthy = strains.of(system), Invasion(system)
+    table = np.full((len(found), 1 + len(found)), np.nan)
+    for row, strain in enumerate(found):
+        table[row, 0], code = Invasion(system, healthy.base, np.flatnonzero(strain.cycle)).next_generation()
+        if code != Outcome.FOUND:
+            return table, code
+    for column, resident in enumerate(found):
+        state = strains.resident_state(system, resident)
+        for row, invader in enumerate(found):
+            if state is not None and (invading := strains.invasion(system, invader, resident, state)):
+                number, code = invading.next_generation(state.growth)
+                table[row, 1 + column] = number if code == Outcome.FOUND else np.nan
+    return table, healthy.outcome()
+
+
+def strain_numbers(problem: Discretised, batch: Batch) -> tuple[list[str], np.ndarray, Array]:
+    """The strains' names, their table and its outcome. There are no names if the model has one strain."""
+    with np.errstate(all="ignore"):
+        names = [strain.name for strain in strains.of(problem.system(batch.values))]
+    if not names:
+        return [], np.zeros((0, 1)), np.zeros(1, int)
+    tables, outcomes = problem.calculate(_strain_numbers, batch)
+    return names, np.asarray(tables[0]), outcomes
+
+
+def invasion_numbers(model: Model, params: Params | None = None, *, at: float | None = None) -> "pd.DataFrame":
+    """For each strain or pathogen (a row), its own "R0" and its invasion number at each other's endemic state.
+
+    A strain is named after the compartments that pass it on. Above 1, its prevalence rises from near zero. An entry
+    is NaN on the diagonal, where no endemic state of the resident was found, or where the resident breeds the invader.
+
+    >>> def flows(t, y, p):
+    ...     return {"a": hj.Flow("S", "A", 3 * y.S * y.A, True), "b": hj.Flow("S", "B", 2 * y.S * y.B, True),
+    ...             "a_ends": hj.Flow("A", "S", y.A), "b_ends": hj.Flow("B", "S", y.B)}
+    >>> hj.invasion_numbers(hj.Model(flows, initial={"S": 0.8, "A": 0.1, "B": 0.1}, infected=["A", "B"])).round(3)
+        R0      A    B
+    A  3.0    NaN  1.5
+    B  2.0  0.667  NaN
+    """
+    import pandas as pd
+
+    require_infection(model)
+    spec, batch = resolve(model, params)
+    require_concrete("invasion_numbers", batch, single=True)
+    names, table, outcomes = strain_numbers(Discretised.of(spec, batch, at), batch)
+    if not names:
+        raise NoThresholdError(
+            f"{spec.name!r} does not have from 2 to {strains.MOST_STRAINS} strains that can each spread without the "
+            "others. For the model as a whole, use hj.r0."
+        )
+    report("the invasion numbers", spec, batch, outcomes)
+    return pd.DataFrame(table, names, ["R0", *names])

@@ -1,0 +1,45 @@
+"""Rate rules as flows, one for each term, so that a term can be marked as an infection."""
+
+from collections.abc import Iterator
+
+from hivjax.model.files.reader import MOST_ENTRIES
+from hivjax.model.files.syntax import Node
+from hivjax.model.sbml.draft import Draft, FlowEntry
+
+_MOST_FLOWS = MOST_ENTRIES // 4  # past this each rule stays whole, to leave room for the other entries
+
+
+def split_into_flows(draft: Draft) -> None:
+    """A term that one rule loses and one other gains becomes a single flow between the two."""
+    moves = [(state, *term) for state, rate in draft.equations.items() for term in _signed_terms(rate, True)]
+    if len(moves) > _MOST_FLOWS:
+        moves = [(state, True, rate) for state, rate in draft.equations.items()]
+    ends: dict[tuple[Node, bool], list[str]] = {}
+    for state, is_gain, rate in moves:
+        ends.setdefault((rate, is_gain), []).append(state)
+    counts: dict[str, int] = {}
+    for state, is_gain, rate in moves:
+        sources, targets = ends.get((rate, False), []), ends.get((rate, True), [])
+        if len(sources) == len(targets) == 1 and sources != targets and draft.reads(rate):
+            if is_gain:
+                continue
+            stem, flow = f"{state}_to_{targets[0]}", FlowEntry(state, targets[0], rate)
+        elif is_gain:
+            stem, flow = f"{state}_gain", FlowEntry(None, state, rate)
+        else:
+            stem, flow = f"{state}_loss", FlowEntry(state, None, rate)
+        counts[stem] = counts.get(stem, 0) + 1
+        draft.flows[draft.fresh(stem if counts[stem] == 1 else f"{stem}{counts[stem]}")] = flow
+    draft.equations = {}
+
+
+def _signed_terms(node: Node, is_gain: bool) -> Iterator[tuple[bool, Node]]:
+    if node.kind == "negate":
+        yield from _signed_terms(node.parts[0], not is_gain)
+    elif node.kind == "chain" and node.text[0] in "+-":
+        for sign, part in zip("+" + node.text, node.parts):
+            yield from _signed_terms(part, is_gain == (sign == "+"))
+    elif node.kind == "chain" and node.parts[0].kind == "negate":
+        yield not is_gain, node._replace(parts=(node.parts[0].parts[0], *node.parts[1:]))
+    else:
+        yield is_gain, node

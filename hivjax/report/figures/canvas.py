@@ -1,0 +1,63 @@
+"""What all figures share: colours, axes, labels, and saving."""
+
+import io
+import os
+from pathlib import Path
+from typing import TypedDict
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hivjax.data.writing import write_file
+from hivjax.errors import require_known
+
+# Okabe and Ito's palette, which is safe for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+FORMATS = ("png", "svg", "pdf")
+_DASHES = ("-", "--", ":", "-.")
+
+
+def literal(label: object) -> str:
+    """A user's name as it is written: dollar signs would otherwise start mathematics."""
+    return str(label)[:90].replace("$", r"\$").lstrip("_")
+
+
+def labelled_axes(ax: Axes | None, x: str, y: str, height: float = 3.8) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])  # no tick on a year such as 2002.5
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+class LineStyle(TypedDict):
+    color: str
+    linestyle: str
+
+
+def line_style(index: int) -> LineStyle:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)]}
+
+
+def figure_of(ax: Axes) -> Figure:
+    figure = ax.figure.figure  # axes may sit in a subfigure
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def image(figure: Figure, form: str) -> bytes:
+    require_known("figure format", form, FORMATS)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=form, dpi=150)
+    return buffer.getvalue()
+
+
+def save(ax: Axes, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write the figure that holds `ax` as PNG, SVG or PDF, by the ending of `path`.
+
+    >>> hj.plot.save(hj.plot.tornado({"beta": 1.0}), "tornado.pdf")
+    """
+    write_file(path, image(figure_of(ax), Path(path).suffix.lstrip(".").lower()), overwrite)

@@ -1,0 +1,41 @@
+"""Figures of least-cost schedules and campaigns."""
+
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+
+from hivjax.report.figures.canvas import COLOURS, labelled_axes
+
+if TYPE_CHECKING:
+    from hivjax.control.campaigns import Campaign
+    from hivjax.control.schedules import Control
+
+
+def frontier(campaign: "Campaign", ax: Axes | None = None) -> Axes:
+    """The campaigns that just meet the target R0, and the cheapest one.
+
+    >>> ax = hj.plot.frontier(hj.least_cost_pulse(hj.load_model("pulse_art"), 1, 5, p_range=(0, 0.02)))
+    """
+    ax = labelled_axes(ax, "proportion treated at each pulse, p", "period between pulses, T (years)")
+    p, T = campaign.frontier.T
+    ax.fill_between(p, 0, T, color=COLOURS[0], alpha=0.15, lw=0, label="target met")
+    ax.plot(p, T, color=COLOURS[0], label=f"R0 = {campaign.target:g}")
+    ax.plot(
+        campaign.p, campaign.T, "o", color=COLOURS[1], label="least cost" if campaign.reachable else "strongest allowed"
+    )
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def control(result: "Control", ax: Axes | None = None) -> Axes:
+    """An optimal control's schedule.
+
+    >>> best = hj.optimal_control(hj.load_model("sica"), "phi", (0, 1), 20, cost=20, burden=["I", "A"], knots=11)
+    >>> ax = hj.plot.control(best)
+    """
+    spec = result.model._spec
+    ax = labelled_axes(
+        ax, f"time ({spec.time_unit})", f"{result.name} ({spec.coefficients[result.name].doc or 'control'})"
+    )
+    ax.plot(result.t, result.values, color=COLOURS[0])
+    return ax

@@ -1,0 +1,123 @@
+"""Figures of a national epidemic's estimates, with the surveillance data behind them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from hivjax.calibrate.curves import Band
+from hivjax.calibrate.observations import Z_95
+from hivjax.data.series import Series
+from hivjax.report.figures.canvas import COLOURS, labelled_axes, literal
+
+if TYPE_CHECKING:
+    from hivjax.calibrate.regions import Region
+
+_FIRST_SHOWN = 1980
+_PANELS = {
+    "incidence_percent": "incidence (% a year)",
+    "aids_deaths_persons": "AIDS deaths a year",
+    "on_art_persons": "people on ART",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Epidemic:
+    """What is drawn of one region, or of their total."""
+
+    name: str
+    times: np.ndarray
+    bands: Mapping[str, Band]
+    stored: Mapping[str, Series]
+    last_data: float
+    region: "Region | None" = None
+
+
+class Panel(NamedTuple):
+    title: str
+    unit: str
+    times: np.ndarray
+    band: Band
+    data: Series | None = None
+
+
+def _shade_projection(ax: Axes, since: float, until: float) -> None:
+    if until > since:
+        ax.axvspan(since, until, color="0.94", zorder=0, lw=0, label="projection")
+
+
+def _curve(ax: Axes, epidemic: Epidemic, output: str) -> None:
+    times, band = epidemic.times, epidemic.bands[output]
+    ax.fill_between(times, band.lower, band.upper, color=COLOURS[0], alpha=0.25, lw=0, zorder=3, label="95% interval")
+    ax.plot(times, band.value, color=COLOURS[0], lw=2, zorder=4, label="posterior median")
+    if stored := epidemic.stored.get(output):
+        ax.plot(stored.t, stored.value, "--", color="black", lw=1.2, zorder=5, label="the file's own fit")
+    _shade_projection(ax, epidemic.last_data, times[-1])
+    ax.set_xlim(_FIRST_SHOWN if times[0] < _FIRST_SHOWN < times[-1] else times[0], times[-1])
+    ax.set_ylim(bottom=0)
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+
+
+def _surveillance(ax: Axes, region: "Region") -> None:
+    clinics, census, surveys = region.clinics, region.census, region.surveys
+    for is_routine, colour, label in ((False, "0.6", "clinics: sentinel"), (True, COLOURS[4], "clinics: routine")):
+        of_kind = clinics.details["routine"] == is_routine
+        for number, site in enumerate(np.unique(clinics.details["site"][of_kind])):
+            own = of_kind & (clinics.details["site"] == site)
+            named = None if number else label
+            ax.plot(clinics.t[own], clinics.value[own], ".-", color=colour, lw=0.5, ms=3, alpha=0.7, label=named)
+    if len(census):
+        ax.plot(census.t, census.value, "s", color=COLOURS[2], ms=4, zorder=6, label="all routine testing")
+    if len(surveys):
+        margins = Z_95 * surveys.details["standard_error"]
+        ax.errorbar(surveys.t, surveys.value, margins, fmt="o", color=COLOURS[1], ms=5, zorder=7, label="surveys")
+
+
+def prevalence(epidemic: Epidemic) -> Axes:
+    ax = labelled_axes(None, "year", "HIV prevalence (%)", height=4.6)
+    if epidemic.region is not None:
+        _surveillance(ax, epidemic.region)
+    _curve(ax, epidemic, "prevalence_percent")
+    ax.set_title(f"{literal(epidemic.name)}, ages 15-49 (not an official estimate)")
+    _legend_below(ax)
+    return ax
+
+
+def course(epidemic: Epidemic) -> Axes:
+    """Incidence, deaths and treatment, one above the other."""
+    import matplotlib.pyplot as plt
+
+    axes = plt.subplots(len(_PANELS), figsize=(6.4, 6.4), sharex=True, layout="constrained")[1]
+    for ax, (output, label) in zip(axes, _PANELS.items()):
+        _curve(labelled_axes(ax, "year" if ax is axes[-1] else "", label), epidemic, output)
+        if output.endswith("_persons"):
+            ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    axes[0].set_title(f"{literal(epidemic.name)}, ages 15-49 (not an official estimate)")
+    _legend_below(axes[0])
+    return axes[0]
+
+
+def overview(title: str, panels: Sequence[Panel], last_data: float) -> Axes:
+    """Four curves with their bands and any data."""
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(2, 2, figsize=(8, 5.6), layout="constrained")
+    for ax, panel in zip(axes.flat, panels):
+        labelled_axes(ax, "", panel.unit).set_title(panel.title, fontsize="medium")
+        ax.fill_between(panel.times, *panel.band[1:], color=COLOURS[0], alpha=0.25, lw=0, label="95% band")
+        ax.plot(panel.times, panel.band.value, color=COLOURS[0], label="model")
+        if panel.data is not None:
+            ax.plot(panel.data.t, panel.data.value, "o", color=COLOURS[1], ms=3, label="UNAIDS estimates")
+        _shade_projection(ax, last_data, panel.times[-1])
+        ax.set(xlim=panel.times[[0, -1]], ylim=(0, None))
+    figure.suptitle(title)
+    _legend_below(axes[0, 0])
+    return axes[0, 0]
+
+
+def _legend_below(ax: Axes) -> None:
+    entries = ax.get_legend_handles_labels()
+    ax.figure.legend(*entries, frameon=False, fontsize="small", loc="outside lower center", ncols=4)

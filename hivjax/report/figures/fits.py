@@ -1,0 +1,61 @@
+"""Figures of fits."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hivjax.errors import require_known
+from hivjax.report.figures.canvas import COLOURS, labelled_axes, literal
+
+if TYPE_CHECKING:
+    from hivjax.calibrate.result import Fit
+
+_CURVE_POINTS = 101
+_UNEVEN = 1.2  # periods or numbers tested that differ by more than this factor make a smooth curve meaningless
+
+
+def fit(
+    result: "Fit", name: str | None = None, ax: Axes | None = None, *, until: float | None = None, count: int = 200
+) -> Axes:
+    """A fitted series: the data, the curve with its 95% band from `count` refits, and a forecast `until` a later time.
+
+    >>> model = hj.load_model("sica")
+    >>> ax = hj.plot.fit(hj.fit(model, {"I": hj.synthesize(model, "I", np.arange(1, 30), spread=0.05)}, free=["beta"]))
+    """
+    from hivjax.calibrate.forecast import times_until
+
+    links = {link.label: link for link in result._links}
+    name = next(iter(links)) if name is None else name
+    require_known("fitted series", name, links)
+    link, data = links[name], links[name].series
+    exposure = link.exposure(data.t)
+    is_even = exposure.max() < _UNEVEN * exposure.min()
+    times = np.linspace(data.t[0], data.t[-1], _CURVE_POINTS) if is_even else data.t
+    band = result.band(name, times, count=count)
+
+    ax = labelled_axes(
+        ax, f"time ({result.model._spec.time_unit})", f"{name} in each period" if link.is_count else name
+    )
+    ax.fill_between(times, band.lower, band.upper, color=COLOURS[0], alpha=0.25, lw=0, label="95% band of the curve")
+    ax.plot(times, band.value, color=COLOURS[0], label="fitted")
+    ax.vlines(data.t, data.lower, data.upper, color="0.6", lw=1)
+    for shown, marker, label in (
+        (link.exact, "o", "data"),
+        (data.below, "v", "below this"),
+        (data.above, "^", "above this"),
+    ):
+        if shown.any():
+            ax.plot(data.t[shown], data.value[shown], marker, color=COLOURS[1], markersize=4, label=label)
+    if until is not None and until > data.t[-1]:
+        ahead = result.forecast(name, times_until(link, until))
+        meaning = "95% band of what will be observed"
+        if len(ahead) > 1:
+            ax.fill_between(ahead.t, ahead.lower, ahead.upper, lw=0, color=COLOURS[2], alpha=0.25, label=meaning)
+        else:
+            ax.vlines(ahead.t, ahead.lower, ahead.upper, lw=6, color=COLOURS[2], alpha=0.25, label=meaning)
+        ax.plot(ahead.t, ahead.value, "--" if len(ahead) > 1 else "s", color=COLOURS[2], label="forecast")
+    miss = "the curve misses these data" if name in result.missed else ""
+    ax.set_title(": ".join(filter(None, [literal(result.location or ""), miss])))
+    ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,1 @@
+"""Derivatives, designs, global indices and scenarios."""

@@ -1,0 +1,9 @@
+"""The steppers, by the name that `method` gives them."""
+
+from hivjax.solve.stepper import Stepper
+from hivjax.solve.steppers.dormand_prince import DormandPrince
+from hivjax.solve.steppers.euler import Euler
+from hivjax.solve.steppers.rodas import Rodas4
+
+EXPLICIT, IMPLICIT, EULER = DormandPrince(), Rodas4(), Euler()
+STEPPERS: dict[str, Stepper] = {"explicit": EXPLICIT, "implicit": IMPLICIT, "euler": EULER}

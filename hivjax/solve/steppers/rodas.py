@@ -1,0 +1,109 @@
+"""Hairer and Wanner's RODAS: a Rosenbrock method of order 4 for stiff models, with an estimate of order 3.
+
+Stage i solves (I / gamma - h J) k_i = f(t + c_i h, y + h sum_j a_ij k_j) + sum_j c_ij k_j + d_i h df/dt, where J is
+the Jacobian at the start of the step. There is no Newton iteration, so all members of a tile do the same work.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Bool, Float
+
+from hivjax.model.values import Array
+from hivjax.parallel.layout import settle
+from hivjax.solve.stepper import Problem, RowChoice, State, Step, Stepper, combine
+from hivjax.solve.switches.powers import is_infinite_slope
+
+_GAMMA = 0.25
+_STAGE_TIMES = np.array([0, 0.21, 0.386, 0.63, 1])
+_TIME_OF_STAGE = (0, 2, 1, 3, 4, 4)
+_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
+_A = (
+    (),
+    (1.544,),
+    (0.9466785280815826, 0.2557011698983284),
+    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    _FIFTH,
+    (*_FIFTH, 1.0),
+)
+_C = (
+    (),
+    (-5.6688,),
+    (-2.430093356833875, -0.2063599157091915),
+    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616),
+    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+)
+_D = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
+_MEAN = (*_FIFTH, 1.0, 1.0)
+_BEND = (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662)
+_TWIST = (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872)
+# The slope at 0 of the polynomial through the stage times. Delays and coefficients are known only at those times.
+_TIME_DERIVATIVE = np.linalg.inv(np.vander(_STAGE_TIMES, increasing=True))[1, 1:].tolist()
+_MOST_UNROLLED = 24  # up to this many rows, elimination across a tile beats a LAPACK call for each member
+
+
+class Rodas4(Stepper):
+    order = estimate_order = 4
+    degree = sharp_degree = 3
+    stage_times = _STAGE_TIMES
+
+    def step(self, problem: Problem) -> Step:
+        slope_at, y, first_slope, h, autonomous = problem
+        solve, outgrows = _factorised(np.eye(len(y), dtype=y.dtype)[..., None] / _GAMMA - h[None] * _jacobian(problem))
+        drift = None  # h df/dt
+        if not autonomous:
+            drift = combine(_TIME_DERIVATIVE, [slope_at(i, y) - first_slope for i in range(1, len(_STAGE_TIMES))])
+        stages: list[State] = []
+        for time, a, c, d in zip(_TIME_OF_STAGE, _A, _C, _D):
+            right = slope_at(time, y + h * combine(a, stages)) + combine(c, stages) if stages else first_slope
+            if d and drift is not None:
+                right = right + d * drift
+            stages.append(settle(solve(settle(right))))
+        mean = combine(_MEAN, stages)
+        # Too long a step damps a mode that should grow, and while that mode is small its estimate does not show it.
+        error = jnp.where(outgrows[None], jnp.abs(y) + jnp.abs(h * stages[-1]), h * stages[-1])
+        return Step(y + h * mean, mean, error, stages)
+
+    def interpolant(self, problem: Problem, step: Step, rows: RowChoice, degree: int) -> list[State]:
+        stages = [rows(stage) for stage in step.stages]
+        bend, twist = combine(_BEND, stages), combine(_TWIST, stages)
+        return [rows(step.slope) + bend, twist - bend, -twist]
+
+
+def _jacobian(problem: Problem) -> Float[Array, "rows rows members"]:
+    y = problem.y
+    directions = jnp.broadcast_to(np.eye(len(y), dtype=y.dtype)[..., None], (len(y), *y.shape))
+
+    def column(direction: State) -> State:
+        return jax.jvp(lambda state: problem.slope_at(0, state), (y,), (direction,))[1]
+
+    jacobian = jax.vmap(column, out_axes=1)(directions)
+    return jnp.where(is_infinite_slope(jacobian), 0, jacobian)
+
+
+def _factorised(matrix: Float[Array, "rows rows members"]) -> tuple[Callable[[State], State], Bool[Array, " members"]]:
+    """A function that solves each member's system, and whether part of the model grows e-fold in a quarter step."""
+    size = len(matrix)
+    if size > _MOST_UNROLLED:
+        factors = jax.vmap(lu_factor, 2)(matrix)
+        sign_changes = (jnp.diagonal(factors[0], axis1=1, axis2=2) < 0).sum(1) + (factors[1] != np.arange(size)).sum(1)
+        return lambda right: jax.vmap(lu_solve, (0, 1), 1)(factors, right), sign_changes % 2 == 1
+    # Gauss-Jordan inversion. It needs no pivoting: a pivot nears zero only with such growth, and the step is rejected.
+    outgrows = jnp.zeros(matrix.shape[2], bool)
+    for pivot in range(size):
+        matrix = settle(matrix)
+        outgrows |= matrix[pivot, pivot] < 0
+        is_pivot = (np.arange(size) == pivot)[:, None]
+        row = jnp.where(is_pivot, 1, matrix[pivot]) * (1 / matrix[pivot, pivot])[None]
+        others = jnp.where(is_pivot[None], 0, matrix) - matrix[:, pivot, None] * row[None]
+        matrix = jnp.where(is_pivot[:, None], row[None], others)
+    inverse = settle(matrix)
+
+    def solve(right: State) -> State:
+        return sum((inverse[:, j] * right[j][None] for j in range(1, size)), inverse[:, 0] * right[0][None])
+
+    return solve, outgrows

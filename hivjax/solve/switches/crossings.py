@@ -1,0 +1,123 @@
+"""Where within a step a switch should turn.
+
+Each switch's position is read on the stepper's interpolant at the stage times, where delays and coefficients are
+known already. The polynomial through those readings then stands for the position, and its first crossing of a bound
+is the place. The same polynomial's last term says whether the step was short enough to follow the position.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hivjax.model.values import Array
+from hivjax.solve.stepper import combine, horner
+from hivjax.solve.switches.modes import Readings
+
+_ROUNDING = 256  # a position is uncertain by this many rounding errors of its terms
+_SAMPLES = 16  # where the polynomial is looked at, besides at its lowest point
+_BISECTIONS = 24  # Newton's method finishes a simple root; these alone must do for a grazing one
+_NEWTON_STEPS = 2
+_LAST_TERM_SHARE = 0.02  # the most that the highest power adds, within the step, to the polynomial of lower degree
+_NEAR = 0.5  # between stage times a position cannot stray by more than this share of its range over the step
+
+
+class Paths(NamedTuple):
+    """The positions during one step."""
+
+    coefficients: list[Float[Array, "switches members"]]  # in powers of the fraction of the step
+    lower: Float[Array, "switches members"]
+    upper: Float[Array, "switches members"]
+    clearance: Float[Array, "switches members"]  # the position stays this far from its bounds, if it is positive
+    travel: Float[Array, "switches members"]  # the range of the position
+    error: Float[Array, "switches members"]  # of the polynomial
+    rounding: Float[Array, "switches members"]
+
+    @classmethod
+    def through(cls, readings: list[Readings], stage_times: np.ndarray, dtype: str) -> "Paths":
+        positions = [reading.position.T for reading in readings]
+        changes = [position - positions[0] for position in positions[1:]]
+        weights = np.linalg.inv(np.vander(stage_times, increasing=True))[1:, 1:].tolist()
+        coefficients = [positions[0], *(combine(row, changes) for row in weights)]
+        lower, upper = readings[0].lower.T, readings[0].upper.T
+        stacked = jax.lax.stop_gradient(jnp.stack(positions))
+        least, most = stacked.min(0), stacked.max(0)
+        clearance = jax.lax.stop_gradient(jnp.minimum(least - lower, upper - most)) - _NEAR * (most - least)
+        size = jax.lax.stop_gradient(jnp.maximum(readings[0].size, readings[-1].size).T)
+        error = _LAST_TERM_SHARE * jnp.abs(jax.lax.stop_gradient(coefficients[-1]))
+        return cls(coefficients, lower, upper, clearance, most - least, error, _ROUNDING * np.finfo(dtype).eps * size)
+
+
+class Crossing(NamedTuple):
+    found: Bool[Array, " members"]
+    fraction: Float[Array, " members"]  # of the step; 1 if there is none. It carries its own derivative
+    direction: Float[Array, "switches members"]  # 1 or -1 for the one switch that turns
+
+
+def first_crossing(paths: Paths, wanted: Bool[Array, " members"]) -> Crossing:
+    """Switches that turn at one time are taken one by one, so that each has its own part in the derivatives."""
+    start, *rest = paths.coefficients
+    # The distance to each bound: first the lower ones, then the upper ones.
+    margin = [jnp.concatenate([start - paths.lower, paths.upper - start]), *(jnp.concatenate([c, -c]) for c in rest)]
+    # A position may start slightly past its bound, after a turn. It then counts as crossing only if it goes further.
+    allowance = jnp.maximum(-jax.lax.stop_gradient(margin[0]), 0) + jnp.tile(paths.error + paths.rounding, (2, 1))
+    margin[0] = margin[0] + allowance
+    is_near = (paths.clearance <= 0) & (paths.travel > 0) & wanted[None]
+    roots = jax.lax.cond(
+        is_near.any(), _first_roots, lambda m: jnp.full_like(m[0], jnp.inf), jax.lax.stop_gradient(margin)
+    )
+    roots = jnp.where(jnp.tile(is_near, (2, 1)), roots, jnp.inf)
+    found = jnp.isfinite(roots.min(0))
+    chosen = (jnp.arange(len(roots))[:, None] == roots.argmin(0)[None]) & found[None]
+    root = jnp.where(found, roots.min(0), 1.0)
+    downward, upward = jnp.split(chosen.astype(root.dtype), 2)
+    return Crossing(found, _moving_root([jnp.where(chosen, c, 0).sum(0) for c in margin], root), upward - downward)
+
+
+@jax.custom_jvp
+def _moving_root(margin: list[Array], root: Array) -> Array:
+    """`root`, with the derivatives of every order that it has as a root of the polynomial `margin`."""
+    return root
+
+
+@_moving_root.defjvp
+def _moving_root_jvp(primals: tuple[list[Array], Array], tangents: tuple[list[Array], Array]) -> tuple[Array, Array]:
+    """By the implicit function theorem, d root = -d margin / slope. This is the source of a derivative's jump term."""
+    root = _moving_root(*primals)
+    slope = horner(_derivative(primals[0]), root)
+    return root, horner(tangents[0], root) * jnp.where(slope < 0, -1 / jnp.where(slope < 0, slope, 1), 0)
+
+
+def _derivative(coefficients: Sequence[Array]) -> list[Array]:
+    return [power * c for power, c in enumerate(coefficients) if power]
+
+
+def _first_roots(margin: list[Array]) -> Array:
+    """The first fraction of the step at which each polynomial goes negative, or infinity."""
+    slope = _derivative(margin)
+    samples = np.linspace(0, 1, _SAMPLES + 1)[:, None, None]
+    sampled = horner([c[None] for c in margin], samples)
+    lowest = sampled.argmin(0) / _SAMPLES
+    for _ in range(_NEWTON_STEPS):  # a peak that barely reaches its threshold may fall between the samples
+        bend = horner(_derivative(slope), lowest)
+        lowest = jnp.clip(lowest - horner(slope, lowest) / jnp.where(bend > 0, bend, jnp.inf), 0, 1)
+    after = jnp.where(sampled < 0, samples, jnp.inf).min(0)
+    after = jnp.minimum(after, jnp.where(horner(margin, lowest) < 0, lowest, jnp.inf))
+    crosses = jnp.isfinite(after)
+    after = jnp.where(crosses, after, 1)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        is_past = horner(margin, middle) < 0
+        return jnp.where(is_past, bracket[0], middle), jnp.where(is_past, middle, bracket[1])
+
+    before = jnp.maximum(jnp.ceil(after * _SAMPLES) - 1, 0) / _SAMPLES
+    before, after = jax.lax.fori_loop(0, _BISECTIONS, halve, (before, after))
+    root = after
+    for _ in range(_NEWTON_STEPS):
+        falling = horner(slope, root)
+        root = jnp.clip(root - horner(margin, root) / jnp.where(falling < 0, falling, -jnp.inf), before, after)
+    return jnp.where(crosses, root, jnp.inf)

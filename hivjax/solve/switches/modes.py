@@ -1,0 +1,260 @@
+"""Running a model's program with its switches held still.
+
+A switch is a comparison, `max`, `min`, `abs`, `sign`, a rounding or a table look-up of something that moves with
+time or the state. Its `position` is the smooth number that it watches, such as a - b. Its mode is the whole number
+that says which branch is taken, and is right while the position stays between `lower` and `upper`. With the modes
+held, the slope is smooth through a whole step, so the stepper keeps its order and can find where a mode should turn.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import jaxprs_in_params
+from jaxtyping import Bool, Float
+
+from hivjax.model.values import Array
+from hivjax.parallel.program import Operation, Program, trace
+from hivjax.solve.switches import age_steps
+from hivjax.solve.switches.powers import power
+
+Result = TypeVar("Result")
+
+_COMPARISONS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal}
+_ROUNDINGS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}  # the range of position - mode
+_DIVISIONS = ("remainder", "floor_divide", "rem")
+_CORNERS = ("max", "min", "abs")
+_JUMPS = (*_COMPARISONS, *_ROUNDINGS, "sign", "rem")
+_CONTROL_FLOW = {"scan": "lax.scan or a loop", "while": "a loop", "cond": "a branch of lax.cond"}
+
+
+class Held(NamedTuple):
+    """The modes of one member's switches, or with a leading axis of members."""
+
+    modes: Float[Array, "*members switches"]
+    released: Bool[Array, " *members"]  # follow the comparisons as they are written, and ignore `modes`
+
+
+class Turn(NamedTuple):
+    """What is known when the modes are brought up to date, at the start of a step."""
+
+    direction: Float[Array, "*members switches"]  # 1 or -1 for the switch whose bound was just reached
+    position: Float[Array, "*members switches"]  # at the end of the last step
+    slack: Float[Array, "*members switches"]  # a position that has changed by more has jumped
+
+
+class Readings(NamedTuple):
+    modes: Float[Array, "*members switches"]
+    position: Float[Array, "*members switches"]
+    size: Float[Array, "*members switches"]  # of the terms in the position, which sets its rounding error
+    lower: Float[Array, "*members switches"]
+    upper: Float[Array, "*members switches"]
+
+
+class Findings(NamedTuple):
+    """What a program holds that needs more than a plain call."""
+
+    switches: bool
+    rewrites: bool  # a power that can be steep at zero, or a step in age
+    hidden: str  # where there is a jump that cannot be located; empty if there is none
+    steps_in_age: bool
+
+
+def run(
+    function: Callable[..., Result],
+    moving: tuple[object, ...],
+    fixed: tuple[object, ...] = (),
+    ages: object = None,
+    held: Held | None = None,
+    turn: Turn | None = None,
+) -> tuple[Result, Readings, Findings]:
+    """`function(ages, *moving, *fixed)` for one member. With no modes `held`, every switch follows its position."""
+    program, structure = trace(function, ages, *moving, *fixed)
+    interpreter = _Interpreter(program, jax.tree.leaves(ages), jax.tree.leaves(moving), jax.tree.leaves(fixed))
+    interpreter.held, interpreter.turn = held, turn
+    result = jax.tree.unflatten(structure, interpreter.evaluate())
+    columns = zip(*interpreter.readings) if interpreter.readings else [()] * len(Readings._fields)
+    readings = Readings(*(jnp.concatenate([jnp.zeros(0), *column]) for column in columns))
+    found = Findings(bool(interpreter.readings), interpreter.rewrites, interpreter.hidden, bool(interpreter.shares))
+    return result, readings, found
+
+
+class _Interpreter:
+    def __init__(self, program: Program, ages: list[Array], moving: list[Array], fixed: list[Array]) -> None:
+        self.program = program
+        self.values: dict[int, Array] = dict(enumerate([*ages, *moving, *fixed])) | program.constants
+        self.moving = set(range(len(ages) + len(moving)))
+        self.of_age = set(range(len(ages)))  # arrays over cohorts that were computed from their ages
+        self.cohort_shapes = {jnp.shape(age) for age in ages}
+        self.shares: dict[int, Array] = {}  # for a test of age: the share of each cohort that passes it
+        self.held: Held | None = None
+        self.turn: Turn | None = None
+        self.readings: list[Readings] = []
+        self.modes: dict[Hashable, Array] = {}
+        self.rewrites, self.hidden = False, ""
+
+    def evaluate(self) -> list[Array]:
+        for operation in self.program.operations:
+            operands = [self.values[number] for number in operation.inputs]
+            if self.moving.isdisjoint(operation.inputs) and self.shares.keys().isdisjoint(operation.inputs):
+                results = operation.apply(*operands)
+            elif cast(ShapedArray, operation.equation.outvars[0].aval).shape in self.cohort_shapes:
+                results = self._over_cohorts(operation, operands)
+            else:
+                results = self._moving(operation, operands)
+            self.values.update(zip(operation.outputs, results))
+        return [self.values[number] for number in self.program.outputs]
+
+    def _moving(self, operation: Operation, operands: list[Array]) -> list[Array]:
+        switched = self._switch(operation, operands)
+        if switched is not None:
+            aval = cast(ShapedArray, operation.equation.outvars[0].aval)
+            if operation.name in (*_CORNERS, "remainder", "rem"):
+                self.moving.update(operation.outputs)
+            return [jnp.broadcast_to(switched, aval.shape).astype(aval.dtype)]
+        self._note_hidden(operation)
+        return self._smooth(operation, operands)
+
+    def _smooth(self, operation: Operation, operands: list[Array]) -> list[Array]:
+        can_be_steep = operation.name in ("pow", "sqrt") and operation.inputs[0] in self.moving
+        if can_be_steep and all(map(_is_real, operands)):
+            self.rewrites = True
+            exponent = operands[1] if operation.name == "pow" else 0.5
+            results = [power(operands[0], jnp.asarray(exponent, jnp.result_type(operands[0])))]
+        else:
+            results = operation.apply(*operands)
+        self.moving.update(number for number, result in zip(operation.outputs, results) if _is_real(result))
+        return results
+
+    def _over_cohorts(self, operation: Operation, operands: list[Array]) -> list[Array]:
+        """Each cohort passes a step in age at its own time, so those are averaged over the cohort and not located."""
+        results, number = self._smooth(operation, operands), operation.outputs[0]
+        if self.of_age.isdisjoint(operation.inputs):
+            return results
+        self.of_age.update(operation.outputs)
+        if operation.name in _COMPARISONS and _is_real(operands[0]):
+            excess = operands[0] - operands[1] if operation.name in ("gt", "ge") else operands[1] - operands[0]
+            self.shares[number], self.rewrites = age_steps.share_above_zero(excess, results[0]), True
+        elif not self.shares.keys().isdisjoint(operation.inputs):
+            shared = [self.shares.get(number, operand) for number, operand in zip(operation.inputs, operands)]
+            blended = age_steps.blend(operation.name, shared)
+            if blended is not None and _is_real(results[0]):
+                return [blended.astype(results[0].dtype)]
+            if blended is not None:
+                self.shares[number] = blended
+        return results
+
+    def _switch(self, operation: Operation, operands: list[Array]) -> Array | None:
+        """The operation's result by the mode that is held, or None if it is not a switch."""
+        name, first = operation.name, operands[0]
+        if name == "searchsorted":
+            return self._table_row(operation, *operands[:2])
+        if not _is_real(first):
+            return None
+        if name in _COMPARISONS:
+            return _COMPARISONS[name](self._side(operation.inputs), 0)
+        if name in ("max", "min"):
+            side = self._side(operation.inputs)
+            takes_first = side >= 0 if name == "max" else side <= 0
+            return jnp.where(jnp.isnan(side), jnp.nan, jnp.where(takes_first, first, operands[1]))
+        if name in ("abs", "sign"):
+            side = self._side(operation.inputs)
+            return side if name == "sign" else jnp.where(side < 0, -first, first)
+        if name in _ROUNDINGS:
+            return self._whole_part(name, operation.inputs, first, operation.apply(first)[0])
+        if name in _DIVISIONS:
+            quotient, rounding = first / operands[1], "trunc" if name == "rem" else "floor"
+            whole = self._whole_part(rounding, operation.inputs, quotient, getattr(jnp, rounding)(quotient))
+            return whole if name == "floor_divide" else first - whole * operands[1]
+        if name == "convert_element_type" and jnp.issubdtype(operation.equation.params["new_dtype"], jnp.integer):
+            return self._whole_part("trunc", operation.inputs, first, jnp.trunc(first))
+        return None
+
+    def _side(self, numbers: Sequence[int]) -> Array:
+        """The sign of a - b, or of a. Every comparison of the same two values shares one switch."""
+        key = tuple(sorted(numbers))
+        a, b = (self.values[key[0]], self.values[key[1]] if len(key) == 2 else 0.0)
+        position = jnp.where(a == b, 0, a - b) if len(key) == 2 else a  # infinity minus itself is a tie
+        side = self._mode(
+            key,
+            position,
+            size=jnp.abs(a) + jnp.abs(b),
+            actual=jnp.sign(position),
+            turned=lambda _, direction: direction,
+            bounds=lambda mode: (jnp.where(mode < 0, -jnp.inf, 0), jnp.where(mode > 0, jnp.inf, 0)),
+        )
+        return side if key == tuple(numbers) else -side
+
+    def _whole_part(self, rounding: str, numbers: Sequence[int], position: Array, actual: Array) -> Array:
+        def bounds(mode: Array) -> tuple[Array, Array]:
+            if rounding == "trunc":
+                return mode - (mode <= 0), mode + (mode >= 0)
+            return mode + _ROUNDINGS[rounding][0], mode + _ROUNDINGS[rounding][1]
+
+        return self._mode((rounding, *numbers), position, jnp.abs(position), actual, jnp.add, bounds)
+
+    def _table_row(self, operation: Operation, table: Array, position: Array) -> Array | None:
+        if operation.inputs[0] in self.moving or len(operation.inputs) != 2:
+            self.hidden = "a table whose knots move"
+            return None
+        knots = jnp.concatenate([jnp.full(1, -jnp.inf), table, jnp.full(1, jnp.inf)])
+
+        def bounds(mode: Array) -> tuple[Array, Array]:
+            return knots[mode.astype(int)], knots[mode.astype(int) + 1]
+
+        actual = operation.apply(table, position)[0]
+        return self._mode(("row", operation.outputs), position, jnp.abs(position), actual, jnp.add, bounds)
+
+    def _mode(
+        self,
+        key: Hashable,
+        position: Array,
+        size: Array,
+        actual: Array,
+        turned: Callable[[Array, Array], Array],
+        bounds: Callable[[Array], tuple[Array, Array]],
+    ) -> Array:
+        if key in self.modes:
+            return self.modes[key]
+        shape, start = jnp.shape(position), sum(len(reading.modes) for reading in self.readings)
+        # An infinite position, as in `t < inf`, is far from its bound and stays there.
+        position, size = jnp.where(jnp.isinf(position), jnp.sign(position), position), jnp.nan_to_num(size, posinf=1)
+
+        def own(stacked: Array) -> Array:
+            return stacked[start : start + math.prod(shape)].reshape(shape)
+
+        mode = actual = jax.lax.stop_gradient(actual).astype(float)
+        if self.held is not None:
+            mode = own(self.held.modes)
+            if self.turn is not None:
+                direction, before, slack = map(own, self.turn)
+                # After a located turn the position is at its bound, where rounding decides the comparison itself.
+                mode = jnp.where(direction != 0, turned(mode, direction), mode)
+                mode = jnp.where(jnp.abs(position - before) <= slack, mode, actual)
+            mode = jnp.where(self.held.released, actual, mode)
+        reading = (mode, position, size, *bounds(mode))
+        self.readings.append(Readings(*(jnp.broadcast_to(part, shape).astype(float).ravel() for part in reading)))
+        self.modes[key] = mode.astype(jnp.result_type(position))
+        return self.modes[key]
+
+    def _note_hidden(self, operation: Operation) -> None:
+        if operation.name in ("argmax", "argmin"):
+            self.hidden = operation.name
+        elif operation.name in _CONTROL_FLOW and _holds_jump(operation.equation.params):
+            self.hidden = _CONTROL_FLOW[operation.name]
+
+
+def _holds_jump(params: dict[str, object]) -> bool:
+    equations = [equation for inner in jaxprs_in_params(params) for equation in inner.eqns]
+    return any(
+        (equation.primitive.name in _JUMPS and _is_real(cast(ShapedArray, equation.invars[0].aval)))
+        or (equation.primitive.name != "custom_jvp_call" and _holds_jump(equation.params))
+        for equation in equations
+    )
+
+
+def _is_real(value: Array | ShapedArray) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.floating)

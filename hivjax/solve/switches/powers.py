@@ -1,0 +1,35 @@
+"""Powers such as C ** 0.7, whose slope at zero is infinite.
+
+An infinite slope times a zero tangent is NaN, though the product should be zero: an empty compartment that no
+parameter moves adds nothing to a derivative. So the slope there is made huge but finite, and a derivative that
+still holds a trace of it is known not to exist.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.model.values import Array
+
+_HUGE_SLOPE = {"float64": 1e80, "float32": 1e18}  # small enough that its square does not overflow
+_TRACE_OF_IT = {"float64": 1e60, "float32": 1e13}
+
+
+@jax.custom_jvp
+def power(base: Array, exponent: Array) -> Array:
+    return jnp.power(base, exponent)
+
+
+@power.defjvp
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    base, exponent = primals
+    value = power(base, exponent)
+    is_steep = (base == 0) & (exponent < 1)
+    ordinary = exponent * power(jnp.where(is_steep, 1, base), exponent - 1)
+    by_base = jnp.where(is_steep & (exponent != 0), _HUGE_SLOPE[value.dtype.name], ordinary)
+    by_exponent = value * jnp.log(jnp.where(base == 0, 1, jnp.abs(base)))
+    return value, by_base * tangents[0] + by_exponent * tangents[1]
+
+
+def is_infinite_slope(slope: Array) -> Array:
+    return (jnp if isinstance(slope, jax.Array) else np).abs(slope) > _TRACE_OF_IT[np.dtype(slope.dtype).name]
