@@ -35,25 +35,54 @@ def loosest(settings, error_at, target):
     return next(((setting, error) for setting in settings if (error := error_at(setting)) <= target), (None, None))
 
 
-def diffrax_solver(load: Workload):
+def diffrax_problem(load: Workload):
+    """The slope as a function of (y, p), and the initial state."""
+    if load.name.startswith("stratified"):
+        fixed = {name: value for name, value in load.member(0).items() if name not in load.params}
+        start = workloads.stratified_start(len(fixed["mixing"]))
+        return lambda y, p: workloads.stratified_slope(y, fixed | p, jnp), start
+    if load.name == "within_host":
+        return lambda y, p: jnp.stack(workloads.within_host_slope(y, p)), np.array([1e6, 1, 0, 100])
+    return lambda y, p: jnp.stack(workloads.sica_slope(y, p)), np.array([100.0, 10, 5, 2])
+
+
+def diffrax_member(load: Workload, method: str = "Tsit5", **options):
+    """One member's solution, as a function of its parameters and the tolerance."""
     import diffrax
 
+    slope, start = diffrax_problem(load)
+
     def one(p, rtol):
-        term = diffrax.ODETerm(lambda t, y, p: jnp.stack(workloads.sica_slope(y, p)))
-        control = diffrax.PIDController(rtol, rtol)
-        saved = diffrax.SaveAt(ts=jnp.asarray(load.times))
-        start = jnp.array([100.0, 10, 5, 2])
         return diffrax.diffeqsolve(
-            term, diffrax.Tsit5(), 0, 100.0, None, start, p, saveat=saved, stepsize_controller=control
+            diffrax.ODETerm(lambda t, y, p: slope(y, p)),
+            getattr(diffrax, method)(),
+            0,
+            load.times[-1],
+            None,
+            jax.tree.map(jnp.asarray, start),
+            p,
+            saveat=diffrax.SaveAt(ts=jnp.asarray(load.times)),
+            stepsize_controller=diffrax.PIDController(rtol, rtol),
+            **options,
         ).ys
 
+    return one
+
+
+def diffrax_solver(load: Workload, method: str = "Tsit5"):
+    one = diffrax_member(load, method, max_steps=10**6, throw=False)
     solve, pool = jax.jit(jax.vmap(one, (0, None))), ThreadPoolExecutor(CORES)
+    states = sum(np.size(part) for part in jax.tree.leaves(diffrax_problem(load)[1]))
 
     def run(rtol, tile, members=load.members):
-        result = np.empty((members, len(load.times), 4))
+        result = np.empty((members, len(load.times), states))
 
         def work(first):
-            result[first : first + tile] = solve({k: v[first : first + tile] for k, v in load.params.items()}, rtol)
+            parts = jax.tree.leaves(solve({k: v[first : first + tile] for k, v in load.params.items()}, rtol))
+            column = 0
+            for part in (np.asarray(part).reshape(*part.shape[:2], -1) for part in parts):
+                result[first : first + tile, :, column : column + part.shape[2]] = part
+                column += part.shape[2]
 
         list(pool.map(work, range(0, members, tile)))
         return result
@@ -61,16 +90,28 @@ def diffrax_solver(load: Workload):
     return run
 
 
-def diffrax_peer(load: Workload) -> dict:
-    run = diffrax_solver(load)
+def diffrax_peer(load: Workload, method: str = "Tsit5") -> dict:
+    run = diffrax_solver(load, method)
     rtol, error = loosest(TOLERANCES, lambda rtol: load.error(run(rtol, 64, 64)), load.target)
-    tile = min((64, 128, 256, load.members), key=lambda tile: best_time(lambda: run(rtol, tile), 4))
+    tiles = (16, 64, 256) if load.name.startswith(("stratified", "within_host")) else (64, 128, 256, load.members)
+    tile = min(tiles, key=lambda tile: best_time(lambda: run(rtol, tile), 3, 2.0))
     return {
-        "setting": f"diffrax Tsit5, rtol {rtol:g}, tiles of {tile}",
+        "setting": f"diffrax {method}, rtol {rtol:g}, tiles of {tile}",
         "error": error,
         "run": lambda: run(rtol, tile),
         "members": load.members,
     }
+
+
+def stiff_diffrax_peer(load: Workload) -> dict:
+    """The fastest of diffrax's stiff solvers. They are compared on one tile, as tuning them all would take long."""
+
+    def one_tile(method: str) -> float:
+        run = diffrax_solver(load, method)
+        rtol = loosest(TOLERANCES, lambda rtol: load.error(run(rtol, 64, 64)), load.target)[0]
+        return np.inf if rtol is None else best_time(lambda: run(rtol, 64, 64), 2)
+
+    return diffrax_peer(load, min(("Kvaerno3", "Kvaerno4", "Kvaerno5"), key=one_tile))
 
 
 def _equations(name: str, nodes: int):

@@ -1,6 +1,6 @@
 """Time hivjax beside its peers, on this machine's default JAX device.
 
-    python experiments/benchmarks/run.py [PART ...] [--prevalence WORLD_BANK_FILE]
+    python experiments/benchmarks/run.py [PART ...] [--prevalence FILE] [--recent FILE] [--pjnz FILE]
 
 With no PART, all are run. Each result is printed as a row of a Markdown table.
 """
@@ -11,13 +11,14 @@ import json
 import platform
 import subprocess
 import sys
-import tempfile
 import time
 import timeit
 import warnings
 from pathlib import Path
 
 import hivjax as hj  # isort: skip  (it turns on 64-bit mode before the peers use JAX)
+import commands
+import epp_fit
 import jax
 import numpy as np
 import peers
@@ -79,18 +80,70 @@ def ages() -> None:
     against("pulse_art", peers.numba_peer, rounds=2)
 
 
+def strata() -> None:
+    against("stratified_72", peers.diffrax_peer)
+    against("stratified_300", peers.diffrax_peer, rounds=2)
+
+
+def outputs() -> None:
+    against("sica_2000_outputs", peers.diffrax_peer, rounds=2)
+
+
+def stiff() -> None:
+    against("within_host", peers.stiff_diffrax_peer, rounds=2)
+
+
+def one_gradient() -> None:
+    """Of a sum of squares over a trajectory, for all of one member's parameters, as a sampler asks for it."""
+    load = workload("sica")
+    point = {name: values[0] for name, values in load.params.items()}
+    exact = np.array([workloads.sica_gradient(load.member(0), load.times, name) for name in point])
+
+    def error(gradient) -> float:
+        found = gradient(point)
+        return float(np.abs([found[name] * point[name] for name in point] - exact).max() / np.abs(exact).max())
+
+    def ours(dt):
+        return jax.jit(jax.grad(lambda p: (hj.simulate(load.model, p, load.times, dt=dt)["I"] ** 2).sum()))
+
+    def theirs(rtol):
+        solve = peers.diffrax_member(load, max_steps=256)
+        return jax.jit(jax.grad(lambda p: (solve(p, rtol)[:, 1] ** 2).sum()))
+
+    ours, theirs = functools.cache(ours), functools.cache(theirs)
+    dt, our_error = peers.loosest(STEPS, lambda dt: error(ours(dt)), load.target)
+    rtol, their_error = peers.loosest(peers.TOLERANCES[::2], lambda rtol: error(theirs(rtol)), load.target)
+
+    def hundred_calls(gradient):
+        return lambda: [jax.block_until_ready(gradient(point)) for _ in range(100)]
+
+    mine, peer = (total / 100 for total in side_by_side(hundred_calls(ours(dt)), hundred_calls(theirs(rtol))))
+    setting = f"diffrax Tsit5, rtol {rtol:g}"
+    row(f"one sica gradient, dt {dt:.3g}", mine, our_error, setting, peer, their_error, f"{peer / mine:.1f}x")
+
+
+def files() -> None:
+    row("a model file", "time (s)", "the same in Python (s)", "ratio")
+    for name in ("sica", "vertical_delay", "stratified_72", "stratified_300"):
+        load = workload(name)
+        if name.startswith("stratified"):
+            models = load.model, workloads.stratified_python(len(load.member(0)["mixing"]))
+        else:
+            models = workloads.from_text(hj.model_text(load.model)), load.model
+        runs = [functools.partial(simulate, load, model, rtol=load.target) for model in models]
+        # The difference is smaller than the noise in a best time, so this is the median over pairs of calls.
+        from_file, python = np.transpose([[timeit.timeit(run, number=1) for run in runs] for _ in range(22)][1:])
+        row(name, np.median(from_file), np.median(python), np.median(from_file / python))
+
+
 def overheads() -> None:
     row("what", "time (s)", "against", "time (s)", "ratio")
     for name in ("sica", "vertical_delay"):
         load = workload(name)
-        dt, path = best_step(load), Path(tempfile.mkdtemp()) / "model.toml"
-        path.write_text(hj.model_text(load.model))
-        runs = [functools.partial(simulate, load, model, rtol=load.target) for model in (None, hj.load_model(path))]
-        chosen, fixed = side_by_side(runs[0], functools.partial(simulate, load, dt=dt), rounds=4)
+        dt = best_step(load)
+        runs = functools.partial(simulate, load, rtol=load.target), functools.partial(simulate, load, dt=dt)
+        chosen, fixed = side_by_side(*runs, rounds=4)
         row(f"{name} without dt", chosen, f"the best dt, {dt:.3g}", fixed, chosen / fixed)
-        # The difference is smaller than the noise in a best time, so this is the median over pairs of calls.
-        python, from_file = np.transpose([[timeit.timeit(run, number=1) for run in runs] for _ in range(41)])
-        row(f"{name} from a file", np.median(from_file), "in Python", np.median(python), np.median(from_file / python))
 
     def total(params):
         return hj.simulate(load.model, params, load.times, dt=dt)["I"][:, -1].sum()
@@ -103,7 +156,8 @@ def overheads() -> None:
         lambda: jax.block_until_ready(backward(load.params)),
     )
     row("gradient by hj.derivatives", tuned, "hj.simulate", plain, tuned / plain)
-    row("gradient by jax.jit(jax.grad(...))", traced, "jax.jit(...)", jitted, traced / jitted)
+    row("jax.jit(...)", jitted, "hj.simulate", plain, jitted / plain)
+    row("gradient by jax.jit(jax.grad(...))", traced, "hj.simulate", plain, traced / plain)
 
 
 def first_calls() -> None:
@@ -115,6 +169,44 @@ def first_calls() -> None:
             "simulate(load.model, load.params, load.times, rtol=load.target); result = {'s': time.perf_counter() - t}"
         )
         row(name + " (16 members)" * (name == "pulse_art"), found["s"])
+    row("first call", "time (s)", "diffrax's (s)", "ratio")
+    for name in ("stratified_72", "stratified_300"):
+        start = f"import diffrax, peers; load = workloads.build({name!r}); hj.simulate; t = time.perf_counter()\n"
+        calls = (
+            "hj.simulate(load.model, load.params, load.times, rtol=load.target)",
+            "peers.diffrax_solver(load)(load.target, 64)",
+        )
+        ours, theirs = (
+            in_fresh_process(f"{start}{call}; result = {{'s': time.perf_counter() - t}}")["s"] for call in calls
+        )
+        row(name, ours, theirs, ours / theirs)
+
+
+def growth() -> None:
+    row("strata that mix with their neighbours", "time (s)", "peak memory (GB)")
+    for label, groups, members, times in (
+        ("base: 72 states, 1024 members, 51 outputs", 12, 1024, 51),
+        ("10x strata", 120, 1024, 51),
+        ("10x members", 12, 10240, 51),
+        ("10x outputs", 12, 1024, 510),
+    ):
+        found = in_fresh_process(
+            f"from peers import best_time; model = workloads.stratified_file({groups}, dense=False)\n"
+            f"sets, times = workloads.around(model, workloads.RATES, 0.25, {members}), np.linspace(0, 50, {times})\n"
+            "result = {'s': best_time(lambda: hj.simulate(model, sets, times, rtol=1e-5), 4, least=3)}"
+        )
+        row(label, found["s"], found["gb"])
+
+
+def waits(prevalence: Path | None) -> None:
+    row("command", "time (s)", "release 0.1.0 (s)", "ratio")
+    lines = [(["analyze", "staged_vertical"], ["cold", "warm"]), (["models"], ["cold", "warm"])]
+    if prevalence is not None:
+        every = [str(prevalence.resolve()), "--observe", "prevalence_percent", "--location", "all", "--until", "2030"]
+        lines.append((["fit", "national", *every], ["cold"]))
+    for arguments, calls in lines:
+        for call, ours, theirs in zip(calls, *commands.beside_release(arguments, len(calls))):
+            row(f"hivjax {' '.join(arguments[:2])}, {call}", ours, theirs, f"{theirs / ours:.1f}x")
 
 
 def scaling() -> None:
@@ -204,6 +296,17 @@ def fits(prevalence: Path | None) -> None:
     )
 
 
+def epp(pjnz: Path | None) -> None:
+    if pjnz is None:
+        print("epp: skipped, since no Spectrum file was given with --pjnz")
+        return
+    stated = epp_fit.R_CORE_SECONDS / epp_fit.R_CORES
+    row("cold EPP fit", "time (s)", "CPU (s)", "effective sample size", "model runs", "R, as stated (s)", "ratio")
+    for seed in epp_fit.SEEDS:
+        seconds, cpu_seconds, ess, runs = epp_fit.cold_fit(pjnz, seed)
+        row(f"seed {seed}", seconds, cpu_seconds, round(ess), runs, stated, f"{stated / seconds:.1f}x")
+
+
 def precision() -> None:
     import matplotlib.pyplot as plt
 
@@ -225,7 +328,7 @@ def precision() -> None:
             ]
             ax.loglog(*zip(*points), "o-", color=colour, label=series)
         ax.set(title=f"{load.members} {name}", xlabel="largest error, relative to the peak", ylabel="warm time (s)")
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="center right")
     RESULTS.mkdir(exist_ok=True)
     hj.plot.save(axes[0], RESULTS / "work_precision.png", overwrite=True)
 
@@ -234,9 +337,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--prevalence", type=Path, help="the World Bank's SH.DYN.AIDS.ZS, release 2017-02-01")
+    parser.add_argument("--recent", type=Path, help="the same indicator, release 2023")
+    parser.add_argument("--pjnz", type=Path, help="demo_mwi2019_central.PJNZ, from mrc-ide/naomi")
     options = parser.parse_args()
-    parts = {f.__name__: f for f in (solvers, ages, overheads, first_calls, scaling, thresholds, sobol, precision)}
+    against_peers = solvers, ages, strata, outputs, stiff, one_gradient
+    costs = files, overheads, first_calls, growth, scaling, thresholds, sobol, precision
+    parts = {part.__name__: part for part in (*against_peers, *costs)}
     parts["fits"] = functools.partial(fits, options.prevalence)
+    parts["waits"] = functools.partial(waits, options.recent)
+    parts["epp"] = functools.partial(epp, options.pjnz)
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
     warnings.simplefilter("ignore", hj.HivjaxWarning)  # the search for the best step tries ones that are too coarse

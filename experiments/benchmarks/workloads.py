@@ -1,7 +1,10 @@
 """The ensembles that are timed, and tight solutions of them by SciPy, written apart from hivjax."""
 
-from dataclasses import dataclass
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -25,8 +28,8 @@ class Workload:
     def members(self) -> int:
         return len(next(iter(self.params.values())))
 
-    def member(self, index: int) -> dict[str, float]:
-        defaults = {name: float(parameter.value) for name, parameter in self.model.parameters.items()}
+    def member(self, index: int) -> dict:
+        defaults = {name: parameter.value for name, parameter in self.model.parameters.items()}
         return defaults | {name: float(values[index]) for name, values in self.params.items()}
 
     def error(self, result: np.ndarray) -> float:
@@ -37,7 +40,12 @@ class Workload:
         return float(worst) if np.isfinite(worst) else np.inf
 
     def error_of(self, solution: hj.Solution) -> float:
-        return self.error(np.stack([solution[name][:CHECKED] for name in self.model.compartments], axis=-1))
+        return self.error(side_by_side([solution[name][:CHECKED] for name in self.model.compartments]))
+
+
+def side_by_side(compartments) -> np.ndarray:
+    """Arrays of (members, times, ...) as one of (members, times, states)."""
+    return np.concatenate([np.reshape(part, (*part.shape[:2], -1)) for part in compartments], axis=-1)
 
 
 def around(model: hj.Model, names, spread: float, members: int) -> dict[str, np.ndarray]:
@@ -45,7 +53,131 @@ def around(model: hj.Model, names, spread: float, members: int) -> dict[str, np.
     return {name: model.parameters[name].value * rng.uniform(1 - spread, 1 + spread, members) for name in names}
 
 
+STRATIFIED = """
+infected = ["I", "T"]
+[strata]
+group = {groups}
+stage = 4
+[initial]
+"S[group]" = 990
+"I[group, stage]" = "10 * (stage == 2)"
+"T[group]" = 0
+[parameters]
+beta = 0.07
+mu = 0.03
+treatment = 0.15
+dropout = 0.05
+efficacy = 0.9
+"weight[stage]" = [8, 1, 1.5, 3]
+"exit[stage]" = [4, 0.2, 0.25, 0.6]
+"mixing[group, group]" = {mixing}
+[define]
+"prevalence[g]" = "(sum(weight[k] * I[g, k], k) + (1 - efficacy) * T[g]) / (S[g] + sum(I[g, k], k) + T[g])"
+[flows]
+infection = {{ from = "S[g]", to = "I[g, 1]", rate = "beta * S[g] * {force}", new_infection = true }}
+progression = {{ from = "I[g, k]", to = "I[g, k + 1]", rate = "exit[k] * I[g, k]" }}
+deaths = {{ from = "I[g, 4]", rate = "exit[4] * I[g, 4]" }}
+starts = {{ from = "I[g, k]", to = "T[g]", rate = "treatment * I[g, k]" }}
+stops = {{ from = "T[g]", to = "I[g, 3]", rate = "dropout * T[g]" }}
+[equations]
+"S[g]" = "mu * (1000 - S[g])"
+"I[g, k]" = "-mu * I[g, k]"
+"T[g]" = "-mu * T[g]"
+"""
+RATES = ["beta", "mu", "treatment", "dropout"]
+# Target cells, infected cells, a latent reservoir and virus, by the day. Virus is cleared in an hour.
+WITHIN_HOST = """
+[initial]
+T = 1e6
+I = 1
+L = 0
+V = 100
+[parameters]
+supply = 1e4
+infectivity = 2.4e-8
+death = 1
+burst = 3000
+clearance = 23
+activation = 5e-4
+[equations]
+T = "supply - 0.01 * T - infectivity * T * V"
+I = "0.999 * infectivity * T * V - death * I + 0.8 * activation * L"
+L = "0.001 * infectivity * T * V - activation * L"
+V = "burst * I - clearance * V"
+"""
+
+
+def from_text(text: str) -> hj.Model:
+    path = Path(tempfile.mkdtemp()) / "model.toml"
+    path.write_text(text)
+    return hj.load_model(path)
+
+
+def mixing_matrix(groups: int) -> np.ndarray:
+    """Activity rises tenfold across the groups. A third of contacts are within a group, and the rest at random."""
+    activity = np.geomspace(0.5, 5, groups)
+    return (activity[:, None] * (np.eye(groups) / 3 + 2 / 3 * activity / activity.sum())).round(6)
+
+
+def stratified_file(groups: int, dense: bool = True) -> hj.Model:
+    """Six states for each group. Without `dense`, a group mixes only with its neighbours."""
+    if dense:
+        mixing, force = mixing_matrix(groups).tolist(), "sum(mixing[g, h] * prevalence[h], h)"
+        return from_text(STRATIFIED.format(groups=groups, mixing=mixing, force=force))
+    force = "(prevalence[g - 1] + prevalence[g] + prevalence[g + 1])"
+    text = STRATIFIED.format(groups=groups, mixing=0, force=force)
+    return from_text(text.replace('"mixing[group, group]" = 0', ""))
+
+
+def stratified_slope(y, p, xp=np):
+    S, I, T = y
+    prevalence = (I @ p["weight"] + (1 - p["efficacy"]) * T) / (S + I.sum(1) + T)
+    infection, leaving = p["beta"] * S * (p["mixing"] @ prevalence), p["exit"] * I
+    arriving = xp.concatenate([infection[:, None], leaving[:, :-1]], axis=1)
+    return (
+        p["mu"] * (1000 - S) - infection,
+        arriving - leaving - (p["treatment"] + p["mu"]) * I + p["dropout"] * T[:, None] * np.eye(4)[2],
+        p["treatment"] * I.sum(1) - (p["dropout"] + p["mu"]) * T,
+    )
+
+
+def stratified_start(groups: int):
+    return np.full(groups, 990.0), np.tile([0.0, 10, 0, 0], (groups, 1)), np.zeros(groups)
+
+
+def stratified_python(groups: int) -> hj.Model:
+    """The equations that diffrax is given, as a Python model."""
+    values = {name: parameter.value for name, parameter in stratified_file(groups).parameters.items()}
+
+    def flows(t, y, p):
+        changes = stratified_slope((y.S, y.I, y.T), p, jnp)
+        return {f"change_{name}": hj.Flow(None, name, change) for name, change in zip("SIT", changes)}
+
+    return hj.Model(flows, initial=dict(zip("SIT", stratified_start(groups))), parameters=values)
+
+
+def within_host_slope(y, p):
+    T, I, L, V = y
+    infection = p["infectivity"] * T * V
+    return [
+        p["supply"] - 0.01 * T - infection,
+        0.999 * infection - p["death"] * I + 0.8 * p["activation"] * L,
+        0.001 * infection - p["activation"] * L,
+        p["burst"] * I - p["clearance"] * V,
+    ]
+
+
 def build(name: str, members: int | None = None) -> Workload:
+    if name.startswith("stratified_"):  # followed by the number of states
+        model = stratified_file(int(name.removeprefix("stratified_")) // 6)
+        return Workload(name, model, around(model, RATES, 0.25, members or 2048), np.arange(51.0), 1e-5)
+    if name == "within_host":
+        model = from_text(WITHIN_HOST)
+        return Workload(
+            name, model, around(model, model.parameters, 0.25, members or 1024), 73 * np.arange(101.0), 1e-5
+        )
+    if name == "sica_2000_outputs":
+        return replace(build("sica", members), name=name, times=np.linspace(0, 100, 2000))
     model = hj.load_model(name, "acute" if name == "pulse_art" else None)
     if name == "sica":
         return Workload(name, model, around(model, model.parameters, 0.5, members or 8192), np.arange(101.0), 1e-5)
@@ -107,6 +239,12 @@ def exact_sica(p, times):
     return solve_ivp(lambda t, y: sica_slope(y, p), (0, times[-1]), [100, 10, 5, 2], **TIGHT).sol(times).T
 
 
+def sica_gradient(p, times, name):
+    """Of the sum of squares of I, with respect to the logarithm of one parameter, by central differences."""
+    up, down = ((exact_sica(p | {name: p[name] * np.exp(step)}, times)[:, 1] ** 2).sum() for step in (1e-4, -1e-4))
+    return (up - down) / 2e-4
+
+
 def exact_vertical(p, times):
     born = p["gamma"] * np.exp(-p["d"] * p["tau"])
     start = np.array([4000.0, 10000, 1000])
@@ -135,7 +273,29 @@ def exact_pulse(p, times):
     )[:, :2]
 
 
+def exact_stratified(p, times):
+    groups = len(p["mixing"])
+
+    def slope(t, y):
+        parts = y[:groups], y[groups:-groups].reshape(groups, 4), y[-groups:]
+        return np.concatenate([part.ravel() for part in stratified_slope(parts, p)])
+
+    start = np.concatenate([part.ravel() for part in stratified_start(groups)])
+    return solve_ivp(slope, (0, times[-1]), start, **TIGHT).sol(times).T
+
+
+def exact_within_host(p, times):
+    start = [1e6, 1, 0, 100]
+    return solve_ivp(
+        lambda t, y: within_host_slope(y, p), (0, times[-1]), start, "LSODA", times, rtol=1e-11, atol=1e-9
+    ).y.T
+
+
 EXACT = {
+    "stratified_72": exact_stratified,
+    "stratified_300": exact_stratified,
+    "within_host": exact_within_host,
+    "sica_2000_outputs": exact_sica,
     "sica": exact_sica,
     "vertical_delay": exact_vertical,
     "staged_vertical": exact_staged,
