@@ -1,10 +1,9 @@
 """What the two Samanta papers share: suprema and infima over time, eventual lower bounds and stability weights."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hivjax.model.coefficients import Sinusoid
@@ -12,14 +11,12 @@ from hivjax.model.kernels import panel_rule
 from hivjax.model.parts import Theory
 from hivjax.model.peaks import peak
 from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Names, Parameter, Values, constants, without_derivative
-from hivjax.parallel.layout import settle
+from hivjax.model.values import Array, Names, Parameter, Values, constants, in_numpy, namespace, without_derivative
 
 Expression = str | Callable[[Names], Array]
 
 _SAMPLES = 256
 _PROGRAMME_SAMPLES = 2048
-_IS_STABLE = "stability_margin > 0: solutions are globally stable"
 
 
 def seasonal(mean: float, amplitude: float, doc: str, phase: float = 0.0) -> Parameter:
@@ -32,16 +29,16 @@ def largest_lower_bound(gain: Array, loss: Array, base: Array, saturation: Array
 
     It is 0 where no such a exists, which is where the permanence bound is not above 1.
     """
-    exists = gain > base * loss
-    gain = jnp.where(exists, gain, 2 * base * loss)
+    xp, exists = namespace(gain), gain > base * loss
+    gain = xp.where(exists, gain, 2 * base * loss)
 
     def log_bound(logit: Array) -> Array:
-        a = jax.nn.sigmoid(logit) * (gain / loss - base) / saturation
+        a = (gain / loss - base) / saturation / (1 + xp.exp(-logit))
         G = base + saturation * a
-        rho = -jnp.log1p(-loss * G / gain) / G
-        return jnp.log(a) - loss * (h + rho)
+        rho = -xp.log1p(-loss * G / gain) / G
+        return xp.log(a) - loss * (h + rho)
 
-    return jnp.where(exists, jnp.exp(peak(log_bound(jnp.linspace(-12, 12, 2 * _SAMPLES))).value), 0.0)
+    return xp.where(exists, xp.exp(peak(log_bound(xp.linspace(-12, 12, 2 * _SAMPLES))).value), 0.0)
 
 
 def _apply(expression: Expression, p: Names) -> Array:
@@ -49,17 +46,16 @@ def _apply(expression: Expression, p: Names) -> Array:
 
 
 class Cycle:
-    """One member's coefficients over one period."""
+    """One member's coefficients over one period, in NumPy if `values` are.
 
-    def __init__(self, spec: Spec, values: Values, period: Array) -> None:
-        self.spec, self.values, self.period = spec, values, period
-        self.constants = constants(values)
-        # A program that calls back to SciPy cannot be kept on disk. If this is set, `stability` leaves its linear
-        # programme in `programme`, for `complete` to solve afterwards.
-        self.defers = False
-        self.programme: Array | None = None
+    `coefficients` gives them all at an array of times, each with the shape of that array.
+    """
+
+    def __init__(self, spec: Spec, values: Values, period: Array, coefficients: Callable[[Array], Values]) -> None:
+        self.spec, self.values, self.period, self._coefficients = spec, values, period, coefficients
+        self.constants, self.xp = constants(values), namespace(values)
         self._thresholds: dict[str, Array] | None = None
-        self._sampled = settle(jax.vmap(lambda t: spec.coefficients_at(t, values))(self._times(_SAMPLES)))
+        self._sampled = self.at(self._times(_SAMPLES))
 
     @staticmethod
     def theory(source: str, thresholds: Callable[["Cycle"], dict], assumptions: Callable[["Cycle"], dict]) -> Theory:
@@ -73,22 +69,20 @@ class Cycle:
             return {
                 "R0_permanence > 1: the infection is permanent": v["R0_permanence"] > 1,
                 "R_star < 1: the infection dies out": v["R_star"] < 1,
-                _IS_STABLE: v["stability_margin"] > 0,
+                "stability_margin > 0: solutions are globally stable": v["stability_margin"] > 0,
             }
 
         return Theory(source, once, conditions, assumptions, view=Cycle)
 
-    def at(self, t: Array) -> Names:
-        return constants({**self.values, **settle(self.spec.coefficients_at(t, self.values))})
+    def at(self, times: Array) -> Names:
+        return constants({**self.values, **self._coefficients(times)})
 
     def _times(self, count: int) -> Array:
-        return self.spec.start + self.period * jnp.arange(count) / count
+        return self.spec.start + self.period * np.arange(count) / count
 
     def _over_period(self, expression: Expression) -> Array:
-        values = jax.vmap(lambda now: _apply(expression, constants({**self.values, **now})), axis_size=_SAMPLES)(
-            self._sampled
-        )
-        return jnp.roll(values, _SAMPLES // 2 - jnp.argmax(values))  # the peak in the middle, away from the ends
+        values = self.xp.broadcast_to(_apply(expression, self._sampled), (_SAMPLES,))
+        return self.xp.roll(values, _SAMPLES // 2 - self.xp.argmax(values))  # the peak in the middle, off the ends
 
     def sup(self, expression: Expression) -> Array:
         if isinstance(expression, str) and expression in self.values:
@@ -100,38 +94,28 @@ class Cycle:
             return self.values[expression]
         return -self.sup(lambda p: -_apply(expression, p))
 
-    def ahead(self, expression: Expression, t: Array) -> Array:
-        """The mean of the expression from t to t + h."""
+    def ahead(self, expressions: Sequence[Expression], times: Array) -> list[Array]:
+        """The mean of each expression from each time t to t + h."""
         nodes, weights = panel_rule(np.linspace(0, 1, 3), 8)
-        return settle(
-            weights
-            @ jax.vmap(lambda u: _apply(expression, self.spec.values_at(u, self.values)))(t + self.constants.h * nodes)
-        )
+        later = times[:, None] + self.constants.h * nodes
+        p = self.at(later)
+        return [self.xp.broadcast_to(_apply(expression, p), later.shape) @ weights for expression in expressions]
 
     def common_assumptions(self) -> dict[str, Array]:
         names = [name for name in (*self.spec.coefficients, *self.spec.parameters) if "." not in name and name != "h"]
         return {
-            "positive coefficients": jnp.all(jnp.stack([self.inf(name) > 0 for name in names])),
+            "positive coefficients": self.xp.all(self.xp.stack([self.inf(name) > 0 for name in names])),
             "beta2 <= beta1": self.inf(lambda p: p.beta1 - p.beta2) >= 0,
             "beta3 <= beta1": self.inf(lambda p: p.beta1 - p.beta3) >= 0,
         }
 
-    def stability(self, coefficients: Callable[[Array], Array], letter: str) -> dict[str, Array]:
+    def stability(self, coefficients: Callable[[Array], list[list[Array | float]]], letter: str) -> dict[str, Array]:
         """The weights, summing to 1, that make the least of the papers' B_i(t) largest, and that least value."""
-        rows = jax.vmap(coefficients)(self._times(_PROGRAMME_SAMPLES))
-        rows = rows.reshape(-1, rows.shape[-1])
-        self.programme = rows
-        margin, weights = (jnp.zeros(()), jnp.zeros(rows.shape[1])) if self.defers else _best_margin(rows)
+        xp, times = self.xp, self._times(_PROGRAMME_SAMPLES)
+        table = coefficients(times)
+        entries = [xp.broadcast_to(entry, times.shape) for row in table for entry in row]
+        margin, weights = _best_margin(xp.stack(entries, axis=1).reshape(-1, len(table[0])))
         return {"stability_margin": margin} | {f"weight_{letter}{i + 1}": weights[i] for i in range(len(weights))}
-
-
-def complete(thresholds: dict[str, Array], conditions: dict[str, Array], programme: Array) -> None:
-    """Fill in what a Cycle that defers left out. Results that are NaN stay so."""
-    weights, duals = _solve_programme(np.asarray(programme))
-    names = ["stability_margin", *(name for name in thresholds if name.startswith("weight_"))]
-    for name, value in zip(names, [duals @ programme @ weights, *weights]):
-        thresholds[name] = np.asarray(thresholds[name] + value)
-    conditions[_IS_STABLE] = np.asarray(thresholds["stability_margin"] > 0)
 
 
 def _solve_programme(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -175,5 +159,8 @@ def _margin_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
 
 
 def _best_margin(rows: Array) -> tuple[Array, Array]:
+    if in_numpy(rows):
+        best, binding = _solve_programme(np.asarray(rows))
+        return binding @ rows @ best, best
     weights, duals = _programme(rows)
     return _margin(rows, jax.lax.stop_gradient(weights), duals), weights

@@ -19,4 +19,4 @@ class Entry:
         plain = self.build()
         origin = plain._spec.origin or ("catalogue", self.name)
         spec = dataclasses.replace(plain._spec, name=self.name, theory=self.theory, horizon=self.horizon, origin=origin)
-        return assemble(spec, plain._values)
+        return assemble(spec.keeping_traces_of(plain._spec), plain._values)

@@ -2,8 +2,6 @@
 
 import math
 
-import jax.numpy as jnp
-
 from hivjax.catalogue.bounds import Cycle, largest_lower_bound, seasonal
 from hivjax.catalogue.entry import Entry
 from hivjax.model.kernels import Uniform, spread
@@ -59,16 +57,16 @@ def thresholds(c: Cycle) -> dict[str, Array]:
     I_lower = largest_lower_bound(gain, loss, c.sup("mu"), saturation, c.constants.h)
     J_lower = c.inf(lambda p: p.p1 / (p.mu + p.p2)) * I_lower
 
-    def weights(t: Array) -> Array:
+    def weights(t: Array) -> list[list[Array | float]]:
         """Row i holds the coefficients of k1 to k4 in B_i."""
         p = c.at(t)
-        b1, b2, b3 = (L * c.ahead(name, t) for name in ("beta1", "beta2", "beta3"))
-        return jnp.array([
+        b1, b2, b3 = (L * mean for mean in c.ahead(["beta1", "beta2", "beta3"], t))
+        return [
             [p.mu, -L * (p.beta1 + p.beta2 + p.beta3), 0, 0],
             [-b1, p.mu + p.p1 - p.xi - b1, -p.p1, 0],
             [-b2, -p.xi - b2, p.mu + p.p2, -p.p2],
             [-b3, -p.xi - b3, 0, p.mu1],
-        ])  # fmt: skip
+        ]
 
     return {
         "R0_permanence": gain / loss / c.sup("mu"),

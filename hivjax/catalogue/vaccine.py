@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import jax.numpy as jnp
-
 from hivjax.catalogue.bounds import Cycle, largest_lower_bound, seasonal
 from hivjax.catalogue.entry import Entry
 from hivjax.model.kernels import Uniform, spread
@@ -78,18 +76,19 @@ def thresholds(c: Cycle) -> dict[str, Array]:
     I3_lower = c.inf(to_aids) * I2_lower
     exposed = S_lower + (1 - c.sup("p")) * c.inf("k") * J_lower
 
-    def weights(t: Array) -> Array:
+    def weights(t: Array) -> list[list[Array | float]]:
         """Row i holds the coefficients of c1 to c3 in B_i."""
         p = c.at(t)
         b = L * (p.beta1 + p.beta2 + p.beta3)
-        b1, b2, b3 = (L * c.ahead(partial(_with_vaccinated, name), t) for name in ("beta1", "beta2", "beta3"))
-        return jnp.array([
+        rates = [partial(_with_vaccinated, name) for name in ("beta1", "beta2", "beta3")]
+        b1, b2, b3 = (L * mean for mean in c.ahead(rates, t))
+        return [
             [p.mu, -b, 0],
             [p.mu, -p.k * b, 0],
             [-b1, p.mu - b1, 0],
             [-b2, p.mu + p.sigma2 - b2, -p.sigma2],
             [-b3, -p.eta - b3, p.eta + p.sigma3 + p.mu],
-        ])  # fmt: skip
+        ]
 
     return {
         "R0_permanence": gain / (base * loss),

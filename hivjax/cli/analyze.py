@@ -31,7 +31,6 @@ def analyze(
 ) -> None:
     """Say what becomes of the infection and why, checked against a simulation."""
     import numpy as np
-    import pandas as pd
 
     from hivjax.report.page import Figure, Table
 
@@ -62,20 +61,22 @@ def analyze(
             ),
         ):
             if rows:
-                report.tables[name] = Table(caption, pd.DataFrame(list(rows.items()), columns=columns))
+                report.tables[name] = Table(caption, {columns[0]: list(rows), columns[1]: list(rows.values())})
         for name, caption, values in (
             ("roots", "Rightmost characteristic roots", found.roots),
             ("multipliers", "Leading Floquet multipliers", found.multipliers),
         ):
             if values is not None:
-                report.tables[name] = Table(caption, pd.DataFrame({"real": values.real, "imaginary": values.imag}))
+                report.tables[name] = Table(caption, {"real": values.real.tolist(), "imaginary": values.imag.tolist()})
         if sum(one.endemic for one in found.equilibria) > 1:
             listed = [
                 {"kind": "endemic" if one.endemic else "disease-free", "stable": one.stable}
                 | {name: float(np.sum(value)) for name, value in one.state.items()}
                 for one in found.equilibria
             ]
-            report.tables["equilibria"] = Table("Every steady state found", pd.DataFrame(listed))
+            report.tables["equilibria"] = Table(
+                "Every steady state found", {key: [row[key] for row in listed] for key in listed[0]}
+            )
         if np.isinf(list(state.values())).any():
             report.notes.append("A compartment that only counts, and that nothing reads, rises for ever: it is inf.")
         if found.effective_r:

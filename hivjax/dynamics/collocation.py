@@ -15,11 +15,10 @@ from jaxtyping import Float
 from hivjax.dynamics import periodicity
 from hivjax.dynamics.compiled import Caller
 from hivjax.dynamics.grid import Grid, Resolution, element, grid
-from hivjax.dynamics.linear import Matrix, Number, constant, product
+from hivjax.dynamics.linear import Matrix, Number, product
 from hivjax.dynamics.pointwise import Pointwise, Slopes
 from hivjax.dynamics.reduced import PER_PERSON, Reduced
 from hivjax.dynamics.structure import Structure
-from hivjax.model.spec import Spec
 from hivjax.model.values import Array, Values
 
 States: TypeAlias = Float[Array, "nodes rows"]
@@ -28,10 +27,6 @@ States: TypeAlias = Float[Array, "nodes rows"]
 def _initial(reduced: Reduced, values: Values) -> tuple[Array, Array]:
     declared = {name: value for name, value in values.items() if not name.endswith(PER_PERSON)}
     return reduced.initial(values), reduced.spec.in_range(declared)
-
-
-def _repeats(static: tuple[Spec, tuple[int, ...]], values: Values) -> Array:
-    return periodicity.repeats(static[0], constant(values), static[1])
 
 
 class Linearisation(NamedTuple):
@@ -66,7 +61,7 @@ class Collocation:
     def repeats(self) -> Array:
         if not self.resolution.periodic:
             return np.array(True)
-        return self.call(_repeats, (self.spec, self.resolution.pulse_counts))
+        return self.call(periodicity.repeats, (self.spec, self.resolution.pulse_counts))
 
     def mean(self, x: Array) -> Array:
         """The mean over the period, of an array with the nodes on its first axis."""

@@ -15,12 +15,11 @@ from jaxtyping import Float
 from numpy.polynomial import polynomial
 
 from hivjax.dynamics import periodicity
-from hivjax.dynamics.linear import namespace
 from hivjax.dynamics.reduced import Reduced
 from hivjax.dynamics.structure import Structure
 from hivjax.model.kernels import Kernel, Window, gauss
 from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Value, Values, constants, evaluate
+from hivjax.model.values import Array, Value, Values, constants, evaluate, namespace
 
 NO_PULSE = -1
 _AGE_NODES = (12, 16, 22, 32, 48, 72)  # by level

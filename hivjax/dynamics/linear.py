@@ -6,7 +6,6 @@ differentiate to any order, and need no eigensolver.
 
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Float
 
-from hivjax.model.values import Array
+from hivjax.model.values import Array, in_numpy
 
 Matrix: TypeAlias = Float[Array, "rows columns"]
 Number: TypeAlias = Array | float
@@ -30,14 +29,6 @@ _GAUGING_SQUARINGS = 3  # enough to tell the size of the root from that of a hug
 def attainable(tolerance: float) -> float:
     """A relative tolerance, widened to what rounding allows if JAX's 64-bit mode is off."""
     return max(tolerance, _ROUNDINGS * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
-
-
-def in_numpy(*trees: object) -> bool:
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*trees: object) -> ModuleType:
-    return np if in_numpy(*trees) else jnp
 
 
 def constant(value: State) -> State:

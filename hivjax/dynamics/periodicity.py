@@ -74,8 +74,9 @@ def pulses_per_period(spec: Spec, nominal: Batch) -> tuple[int, ...]:
     return tuple(int(np.clip(np.round(longest / nominal.evaluate(every)[0]), 1, 200)) for every in _intervals(spec))
 
 
-def repeats(spec: Spec, values: Values, pulse_counts: tuple[int, ...]) -> Array:
-    """Whether this member's flows and pulses do repeat after the period."""
+def repeats(static: tuple[Spec, tuple[int, ...]], values: Values) -> Array:
+    """Whether this member's flows and pulses do repeat after the period, given how often each pulse is in one."""
+    (spec, pulse_counts), values = static, jax.lax.stop_gradient(values)
     length, p = period(spec, values), constants(values)
     _, state, _, past = spec.probe()
     checks = [length > 0]

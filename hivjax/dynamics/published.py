@@ -1,22 +1,23 @@
 """The quantities, conditions and assumptions that a catalogue model's paper gives."""
 
+import math
 from collections import OrderedDict
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hivjax.catalogue import bounds
 from hivjax.dynamics import periodicity
 from hivjax.dynamics.compiled import Caller
 from hivjax.errors import warn
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Values, concrete
+from hivjax.model.values import Array, Values, concrete, namespace
+from hivjax.parallel.layout import settle
 from hivjax.parallel.tiles import map_members
 
 _PARTS = ("thresholds", "conditions", "assumptions")
+_TIMES_PER_CALL = 2048  # one compiled program then serves every array of times
 
 
 def has_theory(spec: Spec) -> bool:
@@ -26,31 +27,51 @@ def has_theory(spec: Spec) -> bool:
     return not spec.uses_time
 
 
-def _theory(
-    static: tuple[Spec, tuple[str, ...], bool], values: Values
-) -> tuple[dict[str, dict[str, Array]], Array | None]:
-    """The parts by name and, if it is deferred, the linear programme that they still need."""
-    spec, parts, defers = static
-    theory = spec.theory
+def _coefficients(spec: Spec, values: Values, times: Array) -> dict[str, Array]:
+    return settle(jax.vmap(lambda t: spec.coefficients_at(t, values))(times))
+
+
+def _coefficients_at(spec: Spec, call: Caller, times: Array) -> dict[str, Array]:
+    """Each coefficient, with the shape of `times`."""
+    if not call.eager:
+        return {name: flat.reshape(times.shape) for name, flat in call(_coefficients, spec, times.ravel()).items()}
+    blocks = np.resize(times, (math.ceil(times.size / _TIMES_PER_CALL), _TIMES_PER_CALL))
+    found = [call(_coefficients, spec, block) for block in blocks]
+    return {name: np.resize([part[name] for part in found], times.shape) for name in found[0]}
+
+
+def _theory(spec: Spec, parts: tuple[str, ...], call: Caller) -> dict[str, dict[str, Array]]:
+    theory, values = spec.theory, call.values
     if theory.view:
-        view = theory.view(spec, values, periodicity.period(spec, values))
+        view = theory.view(spec, values, call(periodicity.period, spec), partial(_coefficients_at, spec, call))
     else:
         view = spec.values_at(np.asarray(spec.start), values)
-    if isinstance(view, bounds.Cycle):
-        view.defers = defers
     found = {part: getattr(theory, part)(view) for part in parts}
     if "thresholds" in parts:
-        valid = spec.in_range(values) & (periodicity.repeats(spec, values, ()) if theory.view else True)
-        found["thresholds"] = {key: value * jnp.where(valid, 1, jnp.nan) for key, value in found["thresholds"].items()}
-    ordered: dict[str, dict[str, Array]] = {part: OrderedDict(found[part]) for part in parts}  # JAX sorts plain dicts
-    return ordered, view.programme if isinstance(view, bounds.Cycle) else None
+        valid = call(Spec.in_range, spec) & (call(periodicity.repeats, (spec, ())) if theory.view else True)
+        mask = namespace(valid).where(valid, 1, np.nan)
+        found["thresholds"] = {key: value * mask for key, value in found["thresholds"].items()}
+    return {part: OrderedDict(found[part]) for part in parts}  # JAX sorts plain dicts
+
+
+def _every_part(spec: Spec, values: Values) -> dict[str, dict[str, Array]]:
+    return _theory(spec, _PARTS, Caller(values, eager=False))
+
+
+def _of_one(spec: Spec, part: str, values: Values) -> dict[str, Array]:
+    """Closed forms are one small program. Bounds over a cycle would be a large one, so NumPy works them out."""
+    call = Caller({name: np.asarray(value) for name, value in values.items()}, eager=True)
+    if spec.theory.view is None:
+        return call(_every_part, spec)[part]
+    with np.errstate(all="ignore"):
+        return _theory(spec, (part,), call)[part]
 
 
 def theory_of_member(
     static: tuple[Spec, str, tuple[str, ...] | None], values: Values, _: None = None
 ) -> dict[str, Array]:
     spec, part, names = static
-    found = _theory((spec, (part,), False), values)[0][part]
+    found = _theory(spec, (part,), Caller(values, eager=False))[part]
     return OrderedDict((name, found[name]) for name in names or found)
 
 
@@ -64,11 +85,9 @@ def published_names(spec: Spec) -> tuple[str, ...]:
 def published(spec: Spec, batch: Batch, part: str, names: tuple[str, ...] | None = None) -> dict[str, Array]:
     if not spec.theory.source or not has_theory(spec):
         return {}
-    if not batch.varying and not batch.traced:  # one program serves all three parts
-        found, programme = Caller(batch.values, eager=True)(_theory, (spec, _PARTS, True))
-        if programme is not None and part != "assumptions":
-            bounds.complete(found["thresholds"], found["conditions"], programme)
-        return {name: found[part][name][None] for name in names or found[part]}
+    if not batch.varying and not batch.traced:
+        found = _of_one(spec, part, batch.values)
+        return {name: np.asarray(found[name])[None] for name in names or found}
     return dict(map_members(theory_of_member, (spec, part, names), batch, fits_cache=8))
 
 

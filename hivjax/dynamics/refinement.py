@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from hivjax.dynamics import periodicity
 from hivjax.dynamics.collocation import Collocation
 from hivjax.dynamics.grid import Resolution
-from hivjax.dynamics.linear import constant, namespace
+from hivjax.dynamics.linear import constant
 from hivjax.dynamics.outcomes import Outcome
 from hivjax.dynamics.structure import structure_of
 from hivjax.errors import InputError, warn
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
-from hivjax.model.values import Array, Values, as_numbers, concrete, is_traced
+from hivjax.model.values import Array, Values, as_numbers, concrete, is_traced, namespace
 from hivjax.parallel.tiles import map_members
 from hivjax.solve import extents
 

@@ -123,4 +123,4 @@ class Theory:
     conditions: Callable[..., dict[str, Array]] = _nothing  # statement -> whether it holds
     assumptions: Callable[..., dict[str, Array]] = _nothing
     lyapunov: Mapping[str, Callable[..., Array]] = field(default_factory=dict)  # name -> function of (y, p)
-    view: Callable[..., object] | None = None  # for periodic coefficients: (structure, values, period) -> the argument
+    view: Callable[..., object] | None = None  # for periodic coefficients, what makes their argument: `bounds.Cycle`

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hivjax.model.values import Array
+from hivjax.model.values import Array, in_numpy, namespace
 
 _OFFSETS = np.arange(-3, 4)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_OFFSETS))
 FEWEST_SAMPLES = len(_OFFSETS)
+_NEWTON_STEPS = 4  # from within a sample of the maximum, these reach rounding
 
 
 class Peak(NamedTuple):
@@ -20,23 +20,35 @@ class Peak(NamedTuple):
     doubt: Array  # then, roughly how far the function may rise above that sample; otherwise 0
 
 
-@jax.jit
 def peak(samples: Array) -> Peak:
     """Maximise the polynomial through the seven samples around the largest."""
-    best = jnp.argmax(samples)
-    centre = jnp.clip(best, 3, len(samples) - 4)
-    near = jax.lax.dynamic_slice_in_dim(samples, centre - 3, FEWEST_SAMPLES)
+    return _peak(samples) if in_numpy(samples) else _jitted_peak(samples)
+
+
+def _peak(samples: Array) -> Peak:
+    xp = namespace(samples)
+    best = xp.argmax(samples)
+    centre = xp.clip(best, 3, len(samples) - 4)
+    near = samples[centre + _OFFSETS]
     curve = _TO_POLYNOMIAL @ (near - near[3])
-    slope = jnp.polyder(curve)
-    bend, start = jnp.polyder(slope), (best - centre).astype(samples.dtype)
-    is_smooth = jnp.abs(jnp.diff(near, 5)).max() <= 0.05 * jnp.abs(jnp.diff(near)).max() + 1e-13 * jnp.abs(near).max()
+    slope = xp.polyder(curve)
+    bend, start = xp.polyder(slope), (best - centre).astype(samples.dtype)
+    is_smooth = xp.abs(xp.diff(near, 5)).max() <= 0.05 * xp.abs(xp.diff(near)).max() + 1e-13 * xp.abs(near).max()
 
-    def newton(x: jax.Array, _: None) -> tuple[jax.Array, None]:
-        curvature = jnp.polyval(bend, x)
-        moved = x - jnp.polyval(slope, x) / jnp.where(curvature < 0, curvature, -1)
-        inside = (jnp.abs(moved - start) <= 1) & (jnp.abs(moved) <= 3)
-        return jnp.where(is_smooth & (curvature < 0) & inside, moved, x), None
+    def newton(step: int, x: Array) -> Array:
+        curvature = xp.polyval(bend, x)
+        moved = x - xp.polyval(slope, x) / xp.where(curvature < 0, curvature, -1)
+        inside = (xp.abs(moved - start) <= 1) & (xp.abs(moved) <= 3)
+        return xp.where(is_smooth & (curvature < 0) & inside, moved, x)
 
-    x = jax.lax.scan(newton, start, length=4)[0]
-    doubt = jnp.where(is_smooth, 0, jnp.sort(jnp.abs(jnp.diff(near)))[-2])  # the largest change may be a jump
-    return Peak(near[3] + jnp.polyval(curve, x), centre + x, is_smooth, doubt)
+    x = start
+    if xp is np:
+        for step in range(_NEWTON_STEPS):
+            x = newton(step, x)
+    else:
+        x = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, x)
+    doubt = xp.where(is_smooth, 0, xp.sort(xp.abs(xp.diff(near)))[-2])  # the largest change may be a jump
+    return Peak(near[3] + xp.polyval(curve, x), centre + x, is_smooth, doubt)
+
+
+_jitted_peak = jax.jit(_peak)

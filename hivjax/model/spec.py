@@ -109,6 +109,12 @@ class Spec:
         vars(twin).pop("defaults", None)
         return twin
 
+    def keeping_traces_of(self, original: "Spec") -> "Spec":
+        """This copy of a model, spared from tracing again the flows and delays that it shares with the `original`."""
+        for name in ("shapes", "delay_shapes", "routes", "holds_tracers"):
+            vars(self)[name] = getattr(original, name)
+        return self
+
     @cached_property
     def defaults(self) -> dict[str, Array]:
         return {name: parameter.value for name, parameter in self.parameters.items()}

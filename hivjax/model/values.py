@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Generic, TypeAlias, TypeVar
 
 import jax
@@ -71,6 +72,14 @@ def evaluate(value: Value | Numbers, p: Names) -> Array:
 
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_numpy(*trees: object) -> bool:
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    return np if in_numpy(*trees) else jnp
 
 
 def concrete(value: Array) -> np.ndarray | None:

@@ -2,9 +2,10 @@
 
 import base64
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata, resources
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from hivjax import __version__
@@ -21,8 +22,25 @@ _ROWS_ON_PAGE = 150
 @dataclass
 class Table:
     caption: str
-    frame: "pd.DataFrame"
+    columns: "pd.DataFrame | Mapping[str, Sequence[object]]"  # plain lists spare a quick command loading pandas
     shown: bool = True  # in the terminal and on the page; a long table is only a file
+
+    @property
+    def headings(self) -> list[str]:
+        return [str(name) for name in self.columns]
+
+    @property
+    def length(self) -> int:
+        return max((len(column) for _, column in self.columns.items()), default=0)
+
+    def cells(self, most_rows: int | None = None) -> list[list[str]]:
+        rows = zip(*(column for _, column in self.columns.items()))
+        return [[_cell(value) for value in row] for row in islice(rows, most_rows)]
+
+    def csv(self) -> str:
+        import pandas as pd
+
+        return csv_text(pd.DataFrame(self.columns))
 
 
 @dataclass
@@ -46,9 +64,8 @@ class Report:
     def text(self) -> str:
         parts = [self.finding]
         for table in self.tables.values():
-            if table.shown and len(table.frame):
-                rows = [[str(name) for name in table.frame.columns], *_cells(table.frame)]
-                parts.append("\n".join([table.caption, *aligned(rows)]))
+            if table.shown and table.length:
+                parts.append("\n".join([table.caption, *aligned([table.headings, *table.cells()])]))
         if self.notes:
             parts.append("\n".join(self.notes))
         return "\n\n".join(parts)
@@ -81,16 +98,16 @@ class Report:
             report=self,
             figures=[(f.caption, base64.b64encode(images[name]["png"]).decode()) for name, f in self.figures.items()],
             tables=[
-                (t.caption, list(t.frame.columns), _cells(t.frame[:_ROWS_ON_PAGE]), len(t.frame))
+                (t.caption, t.headings, t.cells(_ROWS_ON_PAGE), t.length)
                 for t in self.tables.values()
-                if t.shown and len(t.frame)
+                if t.shown and t.length
             ],
             versions=", ".join(versions),
         )
 
     def write(self, folder: Folder, images: dict[str, dict[str, bytes]], form: str) -> None:
         for name, table in self.tables.items():
-            folder.write(f"{name}.csv", csv_text(table.frame))
+            folder.write(f"{name}.csv", table.csv())
         for name, content in self.files.items():
             folder.write(name, content())
         for name, kinds in images.items():
@@ -104,12 +121,9 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def _cells(frame: "pd.DataFrame") -> list[list[str]]:
-    def shown(cell: object) -> str:
-        if isinstance(cell, bool):
-            return "yes" if cell else "no"
-        if cell is None or cell != cell:
-            return "-"
-        return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
-
-    return [[shown(cell) for cell in row] for row in frame.astype(object).values.tolist()]
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None or value != value:
+        return "-"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -59,7 +59,7 @@ def parse_model(text: str, label: str) -> Model:
     reader = _Reader(load_toml(text, label), label)
     model = reader.model()
     spec = dataclasses.replace(model._spec, origin=("file", text), on_request=reader.on_request(model._spec))
-    return assemble(spec, model._values)
+    return assemble(spec.keeping_traces_of(model._spec), model._values)
 
 
 class _Flow(NamedTuple):
