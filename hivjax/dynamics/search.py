@@ -91,7 +91,7 @@ def _random_starts(balance: Balance) -> list[Point]:
     return [Point(x, np.zeros(())) for x in starts]
 
 
-def _candidates(balance: Balance) -> list[tuple[Point, np.ndarray]]:
+def _candidates(balance: Balance) -> list[tuple[Point, Array]]:
     system, starts = balance.system, []
     scan = _Scan(balance)
     if steady_states.has_forced_states(system):
@@ -100,8 +100,7 @@ def _candidates(balance: Balance) -> list[tuple[Point, np.ndarray]]:
     if (scan.has_gaps or not scan.points) and not system.spec.ages:
         starts += _random_starts(balance)
         found.append(steady_states.evolve(balance, steady_states.seeded(balance)))
-    found += [relax(balance, start, follows=False, most=_NEWTON_STEPS) for start in starts]
-    return [(point, np.asarray(status)) for point, status in found]
+    return found + [relax(balance, start, follows=False, most=_NEWTON_STEPS) for start in starts]
 
 
 def is_same(balance: Balance, one: Found, other: Found) -> bool:

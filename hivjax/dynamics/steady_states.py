@@ -106,25 +106,25 @@ def _run(
 
 
 def relax(
-    balance: Balance, start: Point, force: Number | None = None, follows: bool = True, most: int = _MOST_ITERATIONS
+    balance: Balance,
+    start: Point,
+    force: Number | None = None,
+    follows: bool = True,
+    most: int = _MOST_ITERATIONS,
+    first_step: float = LONGEST_STEP,
 ) -> tuple[Point, Array]:
     """The state that `start` settles to, under a fixed force of infection if one is given, and the status."""
 
     def advance(search: _Search) -> _Search:
         return _advance(balance, search, force is not None, follows)[0]
 
-    last = _run(balance, start, 0.0 if force is None else force, advance, most)
+    last = _run(balance, start, 0.0 if force is None else force, advance, most, first_step)
     return last.point, last.status
 
 
 def evolve(balance: Balance, start: Point) -> tuple[Point, Array]:
     """As `relax`, but the first steps are short, so that they go where a simulation would."""
-
-    def advance(search: _Search) -> _Search:
-        return _advance(balance, search, forced=False, follows=True)[0]
-
-    last = _run(balance, start, 0.0, advance, _MOST_ITERATIONS, first_step=1.0)
-    return last.point, last.status
+    return relax(balance, start, first_step=1.0)
 
 
 def _advance_force(balance: Balance, search: _Search) -> _Search:

@@ -34,9 +34,11 @@ def split_members(spec: Spec, name: str, setting: object) -> tuple[object, dict[
 
 def _has_members(spec: Spec, name: str, shape: tuple[int, ...]) -> bool:
     """Whether an array has one axis more than the parameter. Without strata, one as long as a compartment is groups."""
+    if not shape:
+        return False
     if spec.strata.labels:
         return len(shape) > len(spec.strata.axes_of.get(name, ())) and len(shape) > _declared_axes(spec, name)
-    is_groups = bool(shape) and any(shape[0] in compartment for compartment in spec.shapes.values())
+    is_groups = any(shape[0] in compartment for compartment in spec.shapes.values())
     return len(shape) > _declared_axes(spec, name) and not is_groups
 
 

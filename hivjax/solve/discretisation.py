@@ -155,12 +155,9 @@ class Discretisation:
 
     def finer(self) -> "Discretisation":
         """The same with steps half as long."""
-        request, control = self.request, self.request.control
-        if control is not None:
-            tolerance = control.tolerance / 2**request.stepper.order
-            request = replace(
-                request, control=Control(tolerance, 2 * control.passes, 2 * control.ring, control.relative)
-            )
+        request = (self.stricter() or self).request
+        if (control := request.control) is not None:
+            request = replace(request, control=replace(control, passes=2 * control.passes, ring=2 * control.ring))
         return replace(self, request=request, nodes=halved(self.nodes))
 
     def stricter(self) -> "Discretisation | None":
