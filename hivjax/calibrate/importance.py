@@ -30,6 +30,9 @@ _MOST_RUNS_A_DRAW = 8  # after which the effective size is left as it is
 _REFIT_EVERY = 4  # batches of the final draws
 _BOX_PRECISION = 12.0  # of a coordinate that is uniform over its box
 _LOG_RANGE = 10.0  # a positive parameter whose range spans more than this factor is drawn on the log scale
+_BULK = 2.0  # standard deviations, beyond which a draw counts for more when a proposal is fitted
+_EMPHASIS, _MOST_EMPHASIS = 4.0, 20.0  # more than this would waste over half of the runs on the tails
+MOST_CUT = 0.05  # of the total weight, that truncation may take before the draws are in doubt
 _TAIL = 3  # times the root of the number of weights: how many of the largest show their tail
 
 
@@ -109,10 +112,13 @@ def importance_sample(density: Density, count: int, rng: np.random.Generator, pr
             proposal, heat = _refitted(batches[-2 * _POOLED :], heat, rng)
         batches.append(target.batch(proposal, rng))
         log_weights = np.append(log_weights, batches[-1].log_weights())
-        weights, drawn = _weights(log_weights), _BATCH * (len(batches) - first_final)
+        raw, drawn = _weights(log_weights), _BATCH * (len(batches) - first_final)
+        # One stray draw could outweigh thousands. This cap rises with their number, so its bias vanishes.
+        weights = np.minimum(raw, np.sqrt(len(raw)) * raw.mean())
+        cut_share = 1 - weights.sum() / raw.sum()
         if progress:
             progress(30 + int(70 * min(effective(weights) / count, 1)), 100)
-        if effective(weights) >= count or drawn >= _MOST_RUNS_A_DRAW * max(count, _BATCH):
+        if (effective(weights) >= count and cut_share <= MOST_CUT) or drawn >= _MOST_RUNS_A_DRAW * max(count, _BATCH):
             break
     chosen = resampled(rng, weights, count)
     return Particles(
@@ -122,7 +128,8 @@ def importance_sample(density: Density, count: int, rng: np.random.Generator, pr
         is_mixed=True,
         evaluations=sum(len(batch.x) for batch in batches),
         failed_share=float(np.mean(np.isnan(log_weights))),
-        tail_index=_tail_index(weights),
+        tail_index=_tail_index(raw),
+        cut_share=float(cut_share),
     )
 
 
@@ -142,8 +149,17 @@ def _refitted(batches: list[_Batch], heat: float, rng: np.random.Generator) -> t
     while heat < 1 and effective(weights_at(min(heat * _HEAT_RISE, 1))) > _POINTS_A_NUMBER * x.shape[1]:
         heat = min(heat * _HEAT_RISE, 1)
     weights = weights_at(heat)
+    if heat == 1:
+        weights = _with_heavier_tails(x, weights)
     counts = weights > 1e-3 * weights.mean()
     return Transport.fitted(rng, x[counts], weights[counts]), heat
+
+
+def _with_heavier_tails(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """More weight for draws far out in any coordinate. Few lie there, and a ridge fitted without them strays."""
+    offsets = x - np.average(x, 0, weights)
+    beyond = np.abs(offsets) / np.sqrt(np.average(offsets**2, 0, weights)) - _BULK
+    return weights * (1 + np.minimum(_EMPHASIS * np.maximum(beyond.max(1), 0) ** 2, _MOST_EMPHASIS))
 
 
 def _weights(log_weights: np.ndarray) -> np.ndarray:

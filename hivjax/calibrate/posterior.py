@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from hivjax.calibrate.curves import TAILS_95, Band, band_of, ensemble_curves, ensemble_r0
 from hivjax.calibrate.density import Density
 from hivjax.calibrate.estimate import RIVAL_NOTE, Estimate, Number, plain_values
-from hivjax.calibrate.importance import importance_sample
+from hivjax.calibrate.importance import MOST_CUT, importance_sample
 from hivjax.calibrate.observations import of_model
 from hivjax.calibrate.smc import Particles, sequential_monte_carlo
 from hivjax.errors import require_count, require_known, warn
@@ -118,7 +118,7 @@ def _sampler_notes(particles: Particles) -> Iterator[str]:
         yield "The draws moved too slowly to explore the posterior, as on a thin curved ridge. Add priors or draws."
     if particles.ess < _LEAST_ESS:
         yield f"The effective sample size is only {particles.ess:.0f}. Take more draws."
-    if particles.tail_index > _HEAVY_TAIL:
+    if particles.tail_index > _HEAVY_TAIL or particles.cut_share > MOST_CUT:
         yield "A few draws carry much of the weight, so the effective sample size may be too high. Try another seed."
     if particles.failed_share > _MANY_FAILED:
         yield f"{particles.failed_share:.0%} of the proposed runs failed, so part of the posterior may be cut off."

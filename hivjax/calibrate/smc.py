@@ -40,6 +40,7 @@ class Particles(NamedTuple):
     evaluations: int
     failed_share: float  # of the last stage's proposals
     tail_index: float = 0.0  # of the weights, if the draws come from importance sampling
+    cut_share: float = 0.0  # of those weights, that their cap took away
 
 
 @dataclass(eq=False)
