@@ -37,7 +37,7 @@ class Table:
         rows = zip(*(column for _, column in self.columns.items()))
         return [[_cell(value) for value in row] for row in islice(rows, most_rows)]
 
-    def csv(self) -> str:
+    def csv(self) -> bytes:
         import pandas as pd
 
         return csv_text(pd.DataFrame(self.columns))
