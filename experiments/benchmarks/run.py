@@ -200,12 +200,12 @@ def growth() -> None:
 
 def waits(prevalence: Path | None) -> None:
     row("command", "time (s)", "release 0.1.0 (s)", "ratio")
-    lines = [(["analyze", "staged_vertical"], ["cold", "warm"]), (["models"], ["cold", "warm"])]
+    lines = [(["analyze", "staged_vertical"], True), (["models"], True)]
     if prevalence is not None:
         every = [str(prevalence.resolve()), "--observe", "prevalence_percent", "--location", "all", "--until", "2030"]
-        lines.append((["fit", "national", *every], ["cold"]))
-    for arguments, calls in lines:
-        for call, ours, theirs in zip(calls, *commands.beside_release(arguments, len(calls))):
+        lines.append((["fit", "national", *every], False))
+    for arguments, warm_too in lines:
+        for call, (ours, theirs) in commands.beside_release(arguments, warm_too).items():
             row(f"hivjax {' '.join(arguments[:2])}, {call}", ours, theirs, f"{theirs / ours:.1f}x")
 
 

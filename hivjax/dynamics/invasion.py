@@ -190,11 +190,11 @@ class Invasion:
         return jax.lax.while_loop(continues, step, first)[:2]
 
     def _bracketed_root(self) -> float:
-        from scipy.optimize import brentq
-
         near, value = 0.0, float(self._abscissa(0.0))
         if not self.system.spec.delays:  # the frame that grows with the infection has the smoothest solution
             return value + float(self._abscissa(value)) if np.isfinite(value) else value
+        from scipy.optimize import brentq  # slow to import, so only for a model that needs it
+
         stride = max(value, -_LONGEST_LEAP / self.longest_lag) * 1.01
         for _ in range(100):
             far = near + stride
