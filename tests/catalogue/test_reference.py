@@ -162,6 +162,7 @@ def test_a_seasonal_coefficient_is_set_by_its_numbers():
         hj.load_model("vaccine").replace({"Lambda": 40})
 
 
+@pytest.mark.slow
 def test_the_reference_is_what_its_script_makes():
     made = jax.tree.map(float, reference())
     assert jax.tree.structure(made) == jax.tree.structure(REFERENCE)

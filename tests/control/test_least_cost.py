@@ -49,6 +49,7 @@ def test_one_schedule_for_an_ensemble():
     np.testing.assert_allclose(best.values, 4 - best.t, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_least_cost_pulse_matches_a_dense_grid():
     def price(p):
         return 5 * p / (1 - p)

@@ -87,6 +87,7 @@ def test_robertsons_problem_by_default():
     assert sol.steps < 5000
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_stiff_model_in_both_modes():
     expected = central_difference(lambda slow: robertson([400.0], slow)[0, 0], 0.04, 1e-4)
     assert hj.derivatives(ROBERTSON, "final:a", wrt=["slow"], times=[400])["slow"] == pytest.approx(expected, rel=1e-5)
@@ -120,6 +121,7 @@ def test_only_the_stiff_members_of_an_ensemble_change_stepper():
     assert_close(sol["y"][:, 0], exact, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_stiff_stepper_with_a_delay_and_pulses():
     """The fast compartment follows the slow one, and the explicit stepper can just afford to check that."""
     model = model_of("""

@@ -117,6 +117,7 @@ def test_floor_of_time_and_declared_switches():
         assert hj.simulate(version, times=[3])["y"][0] == pytest.approx(0.7 * 6 + 0.2 * 4, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_rate_that_steps_with_age():
     def flows(t, y, p):
         return {"loss": hj.Flow("I", None, y.I.rate(lambda age: jnp.where(age > p.onset, 2.0, 0.0))),
