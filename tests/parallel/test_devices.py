@@ -33,7 +33,7 @@ print("RESULT", json.dumps(results))
 
 def start(*arguments, flags=""):
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | {
-        "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {flags}",
+        "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip(),  # XLA takes a lone space for a file's name
         "JAX_PLATFORMS": "cpu",
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     }
