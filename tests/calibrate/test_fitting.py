@@ -196,6 +196,7 @@ def test_bad_input_is_named(data, options, message):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_world_bank_baselines_are_matched():
     baselines = {
         "South Africa": 0.199,

@@ -64,6 +64,7 @@ def of_census(beta, bias, extra_variance):
     return stats.norm.logpdf(probit, true_probit(CENSUS.t, beta) + bias, np.sqrt(variance + extra_variance)).sum()
 
 
+@pytest.mark.slow
 def test_a_fit_has_scipys_likelihood_at_its_mode_and_is_saved_whole():
     kinds = {"probit": SURVEYS, "sites": CLINICS, "census": CENSUS}
     data = {"prevalence_percent": [hj.Observed(series, likelihood=kind) for kind, series in kinds.items()]}

@@ -39,6 +39,7 @@ def test_help_and_version_do_not_import_jax():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_demo(capsys):
     text = printed(capsys, "demo")
     assert "not an official estimate" in text

@@ -6,6 +6,7 @@ from support import model_of
 import hivjax as hj
 
 
+@pytest.mark.slow
 def test_the_optimal_control_matches_a_forward_backward_sweep():
     model, weight, steps, h = hj.load_model("sica"), 20.0, 800, 20 / 800
     c = {name: float(p.value) for name, p in model.parameters.items()}

@@ -172,6 +172,7 @@ def test_a_population_that_only_the_infection_holds_in_check():
     np.testing.assert_allclose(hj.equilibrium(model, {"beta": [0.01, 0.1]})["S"], [20, 2])
 
 
+@pytest.mark.slow
 def test_a_hopf_point_on_an_endemic_branch():
     """Immunity that wanes through many stages makes the endemic state oscillate."""
 
@@ -418,6 +419,7 @@ def test_an_empty_group():
     assert hj.r0(build(lambda N: jnp.where(N > 0, N, 1))) == pytest.approx(6)
 
 
+@pytest.mark.slow
 def test_infectivity_that_steps_with_age():
     def flows(t, y, p):
         force = y.I.integral(lambda age: 0.106 * jnp.where(age < p.acute, 26, 1)) / (y.S + y.I.total)

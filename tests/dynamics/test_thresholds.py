@@ -127,6 +127,7 @@ def test_hopf_point_of_mackey_glass():
     )
 
 
+@pytest.mark.slow
 def test_the_hessian_of_r0_is_the_closed_forms():
     model, names = hj.load_model("vertical_delay"), ["d", "tau", "gamma"]
 

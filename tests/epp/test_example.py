@@ -25,6 +25,7 @@ def test_a_programme_that_stops_at_once():
     assert on_art[0] > 50e3 and 0 <= on_art[1] < 0.02 * on_art[0] and abs(on_art[2]) < 1e-3
 
 
+@pytest.mark.slow
 def test_effective_r_starts_at_the_rate_times_the_time_spent_infected():
     model, times = hj.load_model("epp"), [1971.5, 1975.5]  # the second is when seeding begins
     p = {name: declared.value for name, declared in model.parameters.items()}

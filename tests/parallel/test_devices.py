@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 SCRIPT = """
 import json, sys
@@ -60,6 +61,7 @@ def test_four_devices():
     np.testing.assert_allclose(results["traced"], 2 * exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_processes_on_this_machine():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -31,6 +31,7 @@ def test_order_with_off_grid_pulses():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_an_ensemble_with_merged_cohorts_meets_rtol():
     sets, times = hj.sample({"p": (0.45, 0.75), "T": (1, 1.6)}, 20), np.arange(31.0)
     sol = hj.simulate(MODEL, sets, times, rtol=1e-4)

@@ -77,6 +77,7 @@ def kernel_mean(kernel, a, function, also=()):
 
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
 @pytest.mark.parametrize("kernel", [*KERNELS, "points([0.37, a], [1, 3])"])
+@pytest.mark.slow
 def test_each_kernel_keeps_its_order_across_a_jump_and_differentiates(kernel):
     # x jumps from 0 to 1 at the start and then decays; z integrates its delayed average.
     model = model_of(f"""

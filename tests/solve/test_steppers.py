@@ -95,6 +95,7 @@ def test_the_derivative_of_a_stiff_model_in_both_modes():
     assert reverse == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_latent_reservoir_over_sixty_years():
     def slope(efficacy):
         def at(t, y):

@@ -147,6 +147,7 @@ def test_infectivity_that_steps_with_age_keeps_the_order():
     assert math.log(coarse / fine, 4) > 3.7
 
 
+@pytest.mark.slow
 def test_a_switch_with_a_delay():
     model = model_of('[initial]\ny = 1\n[parameters]\ntau = 0.6\n[equations]\ny = "if(lag(y, tau) > 2, -0.5, 1) * y"')
     # The fall begins a delay after y passed 2.
@@ -184,6 +185,7 @@ removal = { from = "I", rate = "0.1 * I" }
     assert slope == pytest.approx(central_difference(final, 200.0), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sliding_solution_is_flagged_and_has_no_derivative():
     with pytest.warns(hj.HivjaxWarning, match="slides"):
         sol = hj.simulate(TWO_RATES, {"b": [0.25, -1]}, [3])
