@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 
 import jax
 import numpy as np
-from jax.stages import CompilerOptions, Lowered
+from jax.stages import CompilerOptions
 
 from hivjax.model.values import Array, Values
 from hivjax.parallel import code_space
@@ -34,19 +34,13 @@ def _program(
         return function(static, dict(zip(names, arrays)), *arrays[len(names) :])
 
     vector = jax.ShapeDtypeStruct((ends[-1],), dtype)
-    lowered = _lowered(unpacked, vector)
-    program = compile_tuned(lowered) if is_hot or jax.default_backend() != "cpu" else lowered.compile(_HASTY)
-    return lambda flat: jax.tree.map(np.asarray, program(flat.astype(vector.dtype)))
-
-
-def _lowered(function: Callable[[Array], object], vector: jax.ShapeDtypeStruct) -> Lowered:
-    traced, results = jax.make_jaxpr(function, return_shape=True)(vector)
-    if not any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-        return jax.jit(function).lower(vector)  # JAX has kept the trace
+    traced, results = jax.make_jaxpr(unpacked, return_shape=True)(vector)
     # A model may close over traced values. Only its structure is asked for then, which stand-ins show as well.
     known = [np.full(c.shape, 0.7, c.dtype) if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
+    lowered = jax.jit(lambda flat: jax.core.eval_jaxpr(traced.jaxpr, known, flat)).lower(vector)
+    program = compile_tuned(lowered) if is_hot or jax.default_backend() != "cpu" else lowered.compile(_HASTY)
     tree = jax.tree.structure(results)
-    return jax.jit(lambda flat: jax.tree.unflatten(tree, jax.core.eval_jaxpr(traced.jaxpr, known, flat))).lower(vector)
+    return lambda flat: jax.tree.unflatten(tree, [np.asarray(leaf) for leaf in program(flat.astype(vector.dtype))])
 
 
 code_space.releasers.append(_program.cache_clear)
