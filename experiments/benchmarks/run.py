@@ -205,7 +205,11 @@ def waits(prevalence: Path | None) -> None:
         every = [str(prevalence.resolve()), "--observe", "prevalence_percent", "--location", "all", "--until", "2030"]
         lines.append((["fit", "national", *every], False))
     for arguments, warm_too in lines:
-        for call, (ours, theirs) in commands.beside_release(arguments, warm_too).items():
+        runs = commands.beside_release(arguments)
+        times = {"cold": [best_time(run, repeats=1) for run in runs]}
+        if warm_too:
+            times["warm"] = side_by_side(*runs, rounds=5)  # one call alone varies by a quarter on a shared machine
+        for call, (ours, theirs) in times.items():
             row(f"hivjax {' '.join(arguments[:2])}, {call}", ours, theirs, f"{theirs / ours:.1f}x")
 
 
