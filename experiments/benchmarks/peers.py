@@ -35,26 +35,15 @@ def loosest(settings, error_at, target):
     return next(((setting, error) for setting in settings if (error := error_at(setting)) <= target), (None, None))
 
 
-def diffrax_problem(load: Workload):
-    """The slope as a function of (y, p), and the initial state."""
-    if load.name.startswith("stratified"):
-        fixed = {name: value for name, value in load.member(0).items() if name not in load.params}
-        start = workloads.stratified_start(len(fixed["mixing"]))
-        return lambda y, p: workloads.stratified_slope(y, fixed | p, jnp), start
-    if load.name == "within_host":
-        return lambda y, p: jnp.stack(workloads.within_host_slope(y, p)), np.array([1e6, 1, 0, 100])
-    return lambda y, p: jnp.stack(workloads.sica_slope(y, p)), np.array([100.0, 10, 5, 2])
-
-
 def diffrax_member(load: Workload, method: str = "Tsit5", **options):
     """One member's solution, as a function of its parameters and the tolerance."""
     import diffrax
 
-    slope, start = diffrax_problem(load)
+    slope, start = workloads.equations(load)
 
     def one(p, rtol):
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, p: slope(y, p)),
+            diffrax.ODETerm(lambda t, y, p: slope(y, p, jnp)),
             getattr(diffrax, method)(),
             0,
             load.times[-1],
@@ -73,7 +62,7 @@ def diffrax_solver(load: Workload, method: str = "Tsit5"):
     one = diffrax_member(load, method, max_steps=10**6, throw=False)
     solve = jax.jit(jax.vmap(one, (0, None)))
     pool = ThreadPoolExecutor(CORES)
-    states = sum(np.size(part) for part in jax.tree.leaves(diffrax_problem(load)[1]))
+    states = sum(np.size(part) for part in jax.tree.leaves(workloads.equations(load)[1]))
 
     def run(rtol, tile, members=load.members):
         result = np.empty((members, len(load.times), states))
@@ -94,7 +83,7 @@ def diffrax_solver(load: Workload, method: str = "Tsit5"):
 def diffrax_peer(load: Workload, method: str = "Tsit5") -> dict:
     run = diffrax_solver(load, method)
     rtol, error = loosest(TOLERANCES, lambda rtol: load.error(run(rtol, 64, 64)), load.target)
-    tiles = (16, 64, 256) if load.name.startswith(("stratified", "within_host")) else (64, 128, 256, load.members)
+    tiles = (16, 64, 256) if not load.name.startswith("sica") else (64, 128, 256, load.members)
     tile = min(tiles, key=lambda tile: best_time(lambda: run(rtol, tile), 3, 2.0))
     return {
         "setting": f"diffrax {method}, rtol {rtol:g}, tiles of {tile}",

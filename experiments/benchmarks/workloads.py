@@ -1,13 +1,12 @@
 """The ensembles that are timed, and tight solutions of them by SciPy, written apart from hivjax."""
 
-import tempfile
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from stratified import KINDS, from_text
 
 import hivjax as hj
 
@@ -35,7 +34,8 @@ class Workload:
     def error(self, result: np.ndarray) -> float:
         """The largest error over the checked members, relative to each compartment's peak."""
         if self.exact is None:
-            self.exact = np.array([EXACT[self.name](self.member(i), self.times) for i in range(CHECKED)])
+            exact = EXACT.get(self.name) or partial(exact_stratified, self)
+            self.exact = np.array([exact(self.member(i), self.times) for i in range(CHECKED)])
         worst = np.max(np.abs(result[:CHECKED] - self.exact) / np.abs(self.exact).max(axis=1, keepdims=True))
         return float(worst) if np.isfinite(worst) else np.inf
 
@@ -53,38 +53,6 @@ def around(model: hj.Model, names, spread: float, members: int) -> dict[str, np.
     return {name: model.parameters[name].value * rng.uniform(1 - spread, 1 + spread, members) for name in names}
 
 
-STRATIFIED = """
-infected = ["I", "T"]
-[strata]
-group = {groups}
-stage = 4
-[initial]
-"S[group]" = 990
-"I[group, stage]" = "10 * (stage == 2)"
-"T[group]" = 0
-[parameters]
-beta = 0.07
-mu = 0.03
-treatment = 0.15
-dropout = 0.05
-efficacy = 0.9
-"weight[stage]" = [8, 1, 1.5, 3]
-"exit[stage]" = [4, 0.2, 0.25, 0.6]
-"mixing[group, group]" = {mixing}
-[define]
-"prevalence[g]" = "(sum(weight[k] * I[g, k], k) + (1 - efficacy) * T[g]) / (S[g] + sum(I[g, k], k) + T[g])"
-[flows]
-infection = {{ from = "S[g]", to = "I[g, 1]", rate = "beta * S[g] * {force}", new_infection = true }}
-progression = {{ from = "I[g, k]", to = "I[g, k + 1]", rate = "exit[k] * I[g, k]" }}
-deaths = {{ from = "I[g, 4]", rate = "exit[4] * I[g, 4]" }}
-starts = {{ from = "I[g, k]", to = "T[g]", rate = "treatment * I[g, k]" }}
-stops = {{ from = "T[g]", to = "I[g, 3]", rate = "dropout * T[g]" }}
-[equations]
-"S[g]" = "mu * (1000 - S[g])"
-"I[g, k]" = "-mu * I[g, k]"
-"T[g]" = "-mu * T[g]"
-"""
-RATES = ["beta", "mu", "treatment", "dropout"]
 # Target cells, infected cells, a latent reservoir and virus, by the day. Virus is cleared in an hour.
 WITHIN_HOST = """
 [initial]
@@ -107,57 +75,6 @@ V = "burst * I - clearance * V"
 """
 
 
-def from_text(text: str) -> hj.Model:
-    path = Path(tempfile.mkdtemp()) / "model.toml"
-    path.write_text(text)
-    return hj.load_model(path)
-
-
-def mixing_matrix(groups: int) -> np.ndarray:
-    """Activity rises tenfold across the groups. A third of contacts are within a group, and the rest at random."""
-    activity = np.geomspace(0.5, 5, groups)
-    return (activity[:, None] * (np.eye(groups) / 3 + 2 / 3 * activity / activity.sum())).round(6)
-
-
-def stratified_file(groups: int, dense: bool = True) -> hj.Model:
-    """Six states for each group. Without `dense`, a group mixes only with its neighbours."""
-    if dense:
-        mixing = mixing_matrix(groups).tolist()
-        force = "sum(mixing[g, h] * prevalence[h], h)"
-        return from_text(STRATIFIED.format(groups=groups, mixing=mixing, force=force))
-    force = "(prevalence[g - 1] + prevalence[g] + prevalence[g + 1])"
-    text = STRATIFIED.format(groups=groups, mixing=0, force=force)
-    return from_text(text.replace('"mixing[group, group]" = 0', ""))
-
-
-def stratified_slope(y, p, xp=np):
-    S, I, T = y
-    prevalence = (I @ p["weight"] + (1 - p["efficacy"]) * T) / (S + I.sum(1) + T)
-    infection = p["beta"] * S * (p["mixing"] @ prevalence)
-    leaving = p["exit"] * I
-    arriving = xp.concatenate([infection[:, None], leaving[:, :-1]], axis=1)
-    return (
-        p["mu"] * (1000 - S) - infection,
-        arriving - leaving - (p["treatment"] + p["mu"]) * I + p["dropout"] * T[:, None] * np.eye(4)[2],
-        p["treatment"] * I.sum(1) - (p["dropout"] + p["mu"]) * T,
-    )
-
-
-def stratified_start(groups: int):
-    return np.full(groups, 990.0), np.tile([0.0, 10, 0, 0], (groups, 1)), np.zeros(groups)
-
-
-def stratified_python(groups: int) -> hj.Model:
-    """The equations that diffrax is given, as a Python model."""
-    values = {name: parameter.value for name, parameter in stratified_file(groups).parameters.items()}
-
-    def flows(t, y, p):
-        changes = stratified_slope((y.S, y.I, y.T), p, jnp)
-        return {f"change_{name}": hj.Flow(None, name, change) for name, change in zip("SIT", changes)}
-
-    return hj.Model(flows, initial=dict(zip("SIT", stratified_start(groups))), parameters=values)
-
-
 def within_host_slope(y, p):
     T, I, L, V = y
     infection = p["infectivity"] * T * V
@@ -169,10 +86,41 @@ def within_host_slope(y, p):
     ]
 
 
+def stratified_kind(name: str):
+    """For a name such as `cascade_72`, which ends in the number of states: the kind, and its number of groups."""
+    kind, _, states = name.rpartition("_")
+    return (KINDS[kind], int(states) // KINDS[kind].states_per_group) if states.isdigit() else None
+
+
+def equations(load: Workload):
+    """For the peers: the slope as a function of (y, varied parameters, array module), and the initial state."""
+    if (found := stratified_kind(load.name)) is not None:
+        kind, groups = found
+        fixed = {name: value for name, value in load.member(0).items() if name not in load.params}
+        return lambda y, p, xp: kind.slope(y, fixed | p, xp), kind.start(groups)
+    if load.name == "within_host":
+        return lambda y, p, xp: xp.stack(within_host_slope(y, p)), np.array([1e6, 1, 0, 100])
+    return lambda y, p, xp: xp.stack(sica_slope(y, p)), np.array([100.0, 10, 5, 2])
+
+
+def flattened(slope, start):
+    """The same equations for one flat vector, which may hold numbers or symbols."""
+    if not isinstance(start, tuple):
+        return lambda y, p: slope(y, p, np), start
+    ends = np.cumsum([part.size for part in start])[:-1]
+
+    def flat_slope(y, p):
+        parts = tuple(part.reshape(like.shape) for part, like in zip(np.split(y, ends), start))
+        return np.concatenate([change.ravel() for change in slope(parts, p, np)])
+
+    return flat_slope, np.concatenate([part.ravel() for part in start])
+
+
 def build(name: str, members: int | None = None) -> Workload:
-    if name.startswith("stratified_"):  # followed by the number of states
-        model = stratified_file(int(name.removeprefix("stratified_")) // 6)
-        return Workload(name, model, around(model, RATES, 0.25, members or 2048), np.arange(51.0), 1e-5)
+    if (found := stratified_kind(name)) is not None:
+        kind, groups = found
+        model = kind.model(groups)
+        return Workload(name, model, around(model, kind.varied, 0.25, members or 2048), np.arange(51.0), 1e-5)
     if name == "within_host":
         model = from_text(WITHIN_HOST)
         return Workload(
@@ -278,15 +226,9 @@ def exact_pulse(p, times):
     )[:, :2]
 
 
-def exact_stratified(p, times):
-    groups = len(p["mixing"])
-
-    def slope(t, y):
-        parts = y[:groups], y[groups:-groups].reshape(groups, 4), y[-groups:]
-        return np.concatenate([part.ravel() for part in stratified_slope(parts, p)])
-
-    start = np.concatenate([part.ravel() for part in stratified_start(groups)])
-    return solve_ivp(slope, (0, times[-1]), start, **TIGHT).sol(times).T
+def exact_stratified(load: Workload, p, times):
+    slope, start = flattened(*equations(load))
+    return solve_ivp(lambda t, y: slope(y, p), (0, times[-1]), start, **TIGHT).sol(times).T
 
 
 def exact_within_host(p, times):
@@ -297,8 +239,6 @@ def exact_within_host(p, times):
 
 
 EXACT = {
-    "stratified_72": exact_stratified,
-    "stratified_300": exact_stratified,
     "within_host": exact_within_host,
     "sica_2000_outputs": exact_sica,
     "sica": exact_sica,

@@ -15,7 +15,7 @@ from hivjax.model.model import Model, Params
 from hivjax.model.parts import Flow, Output, Theory
 from hivjax.model.values import Names, Parameter
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.layout import settle
+from hivjax.numerics.compiling.hints import settle
 
 STEP = 0.1  # EPP's own, in years
 STAGES = ("over500", "350to500", "250to349", "200to249", "100to199", "50to99", "under50")

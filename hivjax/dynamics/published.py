@@ -13,7 +13,7 @@ from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.numerics.arrays import Array, Values, concrete, namespace
 from hivjax.numerics.compiling.caller import Caller
-from hivjax.numerics.layout import settle
+from hivjax.numerics.compiling.hints import settle
 from hivjax.runtime.tiles import map_members
 
 _PARTS = ("thresholds", "conditions", "assumptions")

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 
 from hivjax.errors import ModelError
 from hivjax.model.indexing import Placement
 from hivjax.model.values import Names, Value
 from hivjax.numerics.arrays import Array
+from hivjax.numerics.compiling.hints import settle
 
 _SLICES = 8  # as many as a vector instruction adds at once
 WHOLES = {"share": 1.0, "percent": 100.0, "%": 100.0}  # the units of a part of a whole
@@ -143,7 +143,7 @@ def sum_rows(array: Array) -> Array:
     length = len(array) // _SLICES if array.ndim else 0
     if length < _SLICES:
         return jnp.sum(array, axis=0) if array.ndim else array
-    array = jax.lax.optimization_barrier(array)
+    array = settle(array)
     partial = sum((array[i * length : (i + 1) * length] for i in range(1, _SLICES)), array[:length])
     return sum_rows(partial) + jnp.sum(array[_SLICES * length :], axis=0)
 

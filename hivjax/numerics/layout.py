@@ -3,6 +3,7 @@
 Outside that array, everything has a leading axis of members, or of length one when all members share it.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
@@ -14,6 +15,9 @@ from jax.typing import DTypeLike
 from hivjax.numerics.arrays import Array
 
 Tree = TypeVar("Tree")  # any nesting of arrays
+
+_SHORT_BLOCK = 4
+_MOST_PARTS = 16
 
 
 def each_member(function: Callable[..., Tree], *args: object) -> Tree:
@@ -31,12 +35,6 @@ def members_first(tree: Tree) -> Tree:
 
 def members_last(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
-
-
-def settle(tree: Tree) -> Tree:
-    """Store these arrays. XLA would otherwise compute them again inside each of their users."""
-    # One barrier each: reverse mode cannot transpose one that mixes differentiated and constant arrays.
-    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 def bucket(need: float, least: int, growth: int) -> int:
@@ -71,13 +69,18 @@ class Rows:
         columns = [jnp.broadcast_to(blocks[name], (members, *shape)) for name, shape in self.shapes.items()]
         return jnp.concatenate([column.reshape(members, -1).T.astype(dtype) for column in columns])
 
-    def unstack(self, stacked: Array) -> dict[str, Array]:
-        """As `split`, but the members stay on the last axis."""
-        return {name: rows.reshape(*self.shapes[name], -1) for name, rows in self._blocks(stacked).items()}
+    def named(self, column: Array) -> dict[str, Array]:
+        """The blocks of one member's column."""
+        return {name: rows.reshape(self.shapes[name]) for name, rows in self._blocks(column).items()}
 
-    def stack(self, blocks: Mapping[str, Array], members: int, dtype: DTypeLike) -> Array:
-        parts = [jnp.broadcast_to(blocks[name], (*shape, members)) for name, shape in self.shapes.items()]
-        return jnp.concatenate([part.reshape(-1, members).astype(dtype) for part in parts])
+    def in_parts(self, blocks: Mapping[str, Array], dtype: DTypeLike) -> list[Array]:
+        """One member's column, in a few parts. Each is a loop in the compiled code, so short blocks are joined."""
+        flat = [jnp.broadcast_to(blocks[name], shape).astype(dtype).ravel() for name, shape in self.shapes.items()]
+        parts: list[Array] = []
+        for is_short, run in itertools.groupby(flat, lambda block: block.size < _SHORT_BLOCK):
+            alike = list(run)
+            parts += [jnp.concatenate(alike)] if is_short else alike
+        return parts if len(parts) <= _MOST_PARTS else [jnp.concatenate(parts)]
 
     def select(self, stacked: Array, names: Iterable[str]) -> Array:
         blocks = self._blocks(stacked)

@@ -34,7 +34,7 @@ TileFunction: TypeAlias = Callable[[Static, Values, Shared], Result]
 
 _ACCELERATOR_WIDTH = 1024  # a GPU wants this many times the members that fit a CPU's cache
 _TILES_PER_CALL = 8  # enough to make the cost of a call small
-_CALL_BYTES = 2**24  # results larger than this take longer to copy than a call costs
+_CALL_BYTES = 2**21  # results larger than this take longer to copy than a call costs
 _MEMBERS = "members"
 _SPLITS = (PartitionSpec(None, _MEMBERS), PartitionSpec(), PartitionSpec())  # of the three packed arrays
 
@@ -103,6 +103,8 @@ def _compiled(
             return jax.tree.map(lambda all_, leaf: jax.lax.dynamic_update_index_in_dim(all_, leaf, i, 0), results, done)
 
         one = jax.jit(call)
+        if tiles == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(rows[0], floats, integers))
         shapes = jax.eval_shape(one, rows[0], floats, integers)
         empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, integers[0], fill, empty)

@@ -80,7 +80,7 @@ class Request:
         """Whether steps must be cut at times that only the run can find. In discrete time, only events count."""
         if self.spec.events or self.stepper.discrete_time:
             return bool(self.spec.events)
-        return findings(self.spec, running_totals(self.spec, self.record)).switches
+        return findings(self.spec, running_totals(self.spec, self.record)).switches > 0
 
     @property
     def longest_delay(self) -> float:

@@ -14,7 +14,7 @@ from hivjax.model.structure.probing import NO_PAST
 from hivjax.model.structure.reduced import Reduced
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.caller import Caller, Result
-from hivjax.numerics.layout import settle
+from hivjax.numerics.compiling.hints import settle
 
 _NODES_PER_CALL = 16  # one compiled program then serves every grid
 _SMALL_MODEL = 16  # rows, up to which a call costs more than its arithmetic

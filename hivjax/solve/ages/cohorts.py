@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.layout import settle
+from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.quadrature import panel_rule
 from hivjax.solve.ages.cohort_basis import LAGRANGE, NODES, POSITIONS, WEIGHTS
 from hivjax.solve.plan import Frame, Plan

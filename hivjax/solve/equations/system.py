@@ -9,9 +9,11 @@ from jaxtyping import Bool, Float, Int
 
 from hivjax.model.coefficients.forms import OfTime
 from hivjax.model.parts import sum_rows
+from hivjax.model.spec import Spec
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.layout import Rows, each_member, members_last, settle
-from hivjax.runtime.vectorise import over_last_axis
+from hivjax.numerics.compiling.hints import settle
+from hivjax.numerics.layout import Rows, each_member, members_first, members_last
+from hivjax.numerics.vectorising.vectorised import Vectorised, of_one_member, over_last_axis
 from hivjax.solve.ages import cohorts
 from hivjax.solve.ages.cohort_basis import NODES
 from hivjax.solve.equations.right_side import Instant, RightSide, findings, right_side
@@ -20,6 +22,8 @@ from hivjax.solve.records import level_rows, record_rows, running_totals
 from hivjax.solve.steppers.base import State
 from hivjax.solve.switches import breakpoints, modes
 from hivjax.solve.switches.modes import Held, Readings, Turn
+
+_FEW_COMPARTMENTS = 12
 
 
 class Stage(NamedTuple):
@@ -32,6 +36,11 @@ class Stage(NamedTuple):
     gains: dict[str, Array]  # the weight of the current step's integral in each running window
     births: dict[str, Array]
     held: Held | None = None
+
+
+def is_vectorised(spec: Spec) -> bool:
+    """Whether the model's functions are evaluated as tables. For a few plain compartments `vmap` does as well."""
+    return not spec.ages and (any(spec.shapes.values()) or len(spec.shapes) > _FEW_COMPARTMENTS)
 
 
 def _window(name: str) -> str:
@@ -48,7 +57,6 @@ class System:
         self.members = max((len(value) for value in values.values()), default=1)
         self.levels = level_rows(spec, plan.record)
         self.totals = running_totals(spec, plan.record)
-        self.has_strata = any(spec.shapes.values()) and not spec.ages
         self.findings = findings(spec, self.totals)
         plain = {name: shape for name, shape in self.levels.shapes.items() if name not in spec.ages}
         self.plain_size = Rows(plain).size
@@ -63,6 +71,7 @@ class System:
         if plan.profile_ages:
             seen |= {f"{name} {part}": self.rows.shapes[name] for name in spec.ages for part in ("ages", "people")}
         self.seen = Rows(seen)
+        self._in_tables = self._vectorised_slope() if is_vectorised(spec) else None
         # Under `jit`, the model is traced once for all stages.
         self.slope = jax.jit(self._stacked_slope)
         self.read_switches = jax.jit(self._stacked_readings)
@@ -73,6 +82,9 @@ class System:
             aged = {name: cohorts.initial(self.plan, name, values) for name in self.spec.ages}
             return blocks | self.spec.initial_state(values) | aged
 
+        if self._in_tables:
+            parts = over_last_axis(lambda values: self.rows.in_parts(one(values), self.plan.dtype), self._columns)
+            return self._stacked(parts)
         return self.rows.join(each_member(one, self.values), self.members, self.plan.dtype)
 
     def level(self, y: State) -> Float[Array, "levels members"]:
@@ -100,8 +112,9 @@ class System:
         return self._apply(self._pulse, self.rows, y, stage, fired)
 
     def _stacked_slope(self, y: State, stage: Stage) -> State:
-        if self.has_strata:
-            return self._apply(lambda *args: self._slope(*args)[0], self.rows, settle(y), stage)
+        stage = self._with_current_step(y, stage)
+        if self._in_tables:
+            return self._stacked(self._in_tables(settle(y), members_last(stage)))
         change, entries = each_member(self._slope, self.values, self.rows.split(y), stage)
         slope = self.rows.join(change, self.members, self.plan.dtype)
         for name, entry in entries.items():
@@ -121,13 +134,60 @@ class System:
             )
             return readings, side.conditions
 
-        return each_member(one, self.values, self.rows.split(y), stage, turn)
+        stage = self._with_current_step(y, stage)
+        if not self._in_tables:
+            return each_member(one, self.values, self.rows.split(y), stage, turn)
+        found = over_last_axis(
+            lambda values, column, *rest: one(values, self.rows.named(column), *rest),
+            self._columns,
+            y,
+            *members_last((stage, turn)),
+        )
+        return members_first(jax.tree.map(self._for_each_member, found))
 
-    def _apply(self, function: Callable[..., Values], rows: Rows, y: State, *args: object) -> Array:
-        if self.has_strata:
-            blocks = over_last_axis(function, members_last(self.values), self.rows.unstack(y), *members_last(args))
-            return rows.stack(blocks, self.members, self.plan.dtype)
-        return rows.join(each_member(function, self.values, self.rows.split(y), *args), self.members, self.plan.dtype)
+    def _apply(self, function: Callable[..., Values], rows: Rows, y: State, stage: Stage, *args: object) -> Array:
+        stage = self._with_current_step(y, stage)
+        if self._in_tables:
+            parts = over_last_axis(self._in_parts(function, rows), self._columns, y, *members_last((stage, *args)))
+            return self._stacked(parts)
+        blocks = each_member(function, self.values, self.rows.split(y), stage, *args)
+        return rows.join(blocks, self.members, self.plan.dtype)
+
+    @property
+    def _columns(self) -> Values:
+        return members_last(self.values)
+
+    def _vectorised_slope(self) -> Vectorised[list[Array]]:
+        """It is made before the loop, so that what follows from the parameters alone is computed there."""
+        now = jnp.zeros((1, 1))
+        coefficients = {name: value[0] for name, value in self.coefficients(now).items()}
+        past = {name: jnp.zeros((*shape, 1)) for name, shape in self.spec.delay_shapes.items()}
+        held = Held(jnp.zeros((self.findings.switches, 1)), jnp.zeros(1, bool)) if self.plan.has_switches else None
+        stage = Stage(t=now[0], h=now[0], coefficients=coefficients, past=past, gains={}, births={}, held=held)
+        column = jax.ShapeDtypeStruct((self.rows.size,), self.plan.dtype)
+        slope = self._in_parts(lambda *args: self._slope(*args)[0], self.rows)
+        return Vectorised(slope, self._columns, column, of_one_member(stage))
+
+    def _in_parts(self, function: Callable[..., Values], rows: Rows) -> Callable[..., list[Array]]:
+        def of_column(values: Values, column: Array, *args: object) -> list[Array]:
+            return rows.in_parts(function(values, self.rows.named(column), *args), self.plan.dtype)
+
+        return of_column
+
+    def _for_each_member(self, array: Array) -> Array:
+        return jnp.broadcast_to(array, (*array.shape[:-1], self.members))
+
+    def _stacked(self, parts: list[Array]) -> Array:
+        return settle(jnp.concatenate(settle(list(map(self._for_each_member, parts)))))
+
+    def _with_current_step(self, y: State, stage: Stage) -> Stage:
+        """The stage with what the step itself has added to each running window."""
+        past = dict(stage.past)
+        for name, gain in stage.gains.items():
+            of = str(self.spec.delays[name].of)
+            integral = self.rows.select(y, [_window(of)]).reshape(*self.spec.shapes[of], -1)
+            past[name] = past[name] + members_first(gain * integral)
+        return stage._replace(past=past, gains={})
 
     def _instant(self, values: Values, blocks: Values, stage: Stage) -> Instant:
         spec = self.spec
@@ -136,16 +196,13 @@ class System:
             name: jnp.minimum(cohorts.ages(stage.births[name], stage.t, stage.h), structure.max_age).astype(dtype)
             for name, structure in spec.ages.items()
         }
-        past = dict(stage.past)
-        for name, gain in stage.gains.items():
-            past[name] = past[name] + gain * blocks[_window(str(spec.delays[name].of))]
 
         def narrowed(numbers: Values) -> dict[str, Array]:
             return {name: value.astype(dtype) for name, value in numbers.items()}
 
         t = self.frame.t0 + stage.t + breakpoints.flow_clock_lead(spec, self.frame.tick, self.findings.switches)
         state = {name: blocks[name] for name in spec.initial}
-        return Instant(t, ages, state, narrowed(stage.coefficients), narrowed(past), narrowed(values))
+        return Instant(t, ages, state, narrowed(stage.coefficients), narrowed(stage.past), narrowed(values))
 
     def _slope(self, values: Values, blocks: Values, stage: Stage) -> tuple[dict[str, Array], dict[str, Array]]:
         instant = self._instant(values, blocks, stage)

@@ -4,6 +4,8 @@ Nothing is decided inside the loop, which makes it the fastest way to solve a sm
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,13 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Int
 
 from hivjax.numerics.arrays import Array
+from hivjax.numerics.compiling.hints import as_one_function
 from hivjax.numerics.layout import members_first
 from hivjax.solve.equations.system import Stage
 from hivjax.solve.grid import take
 from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Watch
 from hivjax.solve.memory.base import Fetched
 from hivjax.solve.records import FINISHED
-from hivjax.solve.steppers.base import State, horner
+from hivjax.solve.steppers.base import State, Step
 from hivjax.solve.switches import breakpoints
 
 _STORED_BYTES = 2**26  # reverse mode keeps every step of a tile up to about this size, and recomputes beyond it
@@ -34,7 +37,7 @@ class _Taken(NamedTuple):
     carry: _Carry
     slot: Int[Array, " #members"]  # the output that the step belongs to
     record: Array
-    dense: list[State]  # the step's interpolant, if outputs fall inside steps
+    state_within: Callable[[Array, Array], State]  # by the time since the step began, and its share of the step
 
 
 class GridLoop(Stepping):
@@ -53,16 +56,16 @@ class GridLoop(Stepping):
         times = self.stage_times(start.t, h)
         fetched = self.memory.fetch(carry.buffer, start.integral, times, n)
         advance = jax.checkpoint(self._advance, prevent_cse=False) if is_differentiable else self._advance
-        y, slope, entries, error, seen, dense = advance(start, h, times, fetched, fired)
+        y, step, entries, seen = advance(start, h, times, fetched, fired)
 
         level = self.system.level(y)
-        watch = self.watched(carry.watch, level, error, end)
+        watch = self.watched(carry.watch, level, self.system.level(step.error), end)
         record = level if is_differentiable else jnp.where(self.frame.surveying, watch.error, level)
         buffer = carry.buffer if entries is None else self.memory.store(carry.buffer, entries, n)
         begins_step = self.begins_step(start, end, n - carry.passed, passed == carry.passed)
-        position = self.closed(start, end, h, y, slope, n, begins_step)
+        position = self.closed(start, end, h, y, step.slope, n, begins_step)
         after = _Carry(position=position, passed=passed, buffer=buffer, watch=watch)
-        return _Taken(after, slot, jnp.concatenate([record, *seen]), dense)
+        return _Taken(after, slot, jnp.concatenate([record, *seen]), partial(self.stepper.state_within, start.y, step))
 
     def _next_node(self, passed: Array, n: Array) -> tuple[Array, Array, Array, Array]:
         """Merge the shared nodes with each member's breakpoints. Steps beyond the end have length zero."""
@@ -78,15 +81,14 @@ class GridLoop(Stepping):
 
     def _advance(
         self, start: Position, h: Array, times: Array, fetched: list[Fetched], fired: Array
-    ) -> tuple[State, State, Array | None, Array, list[Array], list[State]]:
+    ) -> tuple[State, Step, Array | None, list[Array]]:
         system = self.system
         trial = self.advance(start, h, times, fetched, None)
         y = trial.step.y
         last = trial.stage(self.last_stage)
         seen = [system.observe(y, last)] if system.seen.size else []
-        dense = self.interpolant(trial) if self.plan.interpolates else []
         y = system.pulse(y, last, fired) if self.spec.pulses else y
-        return y, trial.step.slope, trial.entries, system.level(trial.step.error), seen, dense
+        return y, trial.step, trial.entries, seen
 
     def _looped(self, start: _Carry) -> tuple[_Carry, Array]:
         """A loop whose length is a run-time number, so that trying another grid needs no new compilation."""
@@ -101,34 +103,39 @@ class GridLoop(Stepping):
             if not shared:
                 index = taken.slot * members + jnp.arange(members, dtype=jnp.int32)
                 return taken.carry, records.at[index].set(taken.record.T, unique_indices=True, mode="promise_in_bounds")
-            records = jax.lax.dynamic_update_index_in_dim(records, taken.record, taken.slot[0], 0)
             if self.plan.interpolates:
-                records = self._interpolated(records, before.position, taken.carry.position.t[0], taken.dense)
-            return taken.carry, records
+                return taken.carry, self._interpolated(records, before.position.t[0], taken)
+            return taken.carry, jax.lax.dynamic_update_index_in_dim(records, taken.record, taken.slot[0], 0)
 
         empty = jnp.zeros((slots, rows, members) if shared else (slots * members, rows), self.plan.dtype)
-        carry, records = jax.lax.fori_loop(jnp.int32(0), self.frame.steps, body, (start, empty))
+        carry, records = as_one_function(partial(jax.lax.fori_loop, 0, self.frame.steps, body), (start, empty))
         return carry, (records if shared else records.reshape(slots, members, rows).swapaxes(1, 2))[:-1]
 
-    def _interpolated(self, records: Array, start: Position, end: Array, dense: list[State]) -> jax.Array:
+    def _interpolated(self, records: Array, begin: Array, taken: _Taken) -> jax.Array:
         """Record the outputs that lie in this step. One on its end is recorded again by the next, after any pulse."""
         outputs = self.frame.outputs
-        begin = start.t[0]
+        end = taken.carry.position.t[0]
         per_length = jnp.where(end > begin, 1 / (end - begin), 0)
-        dense = jax.lax.optimization_barrier(dense)
 
         def record(slot: Array, records: Array) -> Array:
             t = take(outputs, slot)
             elapsed, fraction = (x.astype(self.plan.dtype) for x in (t - begin, (t - begin) * per_length))
-            y = start.y + elapsed * horner(dense, fraction)
+            y = taken.state_within(elapsed, fraction)
             if self.system.seen.size:
                 now = members_first({name: value[0] for name, value in self.system.coefficients(t[None, None]).items()})
                 y = jnp.concatenate([y, self.system.observe(y, Stage(t[None], t[None], now, {}, {}, {}))])
             return jax.lax.dynamic_update_index_in_dim(records, y, slot, 0)
 
+        def record_error(_: Array, records: Array) -> Array:
+            return jax.lax.dynamic_update_slice(records, taken.carry.watch.error[None], (taken.slot[0], zero, zero))
+
+        # Loops of no turns or one, because a conditional would copy the records.
+        zero = jnp.int32(0)
+        surveying = self.frame.surveying
+        records = jax.lax.fori_loop(zero, surveying.astype(jnp.int32), record_error, records)
         first = jnp.sum(outputs < begin)
         last = jnp.sum(outputs <= end)
-        return jax.lax.fori_loop(first, jnp.where(self.frame.surveying, first, last), record, records)
+        return jax.lax.fori_loop(first, jnp.where(surveying, first, last), record, records)
 
     def _scanned(self, start: _Carry, steps: int) -> tuple[_Carry, Array]:
         """A scan, for differentiation. Long runs are cut into about sqrt(steps) chunks that reverse mode recomputes."""
@@ -141,7 +148,8 @@ class GridLoop(Stepping):
         lags = sum(4 * (panels + plan.cuts) if panels else 1 for panels in plan.panels)
         lookups = len(self.stepper.stage_times) * lags * self.memory.width * self.system.members
         if 8 * steps * (4 * start.position.y.size + 2 * lookups) <= _STORED_BYTES:
-            carry, records = jax.lax.scan(step, start, jnp.arange(steps, dtype=jnp.int32))
+            numbers = jnp.arange(steps, dtype=jnp.int32)
+            carry, records = as_one_function(lambda start: jax.lax.scan(step, start, numbers), start)
         else:
             length = math.isqrt(steps - 1) + 1
             numbers = jnp.arange(math.ceil(steps / length) * length, dtype=jnp.int32).reshape(-1, length)

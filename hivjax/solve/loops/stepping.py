@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.layout import each_member, members_first, settle
+from hivjax.numerics.compiling.hints import settle
+from hivjax.numerics.layout import each_member, members_first
 from hivjax.solve.ages import cohorts
 from hivjax.solve.equations.system import Stage, System
 from hivjax.solve.grid import JUST_AFTER, take

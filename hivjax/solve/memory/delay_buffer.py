@@ -14,7 +14,8 @@ from hivjax.model.kernels import Delay, Kernel, Points
 from hivjax.model.structure.timing import is_zero
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.layout import Rows, each_member, members_first, members_last, settle
+from hivjax.numerics.compiling.hints import settle
+from hivjax.numerics.layout import Rows, each_member, members_first, members_last
 from hivjax.solve.grid import take
 from hivjax.solve.memory.base import Fetched, Memory, Recalled
 from hivjax.solve.plan import Frame, Plan

@@ -61,6 +61,10 @@ class Stepper(ABC):
     def interpolant(self, problem: Problem, step: Step, rows: RowChoice, degree: int) -> list[State]:
         """q0, q1, ... in y(t + s) = y + s (q0 + q1 theta + ...), where theta = s / h. There are `degree` of them."""
 
+    def state_within(self, y: State, step: Step, elapsed: Array, theta: Array) -> State:
+        """The interpolant of a step from `y`, at a time that all members share. Only the shared grid asks for it."""
+        raise NotImplementedError
+
 
 def combine(weights: Sequence[float], terms: Sequence[Array]) -> Array:
     """The weighted sum, as plain additions: these fuse into one loop where a matrix product would not."""

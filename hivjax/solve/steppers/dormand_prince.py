@@ -6,8 +6,9 @@ Stage i takes the slope k_i = f(t + c_i h, y + h sum_j a_ij k_j). The last stage
 
 import numpy as np
 
-from hivjax.numerics.layout import settle
-from hivjax.solve.steppers.base import Problem, RowChoice, State, Step, Stepper, combine
+from hivjax.numerics.arrays import Array
+from hivjax.numerics.compiling.hints import settle
+from hivjax.solve.steppers.base import Problem, RowChoice, State, Step, Stepper, combine, horner
 
 _STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
 _COUPLING = (
@@ -63,6 +64,11 @@ class DormandPrince(Stepper):
         interior = settle([rows(self._interior_slope(problem, step, stage)) for stage in _INTERIOR])
         known = [slopes[0], *interior, slopes[-1], combine(_COUPLING[-1], slopes)]
         return [slopes[0], *(combine(weights, known) for weights in _QUINTIC[1:])]
+
+    def state_within(self, y: State, step: Step, elapsed: Array, theta: Array) -> State:
+        """The polynomial is evaluated for each slope's weight, which spares computing its coefficients as arrays."""
+        weighted = [(powers, slope) for powers, slope in zip(zip(*_DENSE), step.stages) if any(powers)]
+        return sum((elapsed * horner(powers, theta) * slope for powers, slope in weighted), y)
 
     def _interior_slope(self, problem: Problem, step: Step, stage: int) -> State:
         weights = _STAGE_TIMES[stage] ** np.arange(1, 5) @ np.array(_DENSE)

@@ -16,7 +16,8 @@ from jaxtyping import Bool, Float
 
 from hivjax.numerics import lu
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.layout import members_first, settle
+from hivjax.numerics.compiling.hints import settle
+from hivjax.numerics.layout import members_first
 from hivjax.solve.steppers.base import Problem, RowChoice, State, Step, Stepper, combine
 from hivjax.solve.switches.powers import is_infinite_slope
 

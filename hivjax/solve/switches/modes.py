@@ -17,7 +17,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import Bool, Float
 
 from hivjax.numerics.arrays import Array
-from hivjax.runtime.program import Operation, Program, trace
+from hivjax.numerics.vectorising.program import Operation, Program, trace
 from hivjax.solve.switches import age_steps
 from hivjax.solve.switches.powers import power
 
@@ -57,7 +57,7 @@ class Readings(NamedTuple):
 class Findings(NamedTuple):
     """What a program holds that needs more than a plain call."""
 
-    switches: bool
+    switches: int
     rewrites: bool  # a power that can be steep at zero, or a step in age
     hidden: str  # where there is a jump that cannot be located; empty if there is none
     steps_in_age: bool
@@ -79,7 +79,7 @@ def run(
     result = jax.tree.unflatten(structure, interpreter.evaluate())
     columns = zip(*interpreter.readings) if interpreter.readings else [()] * len(Readings._fields)
     readings = Readings(*(jnp.concatenate([jnp.zeros(0), *column]) for column in columns))
-    found = Findings(bool(interpreter.readings), interpreter.rewrites, interpreter.hidden, bool(interpreter.shares))
+    found = Findings(len(readings.modes), interpreter.rewrites, interpreter.hidden, bool(interpreter.shares))
     return result, readings, found
 
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import cast
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from hivjax.numerics.arrays import Array
@@ -22,6 +25,12 @@ class Operation:
     equation: JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+
+    @cached_property
+    def signature(self) -> Hashable:
+        """What operations have in common that do the same to operands of the same types."""
+        dtypes = tuple(cast(ShapedArray, atom.aval).dtype for atom in self.equation.invars)
+        return self.equation.primitive, dtypes, tuple(sorted(self.equation.params.items()))
 
     def apply(self, *operands: Array) -> list[Array]:
         primitive = self.equation.primitive

@@ -1,13 +1,12 @@
-"""`jax.vmap` with the members kept on the last axis throughout, for functions of small arrays.
+"""`jax.vmap` of one operation on whole arrays, with the members kept on the last axis.
 
-`vmap` moves the members to the front, so the innermost loop runs over a few stages or groups, and each small sum or
-matrix product becomes a kernel of its own. With the members last, every operation is a loop over whole vectors, and
-short sums can be written out so that XLA fuses them.
+`vmap` moves the members to the front, so the innermost loop would run over a few stages or groups. With the members
+last, every operation is a loop over whole vectors, and short sums can be written out so that XLA fuses them.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,12 @@ from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn
 
 from hivjax.numerics.arrays import Array
-from hivjax.runtime.program import Operation, trace
-
-Result = TypeVar("Result")
+from hivjax.numerics.vectorising.program import Operation
 
 _LONGEST_WRITTEN_OUT = 8  # terms of a sum; a longer one is faster as a product of matrices
-_ELEMENTWISE = frozenset(
-    "abs add add_any and ceil convert_element_type copy cos div eq exp expm1 floor ge gt integer_pow le log log1p "
-    "logistic lt max min mul ne neg not or pow select_n sign sin sqrt square sub tanh".split()
+ELEMENTWISE = frozenset(
+    "abs add add_any and ceil convert_element_type cos div eq exp expm1 floor ge gt integer_pow is_finite le log log1p "
+    "logistic lt max min mul ne neg not or pow select_n settle sign sin sqrt square stop_gradient sub tanh".split()
 )
 
 
@@ -33,26 +30,16 @@ class _Value(NamedTuple):
     varies: bool  # whether it has a last axis of members
 
 
-def over_last_axis(function: Callable[..., Result], *args: object) -> Result:
-    """Apply a function of one member to all. Every array's last axis is of members, or of length one if shared."""
-    leaves, structure = jax.tree.flatten(args)
-    inputs = [_Value(leaf, True) if leaf.shape[-1] > 1 else _Value(leaf[..., 0], False) for leaf in leaves]
-    single = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves])
-    program, result = trace(function, *single)
-    known = dict(enumerate(inputs)) | {number: _Value(array, False) for number, array in program.constants.items()}
-    for operation in program.operations:
-        known.update(zip(operation.outputs, _apply(operation, [known[number] for number in operation.inputs])))
-    return jax.tree.unflatten(result, [_with_members(known[number]) for number in program.outputs])
-
-
-def _apply(operation: Operation, inputs: list[_Value]) -> list[_Value]:
+def apply(operation: Operation, operands: list[Array]) -> list[Array]:
+    """Every operand and result has a last axis of members, or of length one if they share it."""
+    inputs = [_Value(array, True) if array.shape[-1] > 1 else _Value(array[..., 0], False) for array in operands]
     arrays = [value.array for value in inputs]
     if not any(value.varies for value in inputs):
-        return [_Value(array, False) for array in operation.apply(*arrays)]
+        return [jnp.asarray(array)[..., None] for array in operation.apply(*arrays)]
     if (array := _by_rule(operation.equation, inputs)) is not None:
-        return [_Value(array, True)]
+        return [array]
     axes = [value.array.ndim - 1 if value.varies else None for value in inputs]
-    return [_Value(array, True) for array in jax.vmap(operation.apply, axes, -1)(*arrays)]
+    return jax.vmap(operation.apply, axes, -1)(*arrays)
 
 
 def _by_rule(equation: JaxprEqn, inputs: list[_Value]) -> Array | None:
@@ -64,7 +51,7 @@ def _by_rule(equation: JaxprEqn, inputs: list[_Value]) -> Array | None:
         return None
     members = next(value.array.shape[-1] for value in inputs if value.varies)
     shape = (*result.shape, members)
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return equation.primitive.bind(*(jnp.broadcast_to(_with_members(value), shape) for value in inputs), **options)
     if name == "squeeze" or (name == "reshape" and options["dimensions"] is None):
         return first.reshape(shape)
