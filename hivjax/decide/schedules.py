@@ -19,7 +19,8 @@ from hivjax.numerics.arrays import Array, as_numbers
 from hivjax.numerics.optimise import Point
 from hivjax.runtime.jacobians import with_slopes
 from hivjax.runtime.progress import Progress
-from hivjax.runtime.tiles import Tiling, over_members
+from hivjax.runtime.tiles import over_members
+from hivjax.runtime.tiling import Tiling
 from hivjax.sensitivity.quantities import Options, quantity
 from hivjax.solve.simulate import simulate
 

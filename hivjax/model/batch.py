@@ -13,6 +13,7 @@ from hivjax.model.coefficients.forms import Sinusoid
 from hivjax.model.spec import Spec
 from hivjax.model.values import Value, constants, evaluate
 from hivjax.numerics.arrays import Array, Numbers, Values, as_numbers, concrete, is_traced
+from hivjax.numerics.compiling.devices import on_host
 
 Tree = TypeVar("Tree")
 
@@ -60,7 +61,7 @@ class Batch:
 
     def each(self, function: Callable[[Values], Array]) -> np.ndarray:
         """A small function of one member's concrete values, for all members, even while JAX is tracing."""
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), on_host():
             if not self.varying:
                 return np.asarray(function(self.values))[None]
             axes = {name: 0 if name in self.varying else None for name in self.values}

@@ -1,4 +1,4 @@
-"""The threads that tiles run on, one for each core."""
+"""The threads that tiles run on."""
 
 import contextlib
 import os
@@ -7,10 +7,13 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from hivjax.runtime.settings import Settings
+
+Result = TypeVar("Result")
 
 _limiting = threading.Lock()
 
@@ -21,7 +24,8 @@ def cores() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="hivjax")
+    """Two threads for each core, so that its next tile is waiting while the last one's results are copied."""
+    return ThreadPoolExecutor(2 * cores(), thread_name_prefix="hivjax")
 
 
 @cache
@@ -46,3 +50,10 @@ def on_all_cores(work: Callable[[int], None], tasks: Sequence[int]) -> Iterator[
         endings = _pool().map(work_as_caller, tasks)
         assert isinstance(endings, Generator)
         yield stack.enter_context(contextlib.closing(endings))
+
+
+def side_by_side(calls: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The calls' results. None of them may use these threads itself."""
+    results: dict[int, Result] = {}
+    with on_all_cores(lambda index: results.update({index: calls[index]()}), range(len(calls))) as finished:
+        return [results[index] for index, _ in enumerate(finished)]

@@ -7,57 +7,42 @@ all share it. Its results have the members on their last axis.
 import math
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from functools import cache, lru_cache, partial
-from typing import NamedTuple, TypeAlias, TypeVar, cast
+from functools import lru_cache, partial
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hivjax.errors import InputError
 from hivjax.model.batch import Batch
 from hivjax.numerics.arrays import Array, Values, is_traced
-from hivjax.numerics.compiling import code_space
+from hivjax.numerics.compiling import code_space, devices
 from hivjax.numerics.compiling.compiler import compile_tuned
 from hivjax.numerics.compiling.forks import claim_process
-from hivjax.numerics.layout import bucket, each_member, members_first, members_last
+from hivjax.numerics.layout import each_member, members_first, members_last
 from hivjax.runtime.memory import require_memory
 from hivjax.runtime.packing import Packing
 from hivjax.runtime.progress import Progress
 from hivjax.runtime.settings import Settings
 from hivjax.runtime.threads import cores, on_all_cores
+from hivjax.runtime.tiling import FEW_MEMBERS, Tiling
 
 Static = TypeVar("Static", bound=Hashable)  # compiled in
 Shared = TypeVar("Shared")  # arrays that all members share
 Result = TypeVar("Result")
 TileFunction: TypeAlias = Callable[[Static, Values, Shared], Result]
 
-_ACCELERATOR_WIDTH = 1024  # a GPU wants this many times the members that fit a CPU's cache
-_TILES_PER_CALL = 8  # enough to make the cost of a call small
-_CALL_BYTES = 2**21  # results larger than this take longer to copy than a call costs
+_MEMORY_SHARE = 0.8  # of an accelerator's memory that one tile may take
 _MEMBERS = "members"
 _SPLITS = (PartitionSpec(None, _MEMBERS), PartitionSpec(), PartitionSpec())  # of the three packed arrays
 
 
-@cache
 def _mesh() -> Mesh | None:
-    return Mesh(np.array(jax.devices()), (_MEMBERS,)) if jax.device_count() > 1 else None
-
-
-class Tiling(NamedTuple):
-    width: int  # members that one device steps together
-    per_call: int  # tiles that one compiled call can take, since each call costs time under Python's lock
-    long_loops: bool = False  # whether the kernel's time goes to loops over strata, and is worth a slower compilation
-
-    @classmethod
-    def of(cls, members: int, fits_cache: int, bytes_per_member: int = 0) -> "Tiling":
-        """Sizes come from a short list, to limit compilations."""
-        per_device = math.ceil(members / jax.device_count())
-        if jax.default_backend() != "cpu":
-            return cls(min(bucket(per_device, 1, 4), fits_cache * _ACCELERATOR_WIDTH), 1)
-        width = min(bucket(per_device, 1, 8), fits_cache)
-        small = width * bytes_per_member * _TILES_PER_CALL <= _CALL_BYTES
-        return cls(width, _TILES_PER_CALL if small and members > 2 * width and _mesh() is None else 1)
+    """All devices, unless there is only one or one has been chosen."""
+    is_spread = jax.device_count() > 1 and Settings.current().default_device is None
+    return Mesh(np.array(jax.devices()), (_MEMBERS,)) if is_spread else None
 
 
 def _sharded(function: Callable[..., Result], mesh: Mesh, split: PartitionSpec) -> Callable[..., Result]:
@@ -85,7 +70,6 @@ def _compiled(
     mesh: Mesh | None,
     width: int,
     tiles: int,
-    long_loops: bool,
     settings: Settings,
 ) -> jax.stages.Compiled:
     """`settings` are those in force. They only keep code that was compiled under others from being used."""
@@ -106,13 +90,13 @@ def _compiled(
         if tiles == 1:
             return jax.tree.map(lambda leaf: leaf[None], one(rows[0], floats, integers))
         shapes = jax.eval_shape(one, rows[0], floats, integers)
-        empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
+        empty = jax.tree.map(lambda leaf: jax.lax.empty((len(rows), *leaf.shape), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, integers[0], fill, empty)
 
     if mesh is None:
         rows, *common = packing.shapes(width)
         stacked = jax.ShapeDtypeStruct((tiles, *rows.shape), rows.dtype)
-        return compile_tuned(jax.jit(call_for_tiles).lower(stacked, *common), long_loops)
+        return compile_tuned(jax.jit(call_for_tiles).lower(stacked, *common))
     inputs = tuple(NamedSharding(mesh, spec) for spec in _SPLITS)
     sharded = _sharded(call, mesh, _SPLITS[0])
     jitted = jax.jit(
@@ -143,18 +127,41 @@ def run_tiles(
 ) -> Result:
     """The kernel's results for concrete values, as NumPy arrays."""
     claim_process()
+    with devices.on_host() if batch.size <= FEW_MEMBERS else nullcontext():
+        return _run_tiles(kernel, static, batch, shared, tiling, progress)
+
+
+def _run_tiles(
+    kernel: TileFunction[Static, Shared, Result],
+    static: Static,
+    batch: Batch,
+    shared: Shared,
+    tiling: Tiling,
+    progress: Progress | None,
+) -> Result:
     mesh = _mesh() if batch.varying else None
-    width = 1 if not batch.varying else tiling.width * (mesh.size if mesh else 1)
+    device_count = mesh.size if mesh else 1
+    accelerator = devices.accelerator()
+    threaded = mesh is None and accelerator is None
+    tiles = tiling.per_call if threaded else 1
     packing, (rows, floats, integers) = Packing.of(batch, shared)
-    threaded = mesh is None and jax.default_backend() == "cpu"
-    tiles = tiling.per_call
-    call = _compiled(kernel, static, packing, mesh, width, tiles, tiling.long_loops, Settings.current())
+
+    def compiled(width: int) -> jax.stages.Compiled:
+        return _compiled(kernel, static, packing, mesh, width * device_count, tiles, Settings.current())
+
+    width = tiling.width if batch.varying else 1
+    if accelerator is not None:
+        width = tiling.width_on(accelerator, math.ceil(batch.size / device_count))
+        width = _narrowed_to_fit(compiled, width, _MEMORY_SHARE * accelerator.memory)
+    call = compiled(width)
+    width *= device_count
     shapes, structure = jax.tree.flatten(call.out_info)
     require_memory(sum(math.prod(s.shape[1:-1]) * s.dtype.itemsize for s in shapes) * batch.size)
     count = math.ceil(batch.size / width)
     rows = np.concatenate([rows, np.repeat(rows[:, -1:], (count + tiles) * width - batch.size, axis=1)], axis=1)
     rows = np.ascontiguousarray(rows.reshape(len(rows), count + tiles, width).swapaxes(0, 1))
-    results = [np.empty((*s.shape[1:-1], count, width), s.dtype) for s in shapes]
+    # An odd count, since rows that are a power of two apart compete for the same lines of the cache.
+    results = [np.empty((*s.shape[1:-1], count | 1, width), s.dtype) for s in shapes]
     per_call = min(tiles, math.ceil(count / cores()))
 
     def work(first: int) -> None:
@@ -174,24 +181,47 @@ def run_tiles(
         for first, _ in zip(starts, finished):
             if progress:
                 progress(min((first + per_call) * width, batch.size), batch.size)
-    return jax.tree.unflatten(structure, [r.reshape(*r.shape[:-2], count * width)[..., : batch.size] for r in results])
+    return jax.tree.unflatten(
+        structure, [r.reshape(*r.shape[:-2], (count | 1) * width)[..., : batch.size] for r in results]
+    )
+
+
+def _narrowed_to_fit(compiled: Callable[[int], jax.stages.Compiled], width: int, memory: float) -> int:
+    """Only the compiler knows how much memory a kernel needs, above all for its derivatives."""
+    while usage := compiled(width).memory_analysis():
+        needed = usage.argument_size_in_bytes + usage.temp_size_in_bytes + usage.output_size_in_bytes
+        if needed <= memory:
+            break
+        if width == 1:
+            raise InputError(
+                f"One member needs {needed / 1e9:.3g} GB, and the device has room for {memory / 1e9:.3g} GB. "
+                "Ask for fewer times or outputs, or run it on the CPU."
+            )
+        width = max(1, width // 2 ** math.ceil(math.log2(needed / memory)))
+    return width
 
 
 def trace_tiles(
-    kernel: TileFunction[Static, Shared, Result], static: Static, batch: Batch, shared: Shared, tile: int
+    kernel: TileFunction[Static, Shared, Result], static: Static, batch: Batch, shared: Shared, tiling: Tiling
 ) -> Result:
     """The kernel's results as JAX operations, for use under `jit`, `grad` and `vmap`."""
     claim_process()
     varying = {name: batch.values[name] for name in batch.varying}
     fixed = {name: value for name, value in batch.values.items() if name not in varying}
-    return _traced(kernel, static, tile, _mesh() if batch.size > 1 else None, varying, fixed, shared)
+    mesh = _mesh() if batch.size > 1 else None
+    tile = tiling.width
+    most_untiled = 2 * tile
+    if accelerator := devices.accelerator():
+        tile = most_untiled = tiling.width_on(accelerator, math.ceil(batch.size / (mesh.size if mesh else 1)))
+    return _traced(kernel, static, tile, most_untiled, mesh, varying, fixed, shared)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _traced(
     kernel: TileFunction[Static, Shared, Result],
     static: Static,
     tile: int,
+    most_untiled: int,
     mesh: Mesh | None,
     varying: Values,
     fixed: Values,
@@ -205,7 +235,7 @@ def _traced(
             return kernel(static, {**values, **{name: value[None] for name, value in fixed.items()}}, shared)
 
         size = max((len(value) for value in varying.values()), default=1)
-        if size <= 2 * tile:
+        if size <= most_untiled:
             return one(varying)
         tiles = {name: v.reshape(-1, tile, *v.shape[1:]) for name, v in padded(varying, tile).items()}
         stacked = jax.lax.map(jax.checkpoint(one, prevent_cse=False), tiles)
@@ -238,7 +268,7 @@ def over_members(
 ) -> Result:
     """The kernel's results with a leading axis of members, by the tuned path unless something is being traced."""
     if batch.traced or is_traced(shared):
-        return members_first(trace_tiles(kernel, static, batch, shared, tiling.width))
+        return members_first(trace_tiles(kernel, static, batch, shared, tiling))
     return jax.tree.map(lambda r: np.moveaxis(r, -1, 0), run_tiles(kernel, static, batch, shared, tiling, progress))
 
 

@@ -16,7 +16,8 @@ from hivjax.numerics.arrays import Array, Numbers, concrete, is_traced
 from hivjax.numerics.layout import Rows
 from hivjax.runtime.jacobians import with_slopes
 from hivjax.runtime.progress import Progress
-from hivjax.runtime.tiles import Tiling, over_members
+from hivjax.runtime.tiles import over_members
+from hivjax.runtime.tiling import Tiling
 from hivjax.sensitivity.quantities import Of, Options, Program, Quantity, quantity
 from hivjax.solve.switches.powers import is_infinite_slope
 

@@ -113,3 +113,9 @@ class Locator(NamedTuple):
 def take(array: Array, index: Array) -> Array:
     """`array[index]` along the first axis, for indices that are not negative. Past the end it gives the last."""
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def take_own(table: Float[Array, "#members entries"], index: Int[Array, " #members"]) -> Array:
+    """`take` from each member's own row, or from the one that they share."""
+    members, entries = table.shape
+    return take(table.ravel(), entries * np.arange(members, dtype=np.int32) + jnp.minimum(index, entries - 1))

@@ -75,6 +75,7 @@ class Frame(NamedTuple):
     locator: Locator | None
     ages: Float[Array, " ages"]
     surveying: Bool[Array, ""]  # record the error estimate instead of the state
+    may_leave: Bool[Array, ""]  # whether a tile may end without its slowest members, which are then run again
     outputs: Float[Array, " outputs"]  # their times, if they are interpolated
     discrete_step: Float[Array, ""]
     begins_step: Bool[Array, " capacity"]  # for each node, whether a step of the map starts there; empty if no map
@@ -160,6 +161,7 @@ def prepare(
         locator=locator,
         ages=request.ages,
         surveying=np.array(False),
+        may_leave=np.array(False),
         outputs=request.outputs if request.interpolates else np.zeros(0),
         discrete_step=np.array(step or 0.0),
         begins_step=begins_step,

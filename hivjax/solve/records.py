@@ -12,7 +12,7 @@ from hivjax.numerics.layout import Rows
 TOTAL = "cumulative_"
 
 # Why a run with steps of its own did not end as it should.
-FINISHED, SLID, TOO_MANY_EVENTS, OUT_OF_STEPS, OUT_OF_MEMORY, REBOUNDED = range(6)
+FINISHED, SLID, TOO_MANY_EVENTS, OUT_OF_STEPS, OUT_OF_MEMORY, REBOUNDED, LEFT_BEHIND = range(7)
 
 
 class Run(NamedTuple):

@@ -14,15 +14,19 @@ from hivjax.model.batch import Batch
 from hivjax.model.kernels import Window
 from hivjax.model.values import constants, evaluate
 from hivjax.numerics.arrays import Array, Values
+from hivjax.numerics.compiling.hints import NEEDS_HINTS
 from hivjax.numerics.layout import each_member
 from hivjax.runtime.progress import Progress
-from hivjax.runtime.tiles import Tiling, run_tiles, trace_tiles
-from hivjax.solve.grid import NO_SPAN, StepDensity, map_nodes
+from hivjax.runtime.threads import side_by_side
+from hivjax.runtime.tiles import run_tiles, trace_tiles
+from hivjax.runtime.tiling import FEW_MEMBERS, Tiling
+from hivjax.solve.equations.system import is_vectorised
+from hivjax.solve.grid import NO_SPAN, StepDensity, halved, map_nodes
 from hivjax.solve.loops.integrate import integrate
 from hivjax.solve.memory.delay_buffer import buffer_width
 from hivjax.solve.memory.extents import Reach
 from hivjax.solve.plan import Frame, Plan, prepare
-from hivjax.solve.records import SLID, Run
+from hivjax.solve.records import LEFT_BEHIND, SLID, Run
 from hivjax.solve.request import Control, Request
 
 MOST_STEPS = 20_000_000
@@ -46,7 +50,7 @@ def fits_cache(request: Request) -> int:
     if any(isinstance(k, Window) and not r.running_step for k, r in zip(spec.kernels, request.reach.kernels)):
         return _QUADRATURE_TILE
     rows = sum(map(math.prod, spec.shapes.values()))
-    if any(spec.shapes.values()):
+    if is_vectorised(spec):
         return _power_of_two(_STRATIFIED_NUMBERS // rows, least=_VECTOR_TILE if rows <= _STRATIFIED_NUMBERS else 1)
     return _power_of_two(_CACHED_NUMBERS // rows, least=1)
 
@@ -90,9 +94,7 @@ class Runner:
 
     @classmethod
     def of(cls, request: Request, batch: Batch) -> "Runner":
-        tiling = Tiling.of(batch.size, fits_cache(request), request.bytes_per_member)
-        has_strata = any(request.spec.shapes.values())
-        return cls(request, tiling._replace(long_loops=has_strata and tiling.width >= _VECTOR_TILE))
+        return cls(request, Tiling.of(batch.size, fits_cache(request), request.bytes_per_member))
 
     def under(self, control: Control) -> "Runner":
         return replace(self, request=replace(self.request, control=control))
@@ -101,7 +103,17 @@ class Runner:
         self, batch: Batch, nodes: Float[np.ndarray, " nodes"], refinement: int = 1, progress: Progress | None = None
     ) -> Run:
         plan, frame = prepare(self.request, nodes, batch.varying, differentiable=False, refinement=refinement)
-        return run_tiles(integrate, plan, batch, frame, self.tiling, progress)
+        may_leave = plan.adaptive and batch.size > FEW_MEMBERS
+        run = run_tiles(integrate, plan, batch, frame._replace(may_leave=np.array(may_leave)), self.tiling, progress)
+        if may_leave and (slow := np.flatnonzero(run.ending == LEFT_BEHIND)).size:
+            run.put(slow, self.run(batch.take(slow), nodes, refinement))
+        return run
+
+    def run_with_halved(self, batch: Batch, nodes: Float[np.ndarray, " nodes"]) -> list[Run]:
+        """A run, and one on steps half as long."""
+        runs = [partial(self.run, batch, nodes), partial(self.run, batch, halved(nodes), refinement=2)]
+        uses_one_core = batch.size <= self.tiling.width and jax.device_count() == 1
+        return side_by_side(runs) if uses_one_core else [run() for run in runs]
 
     def survey(
         self, batch: Batch, nodes: Float[np.ndarray, " nodes"], last_nodes: Int[np.ndarray, " stretches"]
@@ -119,7 +131,7 @@ class Runner:
             name for name, v in batch.values.items() if name not in batch.varying and isinstance(v, jax.core.Tracer)
         ]
         if batch.size > 1 and shared:
-            batch = _shield(static, self.tiling.width, batch, shared, frame)
+            batch = _shield(static, self.tiling, batch, shared, frame)
             plan, frame = prepare(self.request, nodes, batch.varying, differentiable=True)
         run, valid = self._traced_tiles(plan, frame, batch, float(np.diff(nodes).max(initial=0)))
         if plan.has_switches:
@@ -132,8 +144,8 @@ class Runner:
         """A traced delay may be shorter than a step. It seldom is, so a large batch checks that at run time."""
 
         def tiles(plan: Plan) -> tuple[Run, Bool[Array, " members"]]:
-            width = _width_on_one_thread(plan, self.tiling.width)
-            return trace_tiles(integrate_checked, (plan, self.request.reach), batch, frame, width)
+            tiling = self.tiling._replace(width=_width_on_one_thread(plan, self.tiling.width))
+            return trace_tiles(integrate_checked, (plan, self.request.reach), batch, frame, tiling)
 
         if not plan.overlap or plan.adaptive or batch.size < _WORTH_TWO_PROGRAMS:
             return tiles(plan)
@@ -149,9 +161,10 @@ class Runner:
 
 def _width_on_one_thread(plan: Plan, width: int) -> int:
     """Within a user's `jit`, XLA splits a read from a large delay buffer between threads, at a loss."""
+    if not NEEDS_HINTS and not plan.adaptive:  # it does not within a loop that is one function
+        return width
     narrower = int(_UNSPLIT_BYTES // max(1, 8 * plan.buffer_rows * buffer_width(plan)))
-    is_possible = jax.default_backend() == "cpu" and narrower >= _VECTOR_TILE
-    return min(width, _power_of_two(narrower, least=1)) if is_possible else width
+    return min(width, _power_of_two(narrower, least=1)) if narrower >= _VECTOR_TILE else width
 
 
 @jax.custom_jvp
@@ -193,7 +206,7 @@ def integrate_checked(static: tuple[Plan, Reach], values: Values, frame: Frame) 
     return run._replace(records=run.records * mask[None, None], profiles=run.profiles * mask[None, None, None]), valid
 
 
-def _shield(static: tuple[Plan, Reach], tile: int, batch: Batch, shared: list[str], frame: Frame) -> Batch:
+def _shield(static: tuple[Plan, Reach], tiling: Tiling, batch: Batch, shared: list[str], frame: Frame) -> Batch:
     """Give each member its own copy of the `shared` values, with no derivative for members that overflow.
 
     Otherwise one member's NaN would reach every other through the gradient of a value that they share.
@@ -206,7 +219,7 @@ def _shield(static: tuple[Plan, Reach], tile: int, batch: Batch, shared: list[st
     @partial(copies.defjvp, symbolic_zeros=True)
     def copies_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
         frozen = Batch(jax.lax.stop_gradient(primals[0]), batch.varying)
-        run, valid = trace_tiles(integrate_checked, static, frozen, frame, tile)
+        run, valid = trace_tiles(integrate_checked, static, frozen, frame, tiling)
         finite = valid & jnp.isfinite(run.error)
         spread = copies(primals[0])
         masked = {}

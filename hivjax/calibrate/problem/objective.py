@@ -19,13 +19,13 @@ from hivjax.model.batch import Batch
 from hivjax.model.model import resolve
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.optimise import Point
-from hivjax.runtime.tiles import Tiling, over_members
+from hivjax.runtime.tiles import over_members
+from hivjax.runtime.tiling import Tiling
 from hivjax.solve.accuracy.discretisation import Discretisation
 from hivjax.solve.job import Job
 from hivjax.solve.plan import Frame
 from hivjax.solve.solution import OK
 
-_USUAL_MEMBERS = 1024  # one tiling serves every evaluation, however many members are still active
 _TANGENT_ROOM = 4  # a tile with derivatives takes this many times the cache
 _SEARCH_RTOL = 1e-4  # the optimum is checked against a tight solution afterwards
 _MOST_STEPS_TO_TUNE = 20_000  # at a start that this many cannot follow, tuning the steps may never end
@@ -113,7 +113,7 @@ class Objective:
     def scores(self, u: np.ndarray, owners: np.ndarray) -> Scores:
         """For members at the coordinates `u`, each with its data set. Derivatives are with respect to `u`."""
         scoring, frame = self._program
-        tiling = Tiling.of(_USUAL_MEMBERS, max(1, self.steps.fits_cache // _TANGENT_ROOM))
+        tiling = Tiling.for_searches(max(1, self.steps.fits_cache // _TANGENT_ROOM))
         found = over_members(scores, scoring, self._batch(u, {DATA: self.data[owners]}, {}), frame, tiling)
         slopes = self.space.slopes(u)[:, None]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -152,7 +152,7 @@ class Objective:
         """Of the first data set, with no derivatives, for big batches. It is NaN where the run fails."""
         scoring, frame = self._program
         batch = self._batch(u, {SPREADS: spreads}, {DATA: self.data[0]})
-        tiling = Tiling.of(_USUAL_MEMBERS, self.steps.fits_cache)
+        tiling = Tiling.for_searches(self.steps.fits_cache)
         return np.asarray(over_members(log_likelihoods, scoring, batch, frame, tiling))
 
     def traced_log_likelihood(self, u: Array, data: Array, spreads: Array | None = None) -> Array:

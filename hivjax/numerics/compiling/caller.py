@@ -9,7 +9,7 @@ import numpy as np
 from jax.stages import CompilerOptions
 
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.compiling import code_space
+from hivjax.numerics.compiling import code_space, devices
 from hivjax.numerics.compiling.compiler import compile_tuned
 from hivjax.numerics.compiling.forks import claim_process
 
@@ -39,7 +39,7 @@ def _program(
     # A model may close over traced values. Only its structure is asked for then, which stand-ins show as well.
     known = [np.full(c.shape, 0.7, c.dtype) if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
     lowered = jax.jit(lambda flat: jax.core.eval_jaxpr(traced.jaxpr, known, flat)).lower(vector)
-    program = compile_tuned(lowered) if is_frequent or jax.default_backend() != "cpu" else lowered.compile(_HASTY)
+    program = compile_tuned(lowered) if is_frequent or devices.platform() != "cpu" else lowered.compile(_HASTY)
     tree = jax.tree.structure(results)
     return lambda flat: jax.tree.unflatten(tree, [np.asarray(leaf) for leaf in program(flat.astype(vector.dtype))])
 
@@ -66,7 +66,7 @@ class Caller:
         if not self.eager:
             return function(static, self.values, *arrays)
         dtype = jax.dtypes.canonicalize_dtype(float)
-        program = _program(
-            function, static, self._names, self._shapes + tuple(map(np.shape, arrays)), is_frequent, dtype
-        )
-        return program(np.concatenate([self._flat, *map(np.ravel, arrays)]))
+        shapes = self._shapes + tuple(map(np.shape, arrays))
+        with devices.on_host():  # an accelerator would be waited for at each of many tiny calls
+            program = _program(function, static, self._names, shapes, is_frequent, dtype)
+            return program(np.concatenate([self._flat, *map(np.ravel, arrays)]))

@@ -5,6 +5,8 @@ from typing import cast
 import jax
 from jax.stages import CompilerOptions
 
+from hivjax.numerics.compiling import devices
+
 _CPU_OPTIONS: CompilerOptions = {"xla_cpu_prefer_vector_width": cast(str, 512)}  # JAX's type omits numbers
 # This pass hands parts of one step to other threads, which the tiles keep busy.
 _CPU_OPTIONS["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
@@ -12,11 +14,9 @@ if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # the older code generator compiles a third faster
 
 
-def compile_tuned(lowered: jax.stages.Lowered, long_loops: bool = False) -> jax.stages.Compiled:
+def compile_tuned(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """The options only tune, so any that this version of XLA refuses is left out."""
-    options = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
-    if long_loops:  # the newer code generator runs these twice as fast
-        options.pop("xla_cpu_use_fusion_emitters", None)
+    options = dict(_CPU_OPTIONS) if devices.platform() == "cpu" else {}
     while True:
         try:
             return lowered.compile(options or None)

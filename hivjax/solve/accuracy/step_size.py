@@ -14,7 +14,7 @@ from hivjax.model.batch import Batch
 from hivjax.model.structure.timing import timing_parameters
 from hivjax.numerics.arrays import Array
 from hivjax.runtime.progress import Progress
-from hivjax.solve.grid import StepDensity, halved
+from hivjax.solve.grid import StepDensity
 from hivjax.solve.records import Run, level_rows
 from hivjax.solve.request import SURVEY_SLOTS, Request
 from hivjax.solve.runner import Runner, checked_nodes
@@ -158,7 +158,7 @@ class Tuner:
         accepted = None
         rtol = self.runner.request.rtol
         for attempt in range(_MOST_TRIES):
-            tuned, worst = _measured(self.runner, pilot, density)
+            tuned, worst = _measured(self.runner, pilot, density, accepted and accepted.finer)
             factor = (worst / (_AIM * rtol)) ** (1 / self.runner.request.stepper.order)
             if worst <= rtol:
                 if not economise or factor > _SMALL_SAVING or attempt:
@@ -219,12 +219,17 @@ class Tuner:
         return density, True
 
 
-def _measured(runner: Runner, pilot: Batch, density: StepDensity) -> tuple[Tuned, float]:
-    """Compare the pilot on these steps and on halved ones. Also gives the largest calibrated error."""
+def _measured(runner: Runner, pilot: Batch, density: StepDensity, fine: Run | None) -> tuple[Tuned, float]:
+    """Compare the pilot on these steps and on halved ones, or with a `fine` run on still shorter ones.
+
+    Also gives the largest calibrated error.
+    """
     nodes = checked_nodes(runner.request, density)
     outputs = len(runner.request.outputs)
-    coarse = runner.run(pilot, nodes)
-    fine = runner.run(pilot, halved(nodes), refinement=2)
+    if fine is None:
+        coarse, fine = runner.run_with_halved(pilot, nodes)
+    else:
+        coarse = runner.run(pilot, nodes)
     levels = len(fine.peak)
     with np.errstate(invalid="ignore", over="ignore"):
         scale = np.maximum(np.abs(fine.records[:outputs, :levels]).max(0), SMALL_SHARE * fine.peak)

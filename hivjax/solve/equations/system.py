@@ -112,16 +112,17 @@ class System:
         return self._apply(self._pulse, self.rows, y, stage, fired)
 
     def _stacked_slope(self, y: State, stage: Stage) -> State:
+        y = y if self.spec.ages else settle(y)  # cohorts are many, and cheaper to compute again than to store
         stage = self._with_current_step(y, stage)
         if self._in_tables:
-            return self._stacked(self._in_tables(settle(y), members_last(stage)))
+            return self._stacked(self._in_tables(y, members_last(stage)))
         change, entries = each_member(self._slope, self.values, self.rows.split(y), stage)
         slope = self.rows.join(change, self.members, self.plan.dtype)
         for name, entry in entries.items():
             first = self.rows.spans[name].start
             newborn = slope[first : first + NODES] + entry.T.astype(slope.dtype)
             slope = jax.lax.dynamic_update_slice_in_dim(slope, settle(newborn), first, 0)
-        return slope
+        return slope if entries else settle(slope)
 
     def _stacked_readings(
         self, y: State, stage: Stage, turn: Turn | None = None
@@ -178,7 +179,7 @@ class System:
         return jnp.broadcast_to(array, (*array.shape[:-1], self.members))
 
     def _stacked(self, parts: list[Array]) -> Array:
-        return settle(jnp.concatenate(settle(list(map(self._for_each_member, parts)))))
+        return settle(jnp.concatenate(list(map(self._for_each_member, parts))))
 
     def _with_current_step(self, y: State, stage: Stage) -> Stage:
         """The stage with what the step itself has added to each running window."""

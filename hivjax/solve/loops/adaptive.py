@@ -18,7 +18,7 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import each_member
 from hivjax.solve import records
 from hivjax.solve.ages import cohorts
-from hivjax.solve.grid import take
+from hivjax.solve.grid import take, take_own
 from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Trial, Watch
 from hivjax.solve.memory.base import Fetched
 from hivjax.solve.plan import Frame, Plan
@@ -32,6 +32,8 @@ SAFETY = 0.9  # aim this far below the step that would just pass
 MIN_FACTOR = 0.2  # one estimate is not trusted to shrink the step by more
 MAX_FACTOR = 5.0  # nor to grow it by more
 CHUNK = 16  # passes between two checks of whether a differentiable run is over
+_FEW_SHARE = 1 / 8  # a tile stops waiting for this share of its members,
+_SLOW_FACTOR = 2  # once they have taken this many times its mean number of passes
 _FIRST_STEP = 1e-4  # of the span; too short a guess costs a pass or two, and too long a one may overflow
 _STRETCH = 1.05  # a step may be this much longer than proposed, to reach its target
 _SHORTEST_STEP = 16  # in rounding errors of the time; a member that needs less has blown up
@@ -100,6 +102,8 @@ class AdaptiveLoop(Stepping):
         carry, kept = self._looped(start) if self.plan.steps is None else self._scanned(start, self.plan.steps)
         ran_out = carry.running & (carry.ending == records.FINISHED)
         ending = jnp.where(ran_out, records.OUT_OF_STEPS, carry.ending)
+        if self.plan.steps is None:
+            ending = jnp.where(carry.running & (carry.passes < self.frame.steps), records.LEFT_BEHIND, ending)
         return Outcome(records=kept, y=carry.position.y, watch=carry.watch, ending=ending, steps=carry.passes)
 
     def _start(self) -> _Carry:
@@ -142,7 +146,8 @@ class AdaptiveLoop(Stepping):
         rows = self.system.levels.size + self.system.seen.size
 
         def goes_on(state: tuple[_Carry, jax.Array, jax.Array]) -> Array:
-            return state[0].running.any() & (state[1] < self.frame.steps)
+            carry, passes, _ = state
+            return carry.running.any() & (passes < self.frame.steps) & ~self._waits_for_few(carry, passes)
 
         def body(state: tuple[_Carry, jax.Array, jax.Array]) -> tuple[_Carry, jax.Array, jax.Array]:
             carry, (slot, record) = self._pass(*state[:2])
@@ -152,6 +157,12 @@ class AdaptiveLoop(Stepping):
         unreached = jnp.full((slots * members, rows), jnp.nan, self.plan.dtype)
         carry, _, kept = jax.lax.while_loop(goes_on, body, (start, jnp.int32(0), unreached))
         return carry, kept.reshape(slots, members, rows).swapaxes(1, 2)[:-1]
+
+    def _waits_for_few(self, carry: _Carry, passes: Array) -> Bool[Array, ""]:
+        """Whether the members that still run are better run again in a tile of their own."""
+        are_few = carry.running.sum() <= _FEW_SHARE * self.members
+        are_slow = passes >= _SLOW_FACTOR * carry.passes.mean()
+        return self.frame.may_leave & are_few & are_slow
 
     def _scanned(self, start: _Carry, most_passes: int) -> tuple[_Carry, Array]:
         """Reverse mode needs a bound on the passes. Chunks after the last member's end cost next to nothing."""
@@ -181,7 +192,7 @@ class AdaptiveLoop(Stepping):
         h = jnp.where(arrives, gap, jax.lax.stop_gradient(jnp.minimum(carry.proposal, gap / 2)))
         times = self.stage_times(start.t, h)
         fetched = self.memory.fetch(carry.buffer, start.integral, times, n, start.t, carry.tracker.recent)
-        due = jnp.where(arrives & target.is_break, self._own(self.pulse_at, carry.passed), breakpoints.NO_PULSE)
+        due = jnp.where(arrives & target.is_break, take_own(self.pulse_at, carry.passed), breakpoints.NO_PULSE)
         tried = self._attempt(carry, h, times, fetched, due)
 
         arrived = tried.moved & arrives & ~tried.cut
@@ -222,13 +233,10 @@ class AdaptiveLoop(Stepping):
             ending=jnp.where(rebounds & (carry.ending == records.FINISHED), records.REBOUNDED, carry.ending),
         )
 
-    def _own(self, table: Array, index: Array) -> Array:
-        return take(table[0], index) if len(table) == 1 else jax.vmap(take)(table, index)
-
     def _target(self, carry: _Carry) -> _Target:
         """The next time on which a step must end."""
         node = jnp.minimum(take(self.frame.nodes, carry.node), self.frame.span)
-        own = self._own(self.breaks, carry.passed)
+        own = take_own(self.breaks, carry.passed)
         is_break = own <= node
         t = jnp.where(is_break, own, node)
         if self.event_offsets is None:

@@ -10,19 +10,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Int
 
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.compiling.hints import as_one_function
+from hivjax.numerics.compiling import devices
+from hivjax.numerics.compiling.hints import settle
+from hivjax.numerics.compiling.one_function import as_one_function
 from hivjax.numerics.layout import members_first
 from hivjax.solve.equations.system import Stage
-from hivjax.solve.grid import take
+from hivjax.solve.grid import take, take_own
 from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Watch
 from hivjax.solve.memory.base import Fetched
 from hivjax.solve.records import FINISHED
 from hivjax.solve.steppers.base import State, Step
 from hivjax.solve.switches import breakpoints
 
+_FEW_BREAKPOINTS = 32
 _STORED_BYTES = 2**26  # reverse mode keeps every step of a tile up to about this size, and recomputes beyond it
 
 
@@ -40,6 +44,23 @@ class _Taken(NamedTuple):
     state_within: Callable[[Array, Array], State]  # by the time since the step began, and its share of the step
 
 
+def _at_own_slots(records: jax.Array, record: Array, slot: Int[Array, " members"], breakpoints: int) -> Array:
+    """The records with each member's in its own slot. Those differ by no more than the number of breakpoints."""
+
+    def scattered() -> Array:
+        return records.at[slot, :, np.arange(len(slot))].set(record.T, unique_indices=True, mode="promise_in_bounds")
+
+    def write(index: Array, records: Array) -> Array:
+        merged = jnp.where((slot == index)[None], record, jax.lax.dynamic_index_in_dim(records, index, keepdims=False))
+        return jax.lax.dynamic_update_index_in_dim(records, merged, index, 0)
+
+    def slot_by_slot() -> Array:
+        return jax.lax.fori_loop(slot.min(), slot.max() + 1, write, records)
+
+    # A scatter would keep XLA from making the whole loop one function.
+    return scattered() if breakpoints > _FEW_BREAKPOINTS or devices.platform() != "cpu" else slot_by_slot()
+
+
 class GridLoop(Stepping):
     def run(self) -> Outcome:
         position, watch = self.begin(len(self.breaks))
@@ -52,10 +73,12 @@ class GridLoop(Stepping):
         start = carry.position
         is_differentiable = self.plan.steps is not None
         end, passed, fired, slot = self._next_node(carry.passed, n)
-        h = end - start.t
+        h = settle(end - start.t)
         times = self.stage_times(start.t, h)
         fetched = self.memory.fetch(carry.buffer, start.integral, times, n)
-        advance = jax.checkpoint(self._advance, prevent_cse=False) if is_differentiable else self._advance
+        advance: Callable = self._advance
+        if is_differentiable:  # marked on its own, since the rest of a step may need a scatter in reverse mode
+            advance = partial(as_one_function, jax.checkpoint(advance, prevent_cse=False))
         y, step, entries, seen = advance(start, h, times, fetched, fired)
 
         level = self.system.level(y)
@@ -73,9 +96,9 @@ class GridLoop(Stepping):
         if self.breaks.shape[1] == 1:
             return jnp.minimum(take(frame.nodes, n), frame.span)[None], passed, passed, take(frame.slots, n)[None]
         shared = take(frame.nodes, n - passed)
-        own = jax.vmap(take)(self.breaks, passed)
+        own = take_own(self.breaks, passed)
         at_break = (own <= shared) & (own <= frame.span)
-        fired = jnp.where(at_break, jax.vmap(take)(self.pulse_at, passed), breakpoints.NO_PULSE)
+        fired = jnp.where(at_break, take_own(self.pulse_at, passed), breakpoints.NO_PULSE)
         end = jnp.where(at_break, own, jnp.minimum(shared, frame.span))
         return end, passed + at_break, fired, take(frame.slots, n - passed)
 
@@ -93,23 +116,22 @@ class GridLoop(Stepping):
     def _looped(self, start: _Carry) -> tuple[_Carry, Array]:
         """A loop whose length is a run-time number, so that trying another grid needs no new compilation."""
         members = self.system.members
-        slots = self.plan.slots + 1  # the last slot takes the steps beyond the end
+        slots = self.plan.slots + (not self.plan.interpolates)  # a last slot takes the steps beyond the end
         rows = self.system.levels.size + self.system.seen.size
-        shared = len(self.breaks) == 1
 
         def body(n: Array, state: tuple[_Carry, jax.Array]) -> tuple[_Carry, Array]:
             before, records = state
             taken = self._step(before, n)
-            if not shared:
-                index = taken.slot * members + jnp.arange(members, dtype=jnp.int32)
-                return taken.carry, records.at[index].set(taken.record.T, unique_indices=True, mode="promise_in_bounds")
+            if len(self.breaks) > 1:
+                return taken.carry, _at_own_slots(records, taken.record, taken.slot, self.breaks.shape[1])
             if self.plan.interpolates:
                 return taken.carry, self._interpolated(records, before.position.t[0], taken)
             return taken.carry, jax.lax.dynamic_update_index_in_dim(records, taken.record, taken.slot[0], 0)
 
-        empty = jnp.zeros((slots, rows, members) if shared else (slots * members, rows), self.plan.dtype)
+        is_filled = self.plan.interpolates and len(self.frame.outputs) == slots
+        empty = (jax.lax.empty if is_filled else jnp.zeros)((slots, rows, members), self.plan.dtype)
         carry, records = as_one_function(partial(jax.lax.fori_loop, 0, self.frame.steps, body), (start, empty))
-        return carry, (records if shared else records.reshape(slots, members, rows).swapaxes(1, 2))[:-1]
+        return carry, records[: self.plan.slots]
 
     def _interpolated(self, records: Array, begin: Array, taken: _Taken) -> jax.Array:
         """Record the outputs that lie in this step. One on its end is recorded again by the next, after any pulse."""
@@ -162,9 +184,9 @@ class GridLoop(Stepping):
         """From every step's record, those of the steps that end on an output."""
         nodes = jnp.searchsorted(self.frame.slots, jnp.arange(self.plan.slots), side="right") - 1
         times = jnp.asarray(self.frame.nodes)[nodes]
-        method = "compare_all" if self.breaks.shape[1] <= 32 else "scan"
+        method = "compare_all" if self.breaks.shape[1] <= _FEW_BREAKPOINTS else "scan"
         passed = jax.vmap(lambda own: jnp.searchsorted(own, times, "right", method=method), out_axes=1)(self.breaks)
-        steps = nodes[:, None] + passed
+        steps = settle(nodes[:, None] + passed)
         if len(self.breaks) == 1:
             return records[steps[:, 0]]
         return jnp.take_along_axis(records, steps[:, None], axis=0, mode="promise_in_bounds")

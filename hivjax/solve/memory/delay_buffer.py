@@ -52,6 +52,8 @@ class DelayBuffer(Memory):
         self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
         self.degree = _degree(plan)
         self.width = buffer_width(plan)
+        # In a flat buffer, each member's entries of a step then lie together, and reverse mode adds to them at once.
+        self.by_member = plan.steps is not None
 
     def empty(self, members: int) -> Array:
         """Whole rows are read when all members look back alike; otherwise single numbers, from a flat array."""
@@ -61,8 +63,9 @@ class DelayBuffer(Memory):
 
     def store(self, buffer: Array, entries: Array, step: Array) -> Array:
         row = step & self.frame.ring_mask
-        block, first = (entries[None], row) if buffer.ndim == 3 else (entries.ravel(), row * entries.size)
-        return _overwrite(buffer, block, first)
+        if buffer.ndim == 3:
+            return _overwrite(buffer, entries[None], row)
+        return _overwrite(buffer, (entries.T if self.by_member else entries).ravel(), row * entries.size)
 
     def entries(self, start: Array, length: Array, y: Array, interpolant: list[Array], integral: Array) -> Array:
         inverse = jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
@@ -194,14 +197,14 @@ class DelayBuffer(Memory):
         rounds = self.plan.buffer_rows.bit_length() - 1
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, jnp.full(times.shape, oldest, jnp.int32))
 
-    def _starts(self, buffer: Array, step: Array) -> Array:
+    def _places(self, buffer: Array, row: Array) -> Array:
+        """Where each member's first entry in a row is, in a flat buffer."""
         members = len(buffer) // (self.plan.buffer_rows * self.width)
-        first = (step & self.frame.ring_mask) * (self.width * members)
-        return (
-            jax.lax.stop_gradient(jnp.asarray(buffer))
-            .at[first + np.arange(members, dtype=np.int32)]
-            .get(mode=_UNCHECKED)
-        )
+        return row * (self.width * members) + np.arange(members, dtype=np.int32) * (self.width if self.by_member else 1)
+
+    def _starts(self, buffer: Array, step: Array) -> Array:
+        places = self._places(buffer, step & self.frame.ring_mask)
+        return jax.lax.stop_gradient(jnp.asarray(buffer)).at[places].get(mode=_UNCHECKED)
 
     def _reader(self, buffer: Array, times: Array, step: Array, now: Array | None) -> tuple[Column, Array]:
         """A reader of the finished steps that hold `times`, and whether a time is later than all of them."""
@@ -212,16 +215,16 @@ class DelayBuffer(Memory):
         if buffer.ndim == 3:
             entries = jnp.moveaxis(take(buffer, row[..., 0]), 2, 0)
             return lambda first, count: entries[first : first + count], unfinished
-        members = len(buffer) // (self.plan.buffer_rows * self.width)
-        start = settle(row * (self.width * members) + np.arange(members, dtype=np.int32)[None, None])
+        start = settle(self._places(buffer, row))
+        if self.by_member:
+            windows = jax.lax.GatherDimensionNumbers((start.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
+            read = jax.lax.gather(buffer, start[..., None], windows, (self.width,), mode=_UNCHECKED)
+            blocks = jnp.moveaxis(read, -1, 0)
+            return lambda first, count: blocks[first : first + count], unfinished
 
         def column(first: int, count: int) -> Array:
-            offsets = np.arange(first, first + count, dtype=np.int32)[:, None, None, None] * members
-
-            def read(buffer: Array, start: Array) -> Array:
-                return jnp.asarray(buffer).at[start[None] + offsets].get(mode=_UNCHECKED, wrap_negative_indices=False)
-
-            return jax.checkpoint(read, prevent_cse=False)(buffer, start)  # keeps one index for all columns
+            offsets = np.arange(first, first + count, dtype=np.int32)[:, None, None, None] * start.shape[-1]
+            return jnp.asarray(buffer).at[start[None] + offsets].get(mode=_UNCHECKED, wrap_negative_indices=False)
 
         return column, unfinished
 
