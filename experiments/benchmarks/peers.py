@@ -58,6 +58,10 @@ def diffrax_member(load: Workload, method: str = "Tsit5", **options):
     return one
 
 
+def second_compartment(solution):
+    return solution[1] if isinstance(solution, tuple) else solution[:, 1]
+
+
 def diffrax_solver(load: Workload, method: str = "Tsit5"):
     one = diffrax_member(load, method, max_steps=10**6, throw=False)
     solve = jax.jit(jax.vmap(one, (0, None)))

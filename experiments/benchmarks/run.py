@@ -22,6 +22,8 @@ import epp_fit
 import jax
 import numpy as np
 import peers
+import stratified
+import taylor
 import workloads
 from peers import best_time
 
@@ -53,26 +55,28 @@ def best_step(load) -> float:
 def in_fresh_process(code: str) -> dict:
     """Run `code`, which sets `result`, and add the process's peak memory."""
     script = (
-        "import json, re, time, hivjax as hj, jax, numpy as np, workloads\n" + code + "\n"
+        "import json, re, time, hivjax as hj, jax, numpy as np, stratified, workloads\n" + code + "\n"
         "result['gb'] = int(re.search(r'VmHWM:\\s*(\\d+)', "
         "open('/proc/self/status').read())[1]) / 1e6\nprint(json.dumps(result))"
     )
     return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=HERE, text=True).splitlines()[-1])
 
 
-def against(name: str, make_peer, rounds: int = 3) -> None:
+def against(name: str, *make_peers, rounds: int = 3) -> None:
     load = workload(name)
     error = load.error_of(simulate(load, rtol=load.target))
-    peer = make_peer(load)
-    ours, theirs = side_by_side(lambda: simulate(load, rtol=load.target), peer["run"], rounds=rounds)
-    theirs *= load.members / peer["members"]
-    setting = peer["setting"] + f" (timed on {peer['members']} members)" * (peer["members"] < load.members)
-    row(f"{load.members} {name}", ours, error, setting, theirs, peer["error"], f"{theirs / ours:.1f}x")
+    tuned = [make_peer(load) for make_peer in make_peers]
+    runs = [peer["run"] for peer in tuned]
+    ours, *others = side_by_side(lambda: simulate(load, rtol=load.target), *runs, rounds=rounds)
+    for peer, theirs in zip(tuned, others):
+        theirs *= load.members / peer["members"]
+        setting = peer["setting"] + f" (timed on {peer['members']} members)" * (peer["members"] < load.members)
+        row(f"{load.members} {name}", ours, error, setting, theirs, peer["error"], f"{theirs / ours:.2f}x")
 
 
 def solvers() -> None:
     row("workload", "hivjax (s)", "its error", "peer", "peer (s)", "its error", "ratio")
-    against("sica", peers.diffrax_peer, rounds=6)
+    against("sica", taylor.heyoka_peer, peers.diffrax_peer, rounds=6)
     against("vertical_delay", peers.jitcdde_peer)
     against("staged_vertical", peers.jitcdde_peer)
 
@@ -82,12 +86,17 @@ def ages() -> None:
 
 
 def strata() -> None:
-    against("stratified_72", peers.diffrax_peer)
-    against("stratified_300", peers.diffrax_peer, rounds=2)
+    for name in ("cascade_72", "staged_72"):
+        against(name, taylor.heyoka_peer, peers.diffrax_peer, rounds=5)
+
+
+def many_strata() -> None:
+    for name in ("cascade_306", "staged_300"):
+        against(name, taylor.heyoka_peer, peers.diffrax_peer, rounds=2)
 
 
 def outputs() -> None:
-    against("sica_2000_outputs", peers.diffrax_peer, rounds=2)
+    against("sica_2000_outputs", taylor.heyoka_peer, peers.diffrax_peer, rounds=2)
 
 
 def stiff() -> None:
@@ -95,21 +104,26 @@ def stiff() -> None:
 
 
 def one_gradient() -> None:
+    for name in ("sica", "cascade_72"):
+        gradient_of(workload(name))
+
+
+def gradient_of(load) -> None:
     """Of a sum of squares over a trajectory, for all of one member's parameters, as a sampler asks for it."""
-    load = workload("sica")
+    second = list(load.model.compartments)[1]
     point = {name: values[0] for name, values in load.params.items()}
-    exact = np.array([workloads.sica_gradient(load.member(0), load.times, name) for name in point])
+    exact = np.array([workloads.exact_gradient(load, name) for name in point])
 
     def error(gradient) -> float:
         found = gradient(point)
         return float(np.abs([found[name] * point[name] for name in point] - exact).max() / np.abs(exact).max())
 
     def ours(dt):
-        return jax.jit(jax.grad(lambda p: (hj.simulate(load.model, p, load.times, dt=dt)["I"] ** 2).sum()))
+        return jax.jit(jax.grad(lambda p: (hj.simulate(load.model, p, load.times, dt=dt)[second] ** 2).sum()))
 
     def theirs(rtol):
         solve = peers.diffrax_member(load, max_steps=256)
-        return jax.jit(jax.grad(lambda p: (solve(p, rtol)[:, 1] ** 2).sum()))
+        return jax.jit(jax.grad(lambda p: (peers.second_compartment(solve(p, rtol)) ** 2).sum()))
 
     ours = functools.cache(ours)
     theirs = functools.cache(theirs)
@@ -121,17 +135,17 @@ def one_gradient() -> None:
 
     mine, peer = (total / 100 for total in side_by_side(hundred_calls(ours(dt)), hundred_calls(theirs(rtol))))
     setting = f"diffrax Tsit5, rtol {rtol:g}"
-    row(f"one sica gradient, dt {dt:.3g}", mine, our_error, setting, peer, their_error, f"{peer / mine:.1f}x")
+    row(f"one {load.name} gradient, dt {dt:.3g}", mine, our_error, setting, peer, their_error, f"{peer / mine:.1f}x")
 
 
 def files() -> None:
     row("a model file", "time (s)", "the same in Python (s)", "ratio")
-    for name in ("sica", "vertical_delay", "stratified_72", "stratified_300"):
+    for name in ("sica", "vertical_delay", "staged_72", "staged_300"):
         load = workload(name)
-        if name.startswith("stratified"):
-            models = load.model, workloads.stratified_python(len(load.member(0)["mixing"]))
+        if name.startswith("staged"):
+            models = load.model, stratified.staged_python(len(load.member(0)["mixing"]))
         else:
-            models = workloads.from_text(hj.model_text(load.model)), load.model
+            models = stratified.from_text(hj.model_text(load.model)), load.model
         runs = [functools.partial(simulate, load, model, rtol=load.target) for model in models]
         # The difference is smaller than the noise in a best time, so this is the median over pairs of calls.
         from_file, python = np.transpose([[timeit.timeit(run, number=1) for run in runs] for _ in range(22)][1:])
@@ -173,7 +187,7 @@ def first_calls() -> None:
         )
         row(name + " (16 members)" * (name == "pulse_art"), found["s"])
     row("first call", "time (s)", "diffrax's (s)", "ratio")
-    for name in ("stratified_72", "stratified_300"):
+    for name in ("cascade_72", "staged_72", "cascade_306", "staged_300"):
         start = f"import diffrax, peers; load = workloads.build({name!r}); hj.simulate; t = time.perf_counter()\n"
         calls = (
             "hj.simulate(load.model, load.params, load.times, rtol=load.target)",
@@ -185,6 +199,28 @@ def first_calls() -> None:
         row(name, ours, theirs, ours / theirs)
 
 
+def sizes() -> None:
+    """How the first call grows with the model. Times are of the processor, since compilation uses both cores."""
+    row("first call", "small", "CPU (s)", "large", "CPU (s)", "peak memory (GB)", "ratio")
+    simulation = "hj.simulate(model, times=np.arange(51.0))"
+    for label, model, call, small, large in (
+        ("simulate a chain", "from_text(stratified.chain_text({}))", simulation, 30, 300),
+        ("simulate districts", "from_text(stratified.districts_text({}))", simulation, 30, 300),
+        ("r0 of a chain", "from_text(stratified.chain_text({}))", "hj.r0(model)", 50, 500),
+        ("r0 of groups that mix with neighbours", "staged_file({} // 6, dense=False)", "hj.r0(model)", 200, 2000),
+        ("r0 of groups that all mix", "cascade_python({} // 9)", "hj.r0(model)", 200, 2000),
+        ("r0 at the limit", "staged_file({} // 6, dense=False)", "hj.r0(model)", 2000, 20_000),
+    ):
+        first, second = (
+            in_fresh_process(
+                f"model = stratified.{model.format(states)}; hj.simulate, hj.r0; t = time.process_time()\n"
+                f"{call}; result = {{'s': time.process_time() - t}}"
+            )
+            for states in (small, large)
+        )
+        row(label, small, first["s"], large, second["s"], second["gb"], second["s"] / first["s"])
+
+
 def growth() -> None:
     row("strata that mix with their neighbours", "time (s)", "peak memory (GB)")
     for label, groups, members, times in (
@@ -194,8 +230,8 @@ def growth() -> None:
         ("10x outputs", 12, 1024, 510),
     ):
         found = in_fresh_process(
-            f"from peers import best_time; model = workloads.stratified_file({groups}, dense=False)\n"
-            f"sets, times = workloads.around(model, workloads.RATES, 0.25, {members}), np.linspace(0, 50, {times})\n"
+            f"from peers import best_time; model = stratified.staged_file({groups}, dense=False)\n"
+            f"sets, times = workloads.around(model, stratified.KINDS['staged'].varied, 0.25, {members}), np.linspace(0, 50, {times})\n"
             "result = {'s': best_time(lambda: hj.simulate(model, sets, times, rtol=1e-5), 4, least=3)}"
         )
         row(label, found["s"], found["gb"])
@@ -203,7 +239,7 @@ def growth() -> None:
 
 def waits(prevalence: Path | None) -> None:
     row("command", "time (s)", "release 0.1.0 (s)", "ratio")
-    lines = [(["analyze", "staged_vertical"], True), (["models"], True)]
+    lines = [(["analyze", "staged_vertical"], True), (["analyze", "vaccine"], True), (["models"], True)]
     if prevalence is not None:
         every = [str(prevalence.resolve()), "--observe", "prevalence_percent", "--location", "all", "--until", "2030"]
         lines.append((["fit", "national", *every], False))
@@ -350,8 +386,8 @@ def main() -> None:
     parser.add_argument("--recent", type=Path, help="the same indicator, release 2023")
     parser.add_argument("--pjnz", type=Path, help="demo_mwi2019_central.PJNZ, from mrc-ide/naomi")
     options = parser.parse_args()
-    against_peers = solvers, ages, strata, outputs, stiff, one_gradient
-    costs = files, overheads, first_calls, growth, scaling, thresholds, sobol, precision
+    against_peers = solvers, ages, strata, many_strata, outputs, stiff, one_gradient
+    costs = files, overheads, first_calls, sizes, growth, scaling, thresholds, sobol, precision
     parts = {part.__name__: part for part in (*against_peers, *costs)}
     parts["fits"] = functools.partial(fits, options.prevalence)
     parts["waits"] = functools.partial(waits, options.recent)

@@ -1,7 +1,6 @@
 """heyoka, a Taylor integrator with a SIMD batch mode, at its best: `fast_math`, all cores, and its best settings."""
 
 import copy
-import functools
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 
@@ -45,7 +44,7 @@ def heyoka_solver(load: Workload, tolerance: float, width: int, compact: bool):
     return run
 
 
-def heyoka_peer(load: Workload, unrolled_too: bool = False) -> dict:
+def heyoka_peer(load: Workload) -> dict:
     import heyoka
 
     lanes = heyoka.recommended_simd_size()
@@ -54,13 +53,13 @@ def heyoka_peer(load: Workload, unrolled_too: bool = False) -> dict:
         [1e-3, 3e-4, *TOLERANCES], lambda tol: load.error(heyoka_solver(load, tol, lanes, True)(checked)), load.target
     )
     states = len(workloads.flattened(*workloads.equations(load))[1])
-    modes = (True, False) if unrolled_too or states <= LARGEST_UNROLLED else (True,)
-    solver = functools.cache(functools.partial(heyoka_solver, load, tolerance))
+    modes = (True, False) if states <= LARGEST_UNROLLED else (True,)
     settings = itertools.product([lanes * n for n in (1, 2, 4, 8)], modes)
-    timed = {setting: best_time(solver(*setting), 5, 2.0) for setting in settings}
-    print(tolerance, timed)
+    runs = {setting: heyoka_solver(load, tolerance, *setting) for setting in settings}
+    rounds = [{setting: best_time(run, 3, 1.0, least=1) for setting, run in runs.items()} for _ in range(2)]
+    timed = {setting: min(times[setting] for times in rounds) for setting in runs}
     width, compact = min(timed, key=timed.get)
-    run = solver(width, compact)
+    run = runs[width, compact]
     return {
         "setting": f"heyoka, tol {tolerance:g}, batches of {width}" + ", compact" * compact,
         "error": load.error(run()),

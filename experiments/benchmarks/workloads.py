@@ -1,7 +1,6 @@
 """The ensembles that are timed, and tight solutions of them by SciPy, written apart from hivjax."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -31,11 +30,13 @@ class Workload:
         defaults = {name: parameter.value for name, parameter in self.model.parameters.items()}
         return defaults | {name: float(values[index]) for name, values in self.params.items()}
 
+    def solve_exactly(self, p: dict) -> np.ndarray:
+        return EXACT[self.name](p, self.times) if self.name in EXACT else exact_stratified(self, p, self.times)
+
     def error(self, result: np.ndarray) -> float:
         """The largest error over the checked members, relative to each compartment's peak."""
         if self.exact is None:
-            exact = EXACT.get(self.name) or partial(exact_stratified, self)
-            self.exact = np.array([exact(self.member(i), self.times) for i in range(CHECKED)])
+            self.exact = np.array([self.solve_exactly(self.member(i)) for i in range(CHECKED)])
         worst = np.max(np.abs(result[:CHECKED] - self.exact) / np.abs(self.exact).max(axis=1, keepdims=True))
         return float(worst) if np.isfinite(worst) else np.inf
 
@@ -191,9 +192,12 @@ def exact_sica(p, times):
     return solve_ivp(lambda t, y: sica_slope(y, p), (0, times[-1]), [100, 10, 5, 2], **TIGHT).sol(times).T
 
 
-def sica_gradient(p, times, name):
-    """Of the sum of squares of I, with respect to the logarithm of one parameter, by central differences."""
-    up, down = ((exact_sica(p | {name: p[name] * np.exp(step)}, times)[:, 1] ** 2).sum() for step in (1e-4, -1e-4))
+def exact_gradient(load: Workload, name: str) -> float:
+    """Of the first member's sum of squares of its second compartment, by the logarithm of one parameter."""
+    p = load.member(0)
+    first, second = (np.size(part) for part in equations(load)[1][:2])
+    solutions = (load.solve_exactly(p | {name: p[name] * np.exp(step)}) for step in (1e-4, -1e-4))
+    up, down = ((solution[:, first : first + second] ** 2).sum() for solution in solutions)
     return (up - down) / 2e-4
 
 
