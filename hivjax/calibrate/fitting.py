@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from hivjax.calibrate.likelihoods.base import Likelihood
@@ -41,6 +42,7 @@ def fit(
     t0: Moment | None = None,
     dt: float | None = None,
     method: str = "auto",
+    dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Fit:
     """Estimate parameters by maximum likelihood, or by the posterior mode when there are priors.
@@ -64,6 +66,7 @@ def fit(
         t0: the time of the initial state. With dated data it is a decimal year or a date, whatever the model's unit.
         dt: the step to search with. It is checked at the optimum, and refined there if it matters.
         method: the stepper, as in `simulate`. With "euler", `dt` is the model's own step and is never refined.
+        dtype: "float32" runs the many starts in that precision, for GPUs. The best few go on in full precision.
         progress: called with the work done and the work planned.
 
     >>> model = hj.load_model("sica")
@@ -77,7 +80,7 @@ def fit(
     (links,) = timed.data_sets
     problem = posed(model, timed, free, start, bounds, priors, dt=dt, method=method, seed=seed)
     problem.check_data(links)
-    (optimum,) = Search(problem, [links], Effort.of(starts, optimizer, steps, progress)).run()
+    (optimum,) = Search(problem, [links], Effort.of(starts, optimizer, steps, progress, dtype)).run()
     if isinstance(optimum, str):
         raise InputError(f"The fit failed: {optimum}")
     result = assessed(Fit, optimum, links)

@@ -150,9 +150,16 @@ def _solve_programme(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         active = np.union1d(active, near)
 
 
+def _solve_programmes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a whole tile, in one call from the device."""
+    return np.vectorize(_solve_programme, signature="(rows,weights)->(weights),(rows)")(np.asarray(rows))
+
+
 def _programme(rows: Array) -> tuple[Array, Array]:
     shapes = jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), jax.ShapeDtypeStruct(rows.shape[:1], rows.dtype)
-    weights, duals = jax.pure_callback(_solve_programme, shapes, jax.lax.stop_gradient(rows), vmap_method="sequential")
+    weights, duals = jax.pure_callback(
+        _solve_programmes, shapes, jax.lax.stop_gradient(rows), vmap_method="expand_dims"
+    )
     return without_derivative(weights, rows), duals
 
 

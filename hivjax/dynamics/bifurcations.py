@@ -13,10 +13,11 @@ from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability import invasion
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.stability.spectra import spectrum
-from hivjax.dynamics.states import require_concrete, require_steady, totals_of
+from hivjax.dynamics.states import require_concrete, require_steady
 from hivjax.dynamics.steady import continuation, search, steady_states
 from hivjax.dynamics.steady.continuation import OSCILLATING, Branch, Continuation
 from hivjax.dynamics.steady.relaxation import Found
+from hivjax.dynamics.steady.steady_states import totals_of
 from hivjax.dynamics.thresholds import r0
 from hivjax.errors import InputError, warn
 from hivjax.model.model import Model, Params, resolve

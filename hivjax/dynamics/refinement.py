@@ -17,8 +17,11 @@ from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.facts import structure_of
 from hivjax.numerics.arrays import Array, Values, as_numbers, concrete, is_traced, namespace
+from hivjax.numerics.compiling.devices import accelerator
 from hivjax.numerics.linear import constant
+from hivjax.runtime.memory import has_room_for
 from hivjax.runtime.tiles import map_members
+from hivjax.runtime.tiling import FEW_MEMBERS
 from hivjax.solve.memory import extents
 
 Calculation = Callable[[Resolution, Values, Array], tuple[Array, Array]]  # one member's result and its Outcome
@@ -27,7 +30,11 @@ _AGREEMENT = 1e-5  # between two levels; the finer one, which is returned, is mu
 _NEAR_ZERO = 1e-3  # results below this, such as growth rates at the threshold, need only agree as well as it does
 _MOST_PERIODS_BACK = 64
 _CACHE_NUMBERS = 2**15  # the matrices of this many numbers fit a core's cache
+_MOST_UNKNOWNS = 12_000  # each of the many dense solves then takes some tens of seconds
+_MATRICES_HELD = 12  # at once
+_BRIEF_SEARCH = 48  # iterations, within which most members' searches end
 _MOST_RETRIES = 64  # members whose batched search gave up, and that are searched again one by one
+_GAVE_UP = (Outcome.SEARCH_FAILED, Outcome.NO_DISEASE_FREE_STATE, Outcome.UNRESOLVED)
 
 
 @dataclass(frozen=True)
@@ -37,15 +44,21 @@ class Discretised:
     resolution: Resolution
     frozen_at: Array
 
+    def __post_init__(self) -> None:
+        finest = self.resolution if self.resolution.is_exact else self.resolution.finer()
+        unknowns = finest.unknowns
+        size = _MATRICES_HELD * 8 * unknowns**2
+        if unknowns > _MOST_UNKNOWNS or not has_room_for(size):
+            raise InputError(
+                f"The analysis of {finest.spec.name!r} needs dense matrices of {unknowns:,} unknowns (its states, at "
+                f"each of the times in a period), or about {size / 1e9:.3g} GB. The limit is {_MOST_UNKNOWNS:,}, or "
+                "the machine's memory. Use fewer states, or freeze a periodic model with at=TIME."
+            )
+
     @classmethod
     def of(cls, spec: Spec, batch: Batch, at: ArrayLike | None = None) -> "Discretised":
         if at is not None:
-            time = as_numbers("at", at)
-            if time.ndim:
-                raise InputError("`at` must be one time. For many, use hj.effective_r.")
-            if spec.events or any(pulse.every is not None for pulse in spec.pulses.values()):
-                warn("With the coefficients frozen at one time, the pulses are left out.")
-            return cls.frozen(spec, batch, time)
+            return cls.frozen(spec, batch, freezing_time(spec, at))
         periodicity.require_steady_or_periodic(spec)
         if periodicity.is_steady(spec):
             return cls.frozen(spec, batch, np.asarray(spec.start))
@@ -91,6 +104,16 @@ class Discretised:
             value, code = checked((calculation, replace(self.resolution, eager=True)), batch.values, self.frozen_at)
         return np.array(value)[None], np.array(code)[None]
 
+    def _slowest_apart(self, calculation: Calculation, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """An accelerator's wide tile gives up early on its longest searches, which then run in a narrow one."""
+        is_wide = batch.size > FEW_MEMBERS and accelerator() is not None
+        first = replace(self, resolution=replace(self.resolution, most_iterations=_BRIEF_SEARCH)) if is_wide else self
+        values, outcomes = map(np.array, first._run(calculation, batch))
+        slow = np.flatnonzero(np.isin(outcomes, _GAVE_UP))
+        if is_wide and slow.size:
+            values[slow], outcomes[slow] = self._run(calculation, batch.take(slow))
+        return values, outcomes
+
     def settled(self, calculation: Calculation, batch: Batch) -> "Discretised":
         """The level that suits the nominal values, for a run that cannot adapt."""
         spec = self.resolution.spec
@@ -108,7 +131,7 @@ class Discretised:
         """Each member's result (NaN if it has none) and outcome."""
         if batch.traced or is_traced(self.frozen_at):
             return self.settled(calculation, batch)._run(calculation, batch)
-        values, outcomes = map(np.array, self._run(calculation, batch))
+        values, outcomes = self._slowest_apart(calculation, batch)
         again = np.flatnonzero(outcomes == Outcome.UNRESOLVED)
         if again.size and self.can_refine:
             values[again], outcomes[again] = self.finer().calculate(calculation, batch.take(again))
@@ -116,6 +139,15 @@ class Discretised:
             for member in np.flatnonzero(outcomes == Outcome.SEARCH_FAILED)[:_MOST_RETRIES].tolist():
                 (values[member],), (outcomes[member],) = self.calculate(calculation, batch.take(member))
         return values, outcomes
+
+
+def freezing_time(spec: Spec, at: ArrayLike) -> Array:
+    time = as_numbers("at", at)
+    if time.ndim:
+        raise InputError("`at` must be one time. For many, use hj.effective_r.")
+    if spec.events or any(pulse.every is not None for pulse in spec.pulses.values()):
+        warn("With the coefficients frozen at one time, the pulses are left out.")
+    return time
 
 
 def _with_steps(resolution: Resolution, periods: np.ndarray | None) -> Resolution:

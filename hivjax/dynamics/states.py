@@ -8,12 +8,12 @@ from hivjax.dynamics.discretise.collocation import ORBIT_POINTS, Collocation
 from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.outcomes import Outcome, outcome, report, require_infection
 from hivjax.dynamics.refinement import Discretised, agree
-from hivjax.dynamics.stability import spectra
+from hivjax.dynamics.stability import large, spectra
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.steady import search, steady_states
 from hivjax.dynamics.steady.relaxation import Found, Status
-from hivjax.dynamics.steady.steady_states import growth_of
+from hivjax.dynamics.steady.steady_states import growth_of, totals_of
 from hivjax.errors import InputError, NoEquilibriumError, require_count, warn
 from hivjax.model.batch import Batch
 from hivjax.model.model import Model, Params, resolve
@@ -21,7 +21,6 @@ from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.reduced import named_totals
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.linear import constant
 
 
 @dataclass(frozen=True)
@@ -71,31 +70,6 @@ class Equilibrium:
         return f"Equilibrium({'endemic' if self.endemic else 'disease-free'}, {stability}: {sizes}{growth})"
 
 
-def _with_counters(system: Collocation, state: Found) -> Array:
-    """The rows, with a counter infinite if it keeps rising, and otherwise at its initial value."""
-    xp = system.xp
-    x = state.x
-    if system.counted.all():
-        return x
-    rows = np.flatnonzero(~system.counted)
-    rising = system.mean(system.linearise(x, state.growth, rows).slopes.value.sum(1))
-    rising = constant(xp.where(xp.abs(rising) > 1e-25 * xp.abs(x).max(), rising, 0))
-    rising = rising[np.maximum(np.cumsum(~system.counted) - 1, 0)]
-    return xp.where(system.counted, x, xp.where(rising == 0, system.initial, xp.where(rising > 0, np.inf, -np.inf)))
-
-
-def totals_of(system: Collocation, state: Found, over_time: bool = True) -> Array:
-    """Compartments on the last axis: after an axis of times for a periodic state, or else their means."""
-    xp = system.xp
-    sums = system.reduced.sum_matrix
-    is_orbit = system.resolution.periodic and over_time
-    x = system.sampled(state.x) if is_orbit else system.mean_state(state.x)
-    x = xp.where(xp.abs(x) < 1e-60 * xp.abs(x).max(), 0, x)  # without the trace of infection
-    if system.counted.all():
-        return x @ sums.T
-    return xp.where(sums @ system.counted > 0, x @ sums.T, _with_counters(system, state)[0, sums.argmax(1)])
-
-
 def prevalence_of(system: Collocation, state: Found) -> Array:
     x = system.mean_state(state.x)
     return (x * system.infected).sum() / (x * system.counted).sum()
@@ -140,7 +114,8 @@ def disease_free(model: Model, params: Params | None = None, *, at: float | None
     """
     require_infection(model)
     spec, batch = resolve(model, params)
-    totals, outcomes = Discretised.of(spec, batch, at).calculate(_disease_free, batch)
+    sparse = large.calculate(spec, batch, at, [large.Large.disease_free])
+    totals, outcomes = sparse[0] if sparse else Discretised.of(spec, batch, at).calculate(_disease_free, batch)
     report("the disease-free state", spec, batch, outcomes)
     return named_totals(spec, batch.unbatch(totals))
 

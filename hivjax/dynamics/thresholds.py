@@ -1,6 +1,6 @@
 """R0, the growth rate, and the quantities and conditions that a catalogue model's paper gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,19 +11,23 @@ from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.outcomes import Outcome, report, require_infection
 from hivjax.dynamics.published import has_theory, published, published_names, warn_of_assumptions
 from hivjax.dynamics.refinement import Calculation, Discretised
-from hivjax.dynamics.stability import invasion, strains
+from hivjax.dynamics.stability import invasion, large, strains
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.states import endemic_prevalence, require_concrete
 from hivjax.errors import NoThresholdError, require_known
 from hivjax.model.batch import Batch
 from hivjax.model.model import Model, Params, resolve
+from hivjax.model.spec import Spec
+from hivjax.model.structure.facts import Structure, structure_of
 from hivjax.model.values import Names, constants
 from hivjax.numerics.arrays import Array, Values, as_numbers
 from hivjax.solve.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Named = tuple[str, tuple[Array, Array]]  # a threshold, with its values and outcomes
 
 EXACT: dict[str, Calculation] = {
     "R0": invasion.r0,
@@ -34,22 +38,34 @@ EXACT: dict[str, Calculation] = {
 }
 
 
-def usual_names(problem: Discretised) -> tuple[str, ...]:
-    of_growth = ("R0_prevalence", "population_growth") if problem.resolution.structure.scale_free else ()
+def usual_names(structure: Structure) -> tuple[str, ...]:
+    of_growth = ("R0_prevalence", "population_growth") if structure.scale_free else ()
     return ("R0", "growth_rate", *of_growth)
 
 
 def _exact(model: Model, params: Params | None, at: float | None, names: Sequence[str] | None) -> dict[str, Array]:
     require_infection(model)
     spec, batch = resolve(model, params)
-    problem = Discretised.of(spec, batch, at)
     found = {}
-    for name in usual_names(problem) if names is None else names:
-        values, outcomes = problem.calculate(EXACT[name], batch)
+    for name, (values, outcomes) in _by_sparse_matrices(spec, batch, at, names) or _by_dense(spec, batch, at, names):
         report("the growth rate" if name == "growth_rate" else name, spec, batch, outcomes)
         found[name] = batch.unbatch(values)
-    warn_of_history(problem, batch)
     return found
+
+
+def _by_sparse_matrices(spec: Spec, batch: Batch, at: float | None, names: Sequence[str] | None) -> list[Named] | None:
+    if not large.applies(spec, batch, at) or not set(names or ()) <= set(large.THRESHOLDS):
+        return None
+    names = names or usual_names(structure_of(spec, batch, with_conserved=False))
+    results = large.calculate(spec, batch, at, [large.THRESHOLDS[name] for name in names])
+    return results and list(zip(names, results))
+
+
+def _by_dense(spec: Spec, batch: Batch, at: float | None, names: Sequence[str] | None) -> Iterator[Named]:
+    problem = Discretised.of(spec, batch, at)
+    for name in names or usual_names(problem.resolution.structure):
+        yield name, problem.calculate(EXACT[name], batch)
+    warn_of_history(problem, batch)
 
 
 def r0(model: Model, params: Params | None = None, *, at: float | None = None) -> Array:

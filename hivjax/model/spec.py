@@ -38,6 +38,7 @@ class Route(NamedTuple):
     new_infection: bool
     placement: Placement | None = None
     hiv_death: bool | None = None
+    shape: tuple[int, ...] = ()  # of its rate
 
     def flow(self, rate: Array) -> Flow:
         return Flow(
@@ -300,7 +301,9 @@ class Spec:
         def record(t: Array, state: Values, values: Values, past: Values) -> None:
             for name, flow in self.rates(t, state, self.values_at(t, values), past).items():
                 self._check_flow(name, flow)
-                found[name] = Route(flow.source, flow.target, flow.new_infection, flow.placement, flow.hiv_death)
+                found[name] = Route(
+                    flow.source, flow.target, flow.new_infection, flow.placement, flow.hiv_death, jnp.shape(flow.rate)
+                )
 
         jax.eval_shape(record, *self.probe())
         return found

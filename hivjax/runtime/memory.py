@@ -23,8 +23,12 @@ def _limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+def has_room_for(size: float) -> bool:
+    return size <= 0.8 * _limit()
+
+
 def require_memory(size: float) -> None:
-    if size > 0.8 * _limit():
+    if not has_room_for(size):
         raise InputError(
             f"This request needs {size / 1e9:,.1f} GB, and the machine has {_limit() / 1e9:.1f} GB. Ask for fewer "
             "members, times or outputs, or use hj.summarize, which keeps only summaries or streams to disk."

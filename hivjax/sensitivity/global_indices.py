@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from hivjax.errors import InputError, require_count, require_known, warn
 from hivjax.model.batch import Batch
@@ -129,6 +130,7 @@ def prcc(
     rtol: float | None = None,
     seed: int = 0,
     method: str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> Sensitivity:
     """Partial rank correlation coefficients, as the measure "prcc", on the Latin hypercube that `sample` gives.
 
@@ -141,7 +143,7 @@ def prcc(
         ranges: the parameters to vary, as in `sample`.
         members, seed: the size of the design, and its seed.
         params: values for the parameters that are not varied.
-        times, at, dt, rtol, method: as in `derivatives`.
+        times, at, dt, rtol, method, dtype: as in `derivatives`.
 
     >>> result = hj.prcc(hj.load_model("sica"), "R0", {"beta": (0.001, 0.003), "mu": (0.01, 0.02)}, 256)
     >>> bool(result["prcc"]["beta"] > 0.9), bool(result["prcc"]["mu"] < -0.9)
@@ -151,7 +153,7 @@ def prcc(
 
     drawn = sample(ranges, require_count("members", members, len(ranges) + 4), seed=seed)
     spec, batch = _ensemble(model, params, drawn)
-    measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method))
+    measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method, dtype=dtype))
     values, sound = measured.values(batch)
     kept = _kept(sound, len(ranges) + 4)
     outputs = np.asarray(values)[kept].reshape(kept.sum(), -1)
@@ -185,6 +187,7 @@ def sobol(
     rtol: float | None = None,
     seed: int = 0,
     method: str = "auto",
+    dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Sensitivity:
     """First-order and total Sobol indices, as the measures "first" and "total", with bootstrap intervals.
@@ -199,7 +202,7 @@ def sobol(
         ranges: the parameters to vary, as in `sample`.
         members, seed: the size of the design, and its seed.
         params: values for the parameters that are not varied.
-        times, at, dt, rtol, method: as in `derivatives`.
+        times, at, dt, rtol, method, dtype: as in `derivatives`.
         progress: called with the work done and the work in all.
 
     >>> result = hj.sobol(hj.load_model("sica"), "R0", {"beta": (0.001, 0.003), "Lambda": (1.99, 2.01)}, 256)
@@ -213,7 +216,7 @@ def sobol(
     second = from_unit(ranges, points[:, count:])
     blocks = [first, second, *({**first, name: second[name]} for name in ranges)]
     spec, batch = _ensemble(model, params, {name: np.concatenate([block[name] for block in blocks]) for name in ranges})
-    measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method, ranks=False))
+    measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method, dtype=dtype, ranks=False))
     require_memory(8 * members * (count + 8) * (1 if measured.t is None else len(measured.t)))
     together = max(1, _RUNS_AT_ONCE // members)
     runs = []
@@ -271,6 +274,7 @@ def derivative_measures(
     rtol: float | None = None,
     seed: int = 0,
     method: str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> Sensitivity:
     """Means of exact derivatives over a Sobol design, with bootstrap intervals.
 
@@ -283,7 +287,7 @@ def derivative_measures(
         ranges: the parameters to vary, as in `sample`.
         members, seed: the size of the design, and its seed.
         params: values for the parameters that are not varied.
-        times, at, dt, rtol, method: as in `derivatives`.
+        times, at, dt, rtol, method, dtype: as in `derivatives`.
 
     >>> result = hj.derivative_measures(hj.load_model("sica"), "R0", {"beta": (0.001, 0.003)}, 64)
     >>> print(f"{result['dgsm']['beta']:.3f} {result['elasticity']['beta']:.3f}")
@@ -291,7 +295,7 @@ def derivative_measures(
     """
     drawn = sample(ranges, require_count("members", members, 8), design="sobol", seed=seed)
     spec, batch = _ensemble(model, params, drawn)
-    measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method))
+    measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method, dtype=dtype))
     local = slopes(spec, batch, measured, list(ranges))
     kept = _kept(local.codes == 0, 8)
 

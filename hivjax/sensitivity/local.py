@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from hivjax.errors import InputError, warn
 from hivjax.model.batch import Batch
@@ -64,7 +65,7 @@ def slopes(
         _warn_if_unsettled(rows, stacked[both], again[both], sizes[both], value[both])
         stacked = np.where(both.reshape(-1, *[1] * value.ndim), again, stacked)
     xp: ModuleType = jnp if is_traced(stacked) else np
-    exists = (codes == 0).reshape(-1, *[1] * value.ndim) & ~is_infinite_slope(stacked)
+    exists = (codes == 0).reshape(-1, *[1] * value.ndim) & ~is_infinite_slope(stacked.astype(value.dtype))
     stacked = xp.moveaxis(xp.where(exists, stacked, np.nan), 1, -1)
     derivatives = {}
     relative = {}
@@ -133,6 +134,7 @@ def derivatives(
     rtol: float | None = None,
     outputs: Sequence[str] | None = None,
     method: str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> dict[str, Array]:
     """The derivative of a quantity with respect to each parameter, for every member, on all cores.
 
@@ -145,13 +147,13 @@ def derivatives(
         wrt: the parameters; all by default. "I.initial" is an initial value, and "partners[high]" one entry.
         times, outputs: as in `simulate`, for a quantity that needs a run.
         at: the time at which to freeze the coefficients, for thresholds and equilibria.
-        dt, rtol, method: as in `simulate`. `rtol` holds for the quantity itself, however small it has become.
+        dt, rtol, method, dtype: as in `simulate`. `rtol` holds for the quantity itself, however small it has become.
 
     >>> slope = hj.derivatives(hj.load_model("vertical_delay"), "final:I", wrt=["tau"], times=[100], dt=0.25)
     >>> print(f"{slope['tau']:.2f}")
     -934.42
     """
-    return _reported(model, of, params, wrt, Options(times, at, dt, rtol, outputs, method), "derivatives")
+    return _reported(model, of, params, wrt, Options(times, at, dt, rtol, outputs, method, dtype), "derivatives")
 
 
 def elasticities(
@@ -166,13 +168,14 @@ def elasticities(
     rtol: float | None = None,
     outputs: Sequence[str] | None = None,
     method: str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> dict[str, Array]:
     """d ln(quantity) / d ln(parameter), by parameter name. It is NaN where the quantity is 0.
 
     Args:
-        model, of, params, wrt, times, at, dt, rtol, outputs, method: as in `derivatives`.
+        model, of, params, wrt, times, at, dt, rtol, outputs, method, dtype: as in `derivatives`.
 
     >>> print(f"{hj.elasticities(hj.load_model('sica'), 'R0')['mu']:.4f}")
     -1.6218
     """
-    return _reported(model, of, params, wrt, Options(times, at, dt, rtol, outputs, method), "elasticities")
+    return _reported(model, of, params, wrt, Options(times, at, dt, rtol, outputs, method, dtype), "elasticities")

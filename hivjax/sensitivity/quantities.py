@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.outcomes import report, require_infection
@@ -25,9 +26,9 @@ from hivjax.numerics.arrays import Array, Numbers, Values
 from hivjax.numerics.layout import members_last
 from hivjax.numerics.peaks import peak
 from hivjax.runtime.tiles import TileFunction, map_members, member_by_member
+from hivjax.solve import arguments
 from hivjax.solve.accuracy import policy
 from hivjax.solve.accuracy.discretisation import Discretisation, Solver
-from hivjax.solve.arguments import output_times
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.grid import map_times
 from hivjax.solve.job import Job
@@ -48,6 +49,7 @@ class Options(NamedTuple):
     rtol: float | None = None
     outputs: Sequence[str] | None = None
     method: str = "auto"
+    dtype: DTypeLike | None = None
     ranks: bool = True  # whether small values count as much as large ones, as in ranks and elasticities
 
 
@@ -91,12 +93,16 @@ def quantity(spec: Spec, batch: Batch, of: Of, options: Options) -> Quantity:
     if name and kind in _SUMMARIES:
         if kind == "final":
             return _Simulated(spec, batch, _Summary(kind, name), [name], options)
-        asked = output_times(spec, options.times, spec.start)
+        asked = arguments.output_times(spec, options.times, spec.start)
         if map_step:
             steps = map_times(spec.start, float(asked.max()), map_step)
             return _Simulated(spec, batch, _Summary(kind, name, is_map=True), [name], options._replace(times=steps))
         samples = np.linspace(spec.start, asked.max(), max(_PEAK_SAMPLES, asked.size))
         return _Peak(spec, batch, _Summary(kind, name), [name], options._replace(times=samples))
+    if arguments.precision(options.dtype) != arguments.precision(None):
+        raise InputError(
+            f"dtype={options.dtype!r} is for what a run gives. {of!r} is always computed in full precision."
+        )
     if kind == "equilibrium" and name:
         require_known("compartment", name if name in spec.initial else split(name)[0], spec.initial)
         require_steady(spec, options.at)
@@ -221,7 +227,14 @@ class _Simulated(Quantity):
         self.spec = spec
         self.summary = summary
         self.job = Job.of(
-            spec, batch, options.times, dt=options.dt, rtol=options.rtol, outputs=outputs, method=options.method
+            spec,
+            batch,
+            options.times,
+            dt=options.dt,
+            rtol=options.rtol,
+            outputs=outputs,
+            method=options.method,
+            dtype=options.dtype,
         ).keeping_small_values(pooled=not options.ranks)
         self.t = self.job.times if isinstance(summary, _Summary) and summary.kind == "trajectory" else None
 

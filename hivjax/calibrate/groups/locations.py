@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from hivjax.calibrate.fitting import links_of
@@ -87,6 +88,7 @@ def fit_locations(
     t0: Moment | None = None,
     dt: float | None = None,
     method: str = "auto",
+    dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Fits:
     """`fit` for many locations in one batch.
@@ -95,7 +97,7 @@ def fit_locations(
         model: from `load_model` or `Model`.
         data: for each location, its data as `fit` takes them. All must be observed in the same way.
         free, start, params, bounds, likelihood, streaks, priors, starts, seed, optimizer, steps, t0, dt, method,
-            progress: as in `fit`.
+            dtype, progress: as in `fit`.
 
     Returns `fits` by location, and `skipped`, which says why a location has none.
 
@@ -112,7 +114,7 @@ def fit_locations(
     sets = dict(zip(data, timed.data_sets))
     _require_one_form(timed.data_sets)
     problem = posed(model, timed, free, start, bounds, priors, dt=dt, method=method, seed=seed)
-    effort = Effort.of(starts, optimizer, steps, progress)
+    effort = Effort.of(starts, optimizer, steps, progress, dtype)
     fits = {}
     skipped = {}
     for place, links in sets.items():

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from hivjax.calibrate.problem.curves import Curves, times_read
 from hivjax.calibrate.problem.objective import Objective, Refinement
@@ -24,6 +25,7 @@ from hivjax.numerics.optimise import Point, movable
 from hivjax.runtime.memory import require_memory
 from hivjax.runtime.progress import Progress
 from hivjax.sensitivity.designs import unit_design
+from hivjax.solve import arguments
 from hivjax.solve.solution import OK, STATUS_NAMES
 
 if TYPE_CHECKING:
@@ -57,14 +59,21 @@ class Effort:
     optimizer: "optax.GradientTransformation | None" = None
     steps: int = 0
     progress: Progress | None = None
+    dtype: str | None = None  # of the runs from all starts, if it is not that of the finalists
 
     @classmethod
     def of(
-        cls, starts: int, optimizer: "optax.GradientTransformation | None", steps: int | None, progress: Progress | None
+        cls,
+        starts: int,
+        optimizer: "optax.GradientTransformation | None",
+        steps: int | None,
+        progress: Progress | None,
+        dtype: DTypeLike | None,
     ) -> "Effort":
         usual = 0 if optimizer is None else _OPTAX_STEPS
         steps = usual if steps is None else require_count("steps", steps, 0)
-        return cls(require_count("starts", starts, most=10**6), optimizer, steps, progress)
+        precision = None if arguments.precision(dtype) == arguments.precision(None) else arguments.precision(dtype)
+        return cls(require_count("starts", starts, most=10**6), optimizer, steps, progress, precision)
 
 
 class Optimum(NamedTuple):
@@ -136,13 +145,19 @@ class Search:
 
         return evaluate
 
+    def _surveying(self, objective: Objective) -> optimise.Evaluate:
+        dtype = self.effort.dtype
+        return self._counted(
+            objective if dtype is None else replace(objective, steps=objective.steps.in_precision(dtype))
+        )
+
     def _starts(self, objective: Objective) -> np.ndarray:
         walks = [walk.span for walk in objective.problem.priors.walks]
         return objective.space.starts(self.effort.starts, objective.problem.seed, walks)
 
     def _everywhere(self, objective: Objective, places: np.ndarray) -> dict[int, Optimum]:
         """Both searches, on one choice of steps."""
-        evaluate = self._counted(objective)
+        evaluate = self._surveying(objective)
         effort = self.effort
         owners = np.repeat(places, self.effort.starts)
         point = evaluate(np.tile(self._starts(objective), (len(places), 1)), owners)
@@ -171,9 +186,10 @@ class Search:
         """From equally many points for each of the data sets `places`."""
         evaluate = self._counted(objective)
         owners = np.repeat(places, len(point.loss) // len(places))
-        point = levenberg_marquardt(evaluate, point, owners, _SURVEY_STEPS)[0]
+        point = levenberg_marquardt(self._surveying(objective), point, owners, _SURVEY_STEPS)[0]
         finalists = _best(point.loss, len(places), _FINALISTS)
-        point, converged = levenberg_marquardt(evaluate, point.take(finalists), owners[finalists], _FINAL_STEPS)
+        point = point.take(finalists) if self.effort.dtype is None else evaluate(point.u[finalists], owners[finalists])
+        point, converged = levenberg_marquardt(evaluate, point, owners[finalists], _FINAL_STEPS)
         best = _best(point.loss, len(places), 1)
         found = _optima(objective, point.take(best), converged[best], places)
         for place, optimum in found.items():
@@ -196,7 +212,7 @@ class Search:
                 whole[walk.span] = True
                 trials.append(space.decades(centre, whole, singly=False))
         u = np.concatenate(trials)
-        point = self._counted(wide)(u, np.repeat(places, len(u) // len(places)))
+        point = self._surveying(wide)(u, np.repeat(places, len(u) // len(places)))
         return self._descended(wide, point.take(_best(point.loss, len(places), _WIDE_STARTS)), places)
 
     def _misses(self, optimum: Optimum) -> bool:

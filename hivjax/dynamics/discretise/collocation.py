@@ -31,7 +31,7 @@ _JUST_AFTER = 1e-9  # as a share of a map's step: a change at a step's time appl
 
 def _initial(reduced: Reduced, values: Values) -> tuple[Array, Array]:
     declared = {name: value for name, value in values.items() if not name.endswith(PER_PERSON)}
-    return reduced.initial(values), reduced.spec.in_range(declared)
+    return reduced.compactly(reduced.initial, values), reduced.spec.in_range(declared)
 
 
 class Linearisation(NamedTuple):
@@ -155,6 +155,10 @@ class Collocation:
         if self.resolution.steps:
             slopes = slopes._replace(by_state=slopes.by_state @ carried[:, None])
         return Linearisation(slopes, signals, signal_slopes)
+
+    def rates_of_change(self, x: States, rows: np.ndarray, growth: Array) -> Float[Array, "nodes 2 rows"]:
+        """By new infections, and by everything else."""
+        return self.linearise(x, growth, rows).slopes.value
 
     def blocks(self, blocks: Float[Array, "nodes rows columns"]) -> Matrix:
         """The matrix with each node's block on the diagonal, or in a periodic map at the node before."""

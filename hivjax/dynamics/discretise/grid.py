@@ -49,6 +49,7 @@ class Resolution:
     eager: bool = False  # whether the work is done in NumPy, and not traced
     step: float = 0.0  # of a map; 0 in continuous time
     steps: int = 0  # in a periodic map's period
+    most_iterations: int = 400  # of a search for a state
 
     @property
     def is_exact(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -35,7 +36,12 @@ class Slopes(NamedTuple):
     by_past: Float[Array, "nodes 2 rows signals"]
 
 
-def _parts(equations: Equations, values: Values, t: Array, x: Array, past: Array) -> Float[Array, "2 rows"]:
+def parts(equations: Equations, values: Values, t: Array, x: Array, past: Array) -> list[Float[Array, " rows"]]:
+    """The rates of change by new infections, and by everything else."""
+    return equations.reduced.compactly(partial(_parts, equations), values, t, x, past)
+
+
+def _parts(equations: Equations, values: Values, t: Array, x: Array, past: Array) -> list[Float[Array, " rows"]]:
     reduced = equations.reduced
     rest = reduced.flows(t, x, values, past)
     new = {name: rest.pop(name) for name in equations.infections}
@@ -45,7 +51,7 @@ def _parts(equations: Equations, values: Values, t: Array, x: Array, past: Array
         for name in equations.delayed_copies:
             new[name] = replace(rest[name], rate=rest[name].rate - prompt[name].rate)
             rest[name] = prompt[name]
-    return jnp.stack([reduced.change(new, x, values, False), reduced.change(rest, x, values, True)])
+    return [reduced.change(new, x, values, False), reduced.change(rest, x, values, True)]
 
 
 def _with_derivative(
@@ -76,7 +82,9 @@ def _slopes(equations: Equations, values: Values, times: Array, states: Array, p
 
     def at(now: Values, t: Array, x: Array, past: Array) -> Slopes:
         both = jnp.concatenate([x, past])
-        value, slopes = _with_derivative(lambda z: _parts(equations, now, t, z[:size], z[size:]), both, columns)
+        value, slopes = _with_derivative(
+            lambda z: jnp.stack(parts(equations, now, t, z[:size], z[size:])), both, columns
+        )
         return Slopes(value, slopes[..., : len(own)], slopes[..., len(own) :])
 
     return _over_nodes(at, equations.reduced, values, times, states, pasts)
@@ -125,7 +133,7 @@ class Pointwise:
                 self.call(function, self.equations, *(array[nodes] for array in arrays), is_frequent=is_frequent)
                 for nodes in order
             ]
-            results = [np.concatenate(parts)[:count] for parts in zip(*calls)]
+            results = [np.concatenate(pieces)[:count] for pieces in zip(*calls)]
         results[1] = results[1][..., columns]
         return results
 

@@ -17,10 +17,23 @@ from hivjax.dynamics.steady.steady_states import growth_of
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.linear import Matrix, Number, attainable, constant, perron_root, product, solve
 
+LINEAR_SLACK = 1.01  # the trace of infection may cause this many times the new infections that its slopes say
 _BESIDE = 1e-4  # how far from a removable singularity it is approached from both sides, per longest lag
 _LONGEST_LEAP = 4  # of a growth rate, per longest lag; a longer one could overflow exp(-rate * lag)
 _RATE_TOLERANCE = 1e-7
 _NONE_CAUSED = 1e-25  # per person: more than a trace of infection causes, and less than any real inflow
+
+
+def without_infection_checks(system: Collocation, base: Found, caused: Array) -> list[tuple[Array, Outcome]]:
+    """That the search for the state settled, and that the infected rows' rates of change there, `caused`, are none."""
+    xp = system.xp
+    people = constant(xp.maximum(xp.abs(base.x).max(), xp.abs(system.initial).max()))
+    negligible = max(_NONE_CAUSED, np.finfo(caused.dtype).tiny ** 0.25) * people
+    return [
+        (xp.isfinite(caused).all(), Outcome.NOT_A_NUMBER),
+        (xp.abs(caused).max() <= negligible, Outcome.INFECTED_INFLOW),
+        (base.status == Status.SETTLED, Outcome.NO_DISEASE_FREE_STATE),
+    ]
 
 
 class Invasion:
@@ -101,20 +114,8 @@ class Invasion:
 
     def base_outcome(self, *checks: tuple[Array, Outcome]) -> Array:
         """Whether the state without the infection exists."""
-        system = self.system
-        xp = self.xp
         caused = constant(self.linear.slopes.value).sum(1)
-        people = constant(xp.maximum(xp.abs(self.base.x).max(), xp.abs(system.initial).max()))
-        return outcome(
-            system,
-            (xp.isfinite(caused).all(), Outcome.NOT_A_NUMBER),
-            (
-                xp.abs(caused).max() <= max(_NONE_CAUSED, np.finfo(caused.dtype).tiny ** 0.25) * people,
-                Outcome.INFECTED_INFLOW,
-            ),
-            (self.base.status == Status.SETTLED, Outcome.NO_DISEASE_FREE_STATE),
-            *checks,
-        )
+        return outcome(self.system, *without_infection_checks(self.system, self.base, caused), *checks)
 
     def outcome(self, *checks: tuple[Array, Outcome]) -> Array:
         """Whether that state exists, and the flows can be linearised there."""
@@ -142,7 +143,7 @@ class Invasion:
         past = system.past((linear.signal_slopes * trace[:, None]).sum(2), constant(self.base.growth))
         now = (xp.abs(linear.slopes.by_state[:, 0]) * trace[:, None]).sum()
         delayed = xp.abs(linear.slopes.by_past[:, 0] * past[:, None]).sum()
-        return xp.abs(linear.slopes.value[:, 0]).sum() <= 1.01 * constant(now + delayed)
+        return xp.abs(linear.slopes.value[:, 0]).sum() <= LINEAR_SLACK * constant(now + delayed)
 
     def next_generation(self, rate: Number | None = None, boost: Array | None = None) -> tuple[Array, Array]:
         """By what new infections must be divided for the infection to grow at `rate`, and the outcome.

@@ -4,6 +4,7 @@ A Newton step is a very long implicit Euler step, so it keeps whatever the model
 the dynamics. Totals that are known to be conserved are also drawn to the values that they have at the start.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from hivjax.dynamics.discretise import history
 from hivjax.dynamics.discretise.collocation import Collocation, States
-from hivjax.numerics.arrays import Array
+from hivjax.numerics.arrays import Array, namespace
 from hivjax.numerics.linear import Matrix, Number, constant, product, solve
 
 LONGEST_STEP = 1e8  # in units of the fastest time scale. A longer one would amplify rounding in conserved totals
@@ -43,6 +44,11 @@ class Step(NamedTuple):
     fastest_rate: Array
 
 
+def fastest_rate(rate: Array) -> Array:
+    """A rate that only the trace of infection causes is no rate: steps on its scale would let the trace act."""
+    return constant(namespace(rate).where(rate > np.finfo(rate.dtype).tiny ** _NO_RATE_POWER, rate, 1))
+
+
 class Balance:
     """The equations for the rows `free`, with the others held at `held`. `start` fixes what is conserved."""
 
@@ -56,7 +62,6 @@ class Balance:
         self._held = xp.where(free, 0, held)
         self._free = free
         self._place = np.maximum(np.cumsum(free) - 1, 0)
-        self.sums = reduced.sum_matrix[:, free][reduced.sum_matrix[:, free].any(1)]
         self.has_infected = bool((system.infected & free).any())
         # The rows that must not all vanish in an endemic state.
         self.infected = system.infected[free] if system.spec.infected else np.ones(len(self.rows), bool)
@@ -71,6 +76,11 @@ class Balance:
             if self.conserved.in_transit:
                 start = start + system.call(history.still_to_come, reduced, 1.0 * free, np.zeros(len(free)))
             self._conserved_totals = self._weights @ (start * free)
+
+    @cached_property
+    def sums(self) -> Float[np.ndarray, "totals free"]:
+        sums = self.system.reduced.sum_matrix[:, self._free]
+        return sums[sums.any(1)]
 
     def whole(self, x: Array) -> States:
         return x if self._free.all() else self.xp.where(self._free, x[:, self._place], self._held)
@@ -87,7 +97,7 @@ class Balance:
     def scales(self, x: Array) -> Array:
         """What a change in each total is measured against."""
         xp = self.xp
-        infected = self.sums @ self.infected > 0
+        infected = self.totals(self.infected) > 0
         kind = xp.where(infected & (not self.system.spec.signed), xp.abs(self.number_infected(x)), self.size(x))
         kind = xp.where((kind > 0) & (not self.system.spec.signed), kind, kind + self.population)
         return xp.abs(self.totals(x)).max(0) + _NEGLIGIBLE * kind
@@ -108,8 +118,7 @@ class Balance:
             rest = rest - moving
             rest_slopes = rest_slopes - moving_slopes
             rate = rate + (system.resolution.steps or 1) / system.period
-        # A rate that only the trace of infection causes is no rate: steps on its scale would let the trace act.
-        rate = constant(xp.where(rate > np.finfo(rate.dtype).tiny ** _NO_RATE_POWER, rate, 1))
+        rate = fastest_rate(rate)
         new = new.ravel()
         rest = rest.ravel()
         by_growth = (xp.zeros(()), xp.zeros(()))

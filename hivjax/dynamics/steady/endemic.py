@@ -12,7 +12,7 @@ import numpy as np
 from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.steady import relaxation
 from hivjax.dynamics.steady.balance import LONGEST_STEP, Balance, Point
-from hivjax.dynamics.steady.relaxation import MOST_ITERATIONS, SETTLED, VANISHED, Relaxing, Status
+from hivjax.dynamics.steady.relaxation import SETTLED, VANISHED, Relaxing, Status
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.linear import attainable, solve, while_loop
 
@@ -129,7 +129,9 @@ def _any_endemic(balance: Balance) -> tuple[Point, Array]:
         has_climbed=xp.zeros((), bool),
     )
     last = while_loop(
-        lambda search: search.state.goes_on(MOST_ITERATIONS), lambda search: _advance_force(balance, search), first
+        lambda search: search.state.goes_on(system.resolution.most_iterations),
+        lambda search: _advance_force(balance, search),
+        first,
     )
     return last.state.point, last.state.status
 

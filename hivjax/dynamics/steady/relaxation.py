@@ -17,7 +17,6 @@ from hivjax.numerics.linear import Number, attainable, while_loop
 
 SETTLED = 1e-7  # the last relative change; Newton's method leaves about its square
 VANISHED = 1e-13  # the share of the population below which there is taken to be no one
-MOST_ITERATIONS = 400
 
 # A step is refused if it goes further than its linearisation can be trusted.
 _ROUNDING = 1e-12  # of a compartment's scale
@@ -128,12 +127,12 @@ def relax(
     start: Point,
     force: Number | None = None,
     follows: bool = True,
-    most: int = MOST_ITERATIONS,
+    most: int | None = None,
     first_step: float = LONGEST_STEP,
 ) -> tuple[Point, Array]:
     """The state that `start` settles to, under a fixed force of infection if one is given, and the status."""
     last = while_loop(
-        lambda state: state.goes_on(most),
+        lambda state: state.goes_on(most or balance.system.resolution.most_iterations),
         lambda state: advance(balance, state, force, follows)[0],
         Relaxing.start(start, first_step, balance.xp),
     )

@@ -16,7 +16,7 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.linear import attainable, constant
 
 _POLISHING_STEPS = 6
-_STATIONARY = 1e-11  # a population's growth rate below this share of its turnover is rounding
+STATIONARY = 1e-11  # a population's growth rate below this share of its turnover is rounding
 _TRACE_POWER = 1 / 3  # of the smallest float: the square of a trace of infection is still a number
 _SMALL_EFFECT_POWER = 0.3  # of the trace: the most that it may cause, which allows for its square and cube roots
 
@@ -67,7 +67,7 @@ def cured(system: Collocation) -> Array:
     spec = system.spec
     routes = [spec.routes[name] for name in system.structure.infections]
     sources = list(dict.fromkeys(r.source for r in routes if r.source is not None and r.source not in spec.infected))
-    totals = split(reduced.totals, reduced.sum_matrix @ system.initial)
+    totals = split(reduced.totals, reduced.summed(system.initial))
     blocks = split(reduced.rows, xp.where(system.infected, 0, system.initial))
     infected = [name for name in spec.infected if name not in system.structure.counters]
     # Groups keep their own people if every compartment starts with the axes of the groups, as I[risk, stage] does.
@@ -101,15 +101,15 @@ def trace_of_infection(system: Collocation) -> Array:
     smallness = float(np.finfo(start.dtype).tiny) ** _TRACE_POWER
     x = xp.tile(xp.where(system.infected, smallness * people, start), (system.nodes, 1))
     rows = np.flatnonzero(system.infected)
-    caused = constant(system.linearise(x, xp.zeros(()), rows).slopes.value)
+    caused = constant(system.rates_of_change(x, rows, xp.zeros(())))
     return xp.where(xp.all(xp.abs(caused) <= smallness**_SMALL_EFFECT_POWER * people), smallness * people, 0)
 
 
-def disease_free(system: Collocation) -> Found:
+def disease_free(system: Collocation, kind: type[Balance] = Balance) -> Found:
     free = system.counted & ~system.infected
 
     def pose(system: Collocation) -> Balance:
-        return Balance(system, cured(system), free, trace_of_infection(system) * system.infected)
+        return kind(system, cured(system), free, trace_of_infection(system) * system.infected)
 
     if free.any():
         return _solved(system, pose, lambda balance: relax(balance, balance.start))
@@ -144,7 +144,33 @@ def growth_of(system: Collocation, state: Found) -> Array:
         return system.xp.zeros(())
     slopes = system.linearise(state.x, state.growth, np.flatnonzero(system.counted)).slopes.by_state
     turnover = system.xp.abs(system.xp.diagonal(slopes, axis1=2, axis2=3)).max()
-    return system.xp.where(system.xp.abs(state.growth) > attainable(_STATIONARY) * turnover, state.growth, 0)
+    return system.xp.where(system.xp.abs(state.growth) > attainable(STATIONARY) * turnover, state.growth, 0)
+
+
+def _with_counters(system: Collocation, state: Found) -> Array:
+    """The rows, with a counter infinite if it keeps rising, and otherwise at its initial value."""
+    xp = system.xp
+    x = state.x
+    if system.counted.all():
+        return x
+    rows = np.flatnonzero(~system.counted)
+    rising = system.mean(system.rates_of_change(x, rows, state.growth).sum(1))
+    rising = constant(xp.where(xp.abs(rising) > 1e-25 * xp.abs(x).max(), rising, 0))
+    rising = rising[np.maximum(np.cumsum(~system.counted) - 1, 0)]
+    return xp.where(system.counted, x, xp.where(rising == 0, system.initial, xp.where(rising > 0, np.inf, -np.inf)))
+
+
+def totals_of(system: Collocation, state: Found, over_time: bool = True) -> Array:
+    """Compartments on the last axis: after an axis of times for a periodic state, or else their means."""
+    xp = system.xp
+    reduced = system.reduced
+    is_orbit = system.resolution.periodic and over_time
+    x = system.sampled(state.x) if is_orbit else system.mean_state(state.x)
+    x = xp.where(xp.abs(x) < 1e-60 * xp.abs(x).max(), 0, x)  # without the trace of infection
+    if system.counted.all():
+        return reduced.summed(x)
+    counters = _with_counters(system, state)[0, np.flatnonzero(reduced.entry)]
+    return xp.where(reduced.holding(system.counted), reduced.summed(x), counters)
 
 
 def is_endemic(system: Collocation, state: Found) -> bool:

@@ -64,7 +64,7 @@ def _thresholds(problem: Discretised, batch: Batch) -> tuple[dict[str, float], d
     """Those that exist, and the outcomes of the others."""
     numbers = {}
     missing = {}
-    for name in usual_names(problem):
+    for name in usual_names(problem.resolution.structure):
         (value,), (code,) = problem.calculate(EXACT[name], batch)
         if code == Outcome.FOUND:
             numbers[name] = float(value)

@@ -17,7 +17,7 @@ class Conserved(NamedTuple):
 
 def conserved_among(prober: Prober, present: np.ndarray) -> Conserved:
     """What is conserved while only the rows `present` hold people."""
-    totals = prober.reduced.sum_matrix[:, present].any(1)
+    totals = prober.reduced.holding(present)
     if not totals.any():
         return Conserved()
     probes = prober.many(max(totals.sum(), len(prober.callers)) + SPARE_PROBES, present)

@@ -5,15 +5,22 @@ from functools import lru_cache
 
 import numpy as np
 
+from hivjax.errors import InputError
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.structure.age_breaks import age_breaks
 from hivjax.model.structure.conserved import Conserved, conserved_among
 from hivjax.model.structure.probing import Prober, sampled_members, stand_in
-from hivjax.model.structure.reduced import AgeBreak
+from hivjax.model.structure.reduced import AgeBreak, Reduced
 from hivjax.model.structure.roles import counters_of, flow_roles
 from hivjax.model.structure.scaling import is_unchecked, keeps_its_size, signal_degrees
 from hivjax.numerics.linear import attainable
+
+MOST_DENSE_STATES = 5000  # an analysis then takes minutes and gigabytes
+_SPARSE_ANALYSES = (
+    "Beyond that, r0, growth_rate, thresholds and disease_free are given for constant or frozen rates in continuous "
+    "time, without delays, age structure or derivatives."
+)
 
 
 @dataclass(frozen=True)
@@ -46,13 +53,25 @@ class _Members:
         return isinstance(other, _Members) and self.key == other.key
 
 
-def structure_of(spec: Spec, batch: Batch) -> Structure:
+def require_few_states(spec: Spec, reason: str = _SPARSE_ANALYSES) -> None:
+    states = Reduced(spec).totals.size
+    if states > MOST_DENSE_STATES:
+        raise InputError(
+            f"{spec.name!r} has {states:,} states, and this analysis takes at most {MOST_DENSE_STATES:,}, "
+            f"because it needs dense matrices. {reason}"
+        )
+
+
+def structure_of(spec: Spec, batch: Batch, with_conserved: bool = True) -> Structure:
+    """What is conserved takes a dense matrix to find, and is wanted only by analyses that use others."""
+    if with_conserved:
+        require_few_states(spec)
     with np.errstate(all="ignore"):
-        return _structure(spec, _Members(sampled_members(spec, batch)))
+        return _structure(spec, _Members(sampled_members(spec, batch)), with_conserved)
 
 
 @lru_cache(maxsize=256)
-def _structure(spec: Spec, members: _Members) -> Structure:
+def _structure(spec: Spec, members: _Members, with_conserved: bool) -> Structure:
     prober = Prober(spec, members.values)
     random = np.random.default_rng(0)
     # Which flow copies which does not depend on a rate happening to be zero.
@@ -64,8 +83,9 @@ def _structure(spec: Spec, members: _Members) -> Structure:
     infections, delayed_copies, timed = flow_roles(generic)
     counters = counters_of(spec)
     counted = ~prober.reduced.mask(counters)
+    healthy = counted & ~prober.infected
     degrees = signal_degrees(prober) if generic.reads_the_uninfected(infections) else None
-    conserved = conserved_among(prober, counted)
+    conserved = conserved_among(prober, counted) if with_conserved else Conserved()
     scale_free = degrees is not None and not keeps_its_size(prober, counted)
     return Structure(
         infections=infections,
@@ -75,8 +95,10 @@ def _structure(spec: Spec, members: _Members) -> Structure:
         scale_free=scale_free,
         degrees=degrees if scale_free and degrees else (0.0,) * len(spec.delays),
         conserved=Conserved() if scale_free else conserved,
-        conserved_without_infection=Conserved() if scale_free else conserved_among(prober, counted & ~prober.infected),
+        conserved_without_infection=conserved_among(prober, healthy)
+        if with_conserved and not scale_free
+        else Conserved(),
         age_breaks=age_breaks(spec, nonzero),
-        unchecked=not scale_free and is_unchecked(prober, counted & ~prober.infected),
+        unchecked=not scale_free and is_unchecked(prober, healthy),
         linear=set(spec.infected) == set(spec.initial) and signal_degrees(prober) is not None,
     )

@@ -1,8 +1,9 @@
 """Flows are opaque functions, so what is true of them is read from their rates at seeded random states."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from hivjax.model.spec import Spec
 from hivjax.model.structure.reduced import Reduced
 from hivjax.numerics.arrays import Array, Values, concrete
 from hivjax.numerics.compiling.caller import Caller
+from hivjax.numerics.layout import Rows
 
 NO_PAST = 1e-30  # switches the past off, and unlike zero leaves ratios such as past.I / past.N defined
 SPARE_PROBES = 8  # beyond the unknowns of a fit, so that it cannot be exact by chance
@@ -23,29 +25,43 @@ _ANY_MOMENT = 0.37  # of the horizon; a round share might fall on a switch, or o
 
 
 class Probe(NamedTuple):
-    rates: dict[str, Array]
-    delayed: dict[str, Array]  # the part of each rate that is owed to the past
+    flows: Rows | None  # where each flow is in the next two; None in compiled code
+    all_rates: Float[Array, " flows"]
+    all_delayed: Float[Array, " flows"]  # the part of each rate that is owed to the past
     change: Float[Array, " totals"]
     delayed_change: Float[Array, " totals"]
     turnover: Float[Array, " totals"]  # the sum of the sizes of the flows in and out
     jumps: Float[Array, "pulses totals"]
     signal: Float[Array, " signals"]
 
+    def rate(self, flow: str) -> Array:
+        assert self.flows is not None
+        return self.all_rates[self.flows.spans[flow]]
+
+    def delayed(self, flow: str) -> Array:
+        assert self.flows is not None
+        return self.all_delayed[self.flows.spans[flow]]
+
 
 def _probe(reduced: Reduced, values: Values, t: Array, x: Array) -> Probe:
+    return reduced.compactly(partial(_probe_plainly, reduced), values, t, x)
+
+
+def _probe_plainly(reduced: Reduced, values: Values, t: Array, x: Array) -> Probe:
     spec = reduced.spec
     values = {**values, **spec.coefficients_at(t, values)}  # traced once, and not for each use
     signal = reduced.signal(t, x, values)
     flows = reduced.flows(t, x, values, signal)
     prompt = reduced.flows(t, x, values, NO_PAST * signal) if spec.delays else flows
-    delayed = {name: replace(f, rate=f.rate - prompt[name].rate) for name, f in flows.items()}
+    delayed = {name: replace(f, rate=f.rate - prompt[name].rate) for name, f in flows.items()} if spec.delays else {}
     gains = {f"in {n}": replace(f, source=None, rate=jnp.abs(f.rate)) for n, f in flows.items() if f.target}
     losses = {f"out {n}": replace(f, target=None, rate=-jnp.abs(f.rate)) for n, f in flows.items() if f.source}
-    totals = [reduced.sum_matrix @ reduced.change(part, x, values, False) for part in (flows, delayed, gains | losses)]
-    jumps = [reduced.sum_matrix @ (reduced.jump(pulse, t, x, values) - x) for pulse in spec.pulses.values()]
+    totals = [reduced.summed(reduced.change(part, x, values, False)) for part in (flows, delayed, gains | losses)]
+    jumps = [reduced.summed(reduced.jump(pulse, t, x, values) - x) for pulse in spec.pulses.values()]
     return Probe(
-        rates={name: jnp.ravel(flow.rate) for name, flow in flows.items()},
-        delayed={name: jnp.ravel(flow.rate) for name, flow in delayed.items()},
+        flows=None,
+        all_rates=jnp.concatenate([jnp.zeros(0), *(jnp.ravel(flow.rate) for flow in flows.values())]),
+        all_delayed=jnp.concatenate([jnp.zeros(0), *(jnp.ravel(flow.rate) for flow in delayed.values())]),
         change=totals[0],
         delayed_change=totals[1],
         turnover=totals[2],
@@ -55,7 +71,7 @@ def _probe(reduced: Reduced, values: Values, t: Array, x: Array) -> Probe:
 
 
 def _population(reduced: Reduced, values: Values) -> Array:
-    return jnp.abs(reduced.sum_matrix @ reduced.initial(values)).sum()
+    return jnp.abs(reduced.summed(reduced.compactly(reduced.initial, values))).sum()
 
 
 class Prober:
@@ -66,6 +82,10 @@ class Prober:
         self.reduced = Reduced(spec)
         self.random = np.random.default_rng(0)
         self.callers = [Caller(values, eager=True) for values in members]
+        sizes = {name: (math.prod(route.shape),) for name, route in spec.routes.items()}
+        self._flows = Rows(
+            sizes | {n: self.reduced.rows.shapes[r.source] for n, r in spec.routes.items() if r.source in spec.ages}
+        )
         self.population = float(self.callers[0](_population, self.reduced)) or 1.0
 
     def state(self, present: np.ndarray | bool = True) -> np.ndarray:
@@ -73,7 +93,7 @@ class Prober:
 
     def at(self, x: np.ndarray, member: int = 0, moment: float = _ANY_MOMENT) -> Probe:
         t = self.spec.start + moment * self.spec.horizon
-        return self.callers[member % len(self.callers)](_probe, self.reduced, t, x)
+        return self.callers[member % len(self.callers)](_probe, self.reduced, t, x)._replace(flows=self._flows)
 
     def many(self, count: int, present: np.ndarray | bool = True) -> list[Probe]:
         return [self.at(self.state(present), i, self.random.uniform()) for i in range(count)]
@@ -86,7 +106,7 @@ class Prober:
         x = self.state()
         before = self.at(x)
         after = self.at(np.where(self.infected, x, 2 * x))
-        return any((before.rates[name] != after.rates[name]).any() for name in flows)
+        return any((before.rate(name) != after.rate(name)).any() for name in flows)
 
 
 def stand_in(spec: Spec, name: str, random: np.random.Generator) -> np.ndarray:

@@ -5,10 +5,10 @@ error then depends on how smooth the rates are in age, and not on the jumps that
 rate jumps in age, each side has its own polynomial.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,12 @@ from hivjax.model.spec import Spec
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import Rows
 from hivjax.numerics.quadrature import chebyshev, interpolation, panel_rule
+from hivjax.numerics.vectorising.vectorised import over_last_axis
 
 Vector = Float[Array, " rows"]
+Result = TypeVar("Result")
 
+_FEW_FLOWS = 48  # up to this many compile about as quickly one by one
 _CROWDING = 1 / 20  # half of the nodes of the oldest piece fall in about this first part of it
 _MILD_CROWDING = 1.0  # the younger pieces end at a break, and are seldom long for their rates
 _JUST_AFTER = 1e-9  # as a share of max_age: a node on a jump reads the rate on its older side
@@ -77,7 +80,23 @@ class Reduced:
     @cached_property
     def entry(self) -> Bool[np.ndarray, " rows"]:
         """The row at which people enter each total."""
-        return np.isin(np.arange(self.rows.size), self.sum_matrix.argmax(1))
+        entry = ~self.mask(self.spec.ages)
+        entry[[self.rows.spans[name].start for name in self.spec.ages]] = True
+        return entry
+
+    def summed(self, x: Float[Array, "*lead rows"]) -> Float[Array, "*lead totals"]:
+        """As by `sum_matrix`, which a model with many states has no room for."""
+        return x @ self.sum_matrix.T if self.spec.ages else x
+
+    def holding(self, rows: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " totals"]:
+        return np.asarray(self.summed(rows)) > 0
+
+    def compactly(self, function: Callable[..., Result], values: Values, *arrays: Array) -> Result:
+        """`function(values, *arrays)`. A model with many flows has those of one form evaluated as one array."""
+        if len(self.spec.routes) <= _FEW_FLOWS:
+            return function(values, *arrays)
+        columns = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], (dict(values), *arrays))
+        return jax.tree.map(lambda leaf: leaf[..., 0], over_last_axis(function, *columns))
 
     def mask(self, names: Iterable[str | None]) -> Bool[np.ndarray, " rows"]:
         chosen = np.zeros(self.rows.size, bool)

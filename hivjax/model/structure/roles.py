@@ -56,7 +56,7 @@ def flow_roles(prober: Prober) -> tuple[tuple[str, ...], tuple[str, ...], tuple[
     probes = [prober.at(prober.state()) for _ in range(len(marked) + SPARE_PROBES if spec.delays else 0)]
     exits = {}  # flow -> the compartment that it empties after a delay
     for name, route in routes.items():
-        delayed = np.array([probe.delayed[name] for probe in probes])
+        delayed = np.array([probe.delayed(name) for probe in probes])
         emptied = route.source if (delayed > 0).any() else route.target if (delayed < 0).any() else None
         if emptied in spec.infected or (emptied is not None and name not in marked):
             exits[name] = emptied
@@ -82,8 +82,8 @@ def flow_roles(prober: Prober) -> tuple[tuple[str, ...], tuple[str, ...], tuple[
 
 def _is_copy(name: str, infections: Sequence[str], probes: Sequence[Probe]) -> bool:
     """Whether each entry of the flow's delayed part is a fixed combination of the infections."""
-    delayed = np.array([probe.delayed[name] for probe in probes])
-    sources = [np.array([probe.rates[flow] for probe in probes]) for flow in infections]
+    delayed = np.array([probe.delayed(name) for probe in probes])
+    sources = [np.array([probe.rate(flow) for probe in probes]) for flow in infections]
     if not sources or not np.isfinite(delayed).all() or not all(np.isfinite(rates).all() for rates in sources):
         return False
     for entry, wanted in enumerate(delayed.T):

@@ -18,7 +18,7 @@ def signal_degrees(prober: Prober) -> tuple[float, ...] | None:
         moment = prober.random.uniform()
         small = prober.at(x, member, moment)
         large = prober.at(_ENLARGED * x, member, moment)
-        pairs = [(small.rates[name], large.rates[name]) for name in small.rates] + [(small.jumps, large.jumps)]
+        pairs = [(small.all_rates, large.all_rates), (small.jumps, large.jumps)]
         if not all(np.allclose(_ENLARGED * before, after, rtol=_PROPORTIONAL, atol=0) for before, after in pairs):
             return None
     before, after = (split(prober.reduced.signals, np.abs(probe.signal)) for probe in (small, large))
@@ -36,7 +36,7 @@ def is_unchecked(prober: Prober, healthy: np.ndarray) -> bool:
 
 
 def keeps_its_size(prober: Prober, counted: np.ndarray, present: np.ndarray | bool = True) -> bool:
-    totals = prober.reduced.sum_matrix[:, counted].any(1)
+    totals = prober.reduced.holding(counted)
     return all(
         abs(probe.change[totals].sum()) <= attainable(ROUNDING) * probe.turnover.sum()
         and np.abs(probe.jumps[:, totals].sum(1)).sum() <= attainable(ROUNDING) * prober.population

@@ -187,25 +187,16 @@ class Expansion:
     def _matrix_product(
         self, operation: Operation, operands: list[Entries], result: ShapedArray
     ) -> list[Entries] | None:
-        (summed, batched) = operation.equation.params["dimension_numbers"]
-        terms = result.size * math.prod(operands[0].shape[axis] for axis in summed[0])
+        dimensions = operation.equation.params["dimension_numbers"]
+        terms = result.size * math.prod(operands[0].shape[axis] for axis in dimensions[0][0])
         if not 0 < terms <= _MOST_PRODUCT_TERMS or any(self.shapes[n].dtype != result.dtype for n in operation.inputs):
             return None
         nonzero_terms = terms * min(np.mean(entries != ZERO) for entries in operands)
         has_shared_side = not all(self.form_of(number).kind.varies for number in operation.inputs)
         if has_shared_side and nonzero_terms > max(_SMALL_PRODUCT, _LONGEST_PRODUCT * result.size):
             return None
-
-        def in_order(side: int) -> Entries:
-            """As (batched, own, summed)."""
-            entries = operands[side]
-            entries = self._stored(entries, result.dtype, 1) if entries.size < terms else entries
-            own = [axis for axis in range(entries.ndim) if axis not in (*summed[side], *batched[side])]
-            groups = (batched[side], own, summed[side])
-            ordered = entries.transpose([axis for group in groups for axis in group])
-            return ordered.reshape([math.prod(entries.shape[axis] for axis in group) for group in groups])
-
-        left, right = in_order(0)[:, :, None], in_order(1)[:, None]
+        operands = [self._stored(e, result.dtype, 1) if e.size < terms else e for e in operands]
+        left, right = rearranging.for_product(operands, dimensions)
         products = _each(lambda a, b: self.algebra.product(a, b, result.dtype), left, right)
         return [self._summed(products, [3]).reshape(result.shape)]
 

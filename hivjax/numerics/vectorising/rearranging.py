@@ -1,5 +1,6 @@
 """JAX's operations that only move entries about, applied to arrays of whole numbers that stand for those entries."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -57,6 +58,17 @@ def _padded(entries: np.ndarray, filler: np.ndarray, margins: tuple[tuple[int, i
         padded[places[inside]] = rows[inside]
         entries = np.moveaxis(padded, 0, axis)
     return entries
+
+
+def for_product(operands: list[np.ndarray], dimensions: jax.lax.DotDimensionNumbers) -> list[np.ndarray]:
+    """The two sides of a matrix product, so that they broadcast to (batched, left's own, right's own, summed)."""
+    lined_up = []
+    for array, summed, batched, other_side in zip(operands, *dimensions, (2, 1)):
+        groups = (batched, [axis for axis in range(array.ndim) if axis not in (*summed, *batched)], summed)
+        ordered = array.transpose([axis for group in groups for axis in group])
+        sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+        lined_up.append(np.expand_dims(ordered.reshape(sizes), other_side))
+    return lined_up
 
 
 def indexed(

@@ -170,6 +170,14 @@ class Discretisation:
         control = replace(control, tolerance=control.tolerance / 2**self.request.stepper.order)
         return replace(self, request=replace(self.request, control=control))
 
+    def in_precision(self, dtype: str) -> "Discretisation":
+        """The same in another precision, with no tighter a tolerance than that allows."""
+        request = replace(self.request, dtype=dtype)
+        if (control := request.control) is not None:
+            tolerance = max(control.tolerance, policy.loosest_step_tolerance(request))
+            request = replace(request, control=replace(control, tolerance=tolerance))
+        return replace(self, request=request)
+
     def robust(self) -> "Discretisation | None":
         """A slower choice that copes with members too stiff for this one, or None if there is none."""
         request = self.request

@@ -1,0 +1,200 @@
+"""The disease-free state and the thresholds of a model with many states, by sparse matrices.
+
+The definitions, the start and the checks are those of `invasion.py`. F - V has no negative entry off its diagonal, so
+an infection declines exactly when a steady supply of infected people leads to a finite, positive number of them:
+(V - F) x = 1 has a positive solution. R0 and the growth rate are found by bisection on that test, which unlike an
+iteration for the eigenvalue is not slowed when thousands of groups have nearly the same one.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hivjax.dynamics.discretise.collocation import Collocation, States
+from hivjax.dynamics.discretise.grid import Resolution
+from hivjax.dynamics.discretise.pointwise import Equations, parts
+from hivjax.dynamics.outcomes import Outcome, outcome
+from hivjax.dynamics.refinement import freezing_time
+from hivjax.dynamics.stability.invasion import LINEAR_SLACK, without_infection_checks
+from hivjax.dynamics.steady import steady_states
+from hivjax.dynamics.steady.balance import Balance, Point, Step, fastest_rate
+from hivjax.dynamics.steady.steady_states import totals_of
+from hivjax.model.batch import Batch
+from hivjax.model.spec import Spec
+from hivjax.model.structure import periodicity
+from hivjax.model.structure.facts import require_few_states, structure_of
+from hivjax.model.structure.reduced import Reduced
+from hivjax.numerics.arrays import Array, Values, is_traced
+from hivjax.numerics.linear import Number, attainable
+
+if TYPE_CHECKING:
+    from hivjax.numerics.sparse_jacobian import Jacobian
+
+FEWEST_STATES = 400  # below this, dense matrices are as quick
+_BISECTION_TOLERANCE = 1e-15
+_WIDENING = 16.0  # of the bracket at each try
+_MOST_WIDENINGS = 24  # so a root is sought over 29 powers of ten on each side
+_NEARLY_SINGULAR = 1e3  # next to the root, the solution must be this many times as large as some way from it
+_SOME_WAY = 1e-2
+
+
+def _part(static: tuple[Equations, int], values: Values, t: Array, x: Array) -> Array:
+    equations, which = static
+    return parts(equations, values, t, x, np.zeros(0))[which]
+
+
+class _System(Collocation):
+    def linearised(self, x: States) -> list[tuple[np.ndarray, "Jacobian"]]:
+        """The new infections and the rest, each with its Jacobian."""
+        from hivjax.numerics.sparse_jacobian import linearise  # SciPy's sparse matrices are slow to import
+
+        return [
+            linearise(_part, (self.pointwise.equations, n), self.call, self.origin, np.asarray(x[0])) for n in (0, 1)
+        ]
+
+    def rates_of_change(self, x: States, rows: np.ndarray, growth: Array) -> Array:
+        return np.array([[value[rows] for value, _ in self.linearised(x)]])
+
+
+class _Balance(Balance):
+    """Conserved totals are kept by the steps alone, which may let them drift by about 1e-8."""
+
+    system: _System
+
+    def step(self, point: Point, length: Number, force: Number | None = None, behind: Number = 0.0) -> Step:
+        (new, by_new), (rest, by_rest) = self.system.linearised(self.whole(point.x))
+        x = point.x[0]
+        slopes = by_new.plus(by_rest).among(self._free)
+        rate = fastest_rate(np.abs(slopes.direct.diagonal()).sum() + np.abs(point.growth))
+        imbalance = (new + rest)[self.rows] - point.growth * x
+        solved = slopes.shifted(float(-point.growth - rate / length)).solve(np.column_stack([-imbalance, x]))
+        change, by_growth = solved.T
+        growth = np.zeros(())
+        if self.system.structure.scale_free:  # its growth rate is an unknown too, and its size is held fixed
+            growth = (self.size_at_start - x.sum() - change.sum()) / by_growth.sum()
+            change = change + growth * by_growth
+        moved = Point(change[None], growth)
+        return Step(change=moved, response=moved, drift=imbalance / rate, fastest_rate=rate)
+
+
+class Large:
+    """One member, linearised about its disease-free state."""
+
+    def __init__(self, resolution: Resolution, values: Values, frozen_at: Array) -> None:
+        self.system = system = _System(resolution, values, frozen_at)
+        self.base = steady_states.disease_free(system, _Balance)
+        (self._caused, new), (moved, rest) = system.linearised(self.base.x)
+        self.new = new.among(system.infected)
+        self.loss = rest.among(system.infected).scaled(-1)
+        self._turnover = float(np.abs(new.direct.diagonal()).max() + np.abs(rest.direct.diagonal()).max()) or 1.0
+        self._base_checks = without_infection_checks(system, self.base, (self._caused + moved)[system.infected])
+
+    def _outcome(self, *checks: tuple[Array, Outcome]) -> Array:
+        infected = self.system.infected
+        by_slopes = np.abs(self.new.times(np.asarray(self.base.x[0, infected]))).sum()
+        is_finite = np.array(self.new.is_finite and self.loss.is_finite)
+        is_linear = np.abs(self._caused[infected]).sum() <= LINEAR_SLACK * by_slopes
+        linearised = ((is_finite, Outcome.NOT_A_NUMBER), (is_linear, Outcome.INFINITE_SLOPE))
+        return outcome(self.system, *self._base_checks, *linearised, *checks)
+
+    def _supported(self, boost: float, rate: float) -> float:
+        """The infected that a steady supply leads to, with `boost` times the infections and `rate` more losses."""
+        held = self.loss.plus(self.new.scaled(-boost)).shifted(rate).solve(np.ones(self.loss.direct.shape[0]))
+        return float(held.max()) if (held > 0).all() else np.inf
+
+    @cached_property
+    def growth(self) -> float:
+        growth = float(self.base.growth)
+        return growth if abs(growth) > attainable(steady_states.STATIONARY) * self._turnover else 0.0
+
+    def _next_generation(self, rate: float) -> tuple[float, Array]:
+        code = self._outcome((np.isfinite(self._supported(0, rate)), Outcome.SELF_SUSTAINING))
+        if code != Outcome.FOUND:
+            return np.nan, code
+        return _threshold(lambda divisor: self._supported(1 / divisor, rate), 1.0), code
+
+    def r0(self) -> tuple[float, Array]:
+        return self._next_generation(0.0)
+
+    def r0_prevalence(self) -> tuple[float, Array]:
+        number, code = self._next_generation(float(self.base.growth))
+        outlasts = code == Outcome.SELF_SUSTAINING and self.base.growth < 0
+        return (np.inf, np.array(Outcome.FOUND)) if outlasts else (number, code)
+
+    def growth_rate(self) -> tuple[float, Array]:
+        if (code := self._outcome()) != Outcome.FOUND:
+            return np.nan, code
+        shift = 2 * self._turnover  # no infection declines faster than its quickest compartment empties
+        return _threshold(lambda rate: self._supported(1, rate - shift), shift) - shift, code
+
+    def disease_free(self) -> tuple[Array, Array]:
+        code = outcome(self.system, *self._base_checks)
+        return totals_of(self.system, self.base) * (1 if code == Outcome.FOUND else np.nan), code
+
+    def population_growth(self) -> tuple[float, Array]:
+        code = outcome(self.system, *self._base_checks)
+        return self.growth if code == Outcome.FOUND else np.nan, code
+
+
+Calculation: TypeAlias = Callable[[Large], tuple[Number, Array]]
+THRESHOLDS: dict[str, Calculation] = {
+    "R0": Large.r0,
+    "growth_rate": Large.growth_rate,
+    "R0_prevalence": Large.r0_prevalence,
+    "population_growth": Large.population_growth,
+}
+
+
+def _threshold(supported: Callable[[float], float], guess: float) -> float:
+    """The positive number above which `supported` is finite, or 0 if it always is. NaN if it has no pole there."""
+    low = high = guess
+    if np.isfinite(supported(guess)):
+        lower = (guess / _WIDENING**power for power in range(1, _MOST_WIDENINGS))
+        low = next((trial for trial in lower if not np.isfinite(supported(trial))), 0.0)
+        high = low * _WIDENING
+    else:
+        higher = (guess * _WIDENING**power for power in range(1, _MOST_WIDENINGS))
+        high = next((trial for trial in higher if np.isfinite(supported(trial))), np.nan)
+        low = high / _WIDENING
+    if not high > 0:
+        return high
+    while high - low > attainable(_BISECTION_TOLERANCE) * high:
+        middle = (low + high) / 2
+        low, high = (low, middle) if np.isfinite(supported(middle)) else (middle, high)
+    return high if supported(high) > _NEARLY_SINGULAR * supported(high * (1 + _SOME_WAY)) else np.nan
+
+
+def calculate(
+    spec: Spec, batch: Batch, at: ArrayLike | None, calculations: Sequence[Calculation]
+) -> list[tuple[Array, Array]] | None:
+    """Each calculation's values and outcomes for all members, or None where dense matrices must do."""
+    if not applies(spec, batch, at):
+        return None
+    from hivjax.numerics.sparse_jacobian import TooDenseError
+
+    resolution = Resolution(spec, structure_of(spec, batch, with_conserved=False), eager=True)
+    time = np.asarray(spec.start) if at is None else freezing_time(spec, at)
+    try:
+        with np.errstate(all="ignore"):
+            members = (Large(resolution, batch.take(member).values, time) for member in range(batch.size))
+            found = [[calculation(member) for calculation in calculations] for member in members]
+    except TooDenseError as obstacle:
+        require_few_states(spec, f"Sparse matrices cannot serve, since {obstacle}.")
+        return None
+    results = [tuple(map(np.array, zip(*by_member))) for by_member in zip(*found)]
+    if any(
+        (np.isnan(values.reshape(batch.size, -1)).all(1) & (codes == Outcome.FOUND)).any() for values, codes in results
+    ):
+        require_few_states(spec, "Sparse matrices found no threshold, as happens if a flow is negative.")
+        return None
+    return [(values, codes) for values, codes in results]
+
+
+def applies(spec: Spec, batch: Batch, at: ArrayLike | None) -> bool:
+    is_plain = not (spec.delays or spec.ages or spec.signed or spec.dynamics.discrete)
+    is_steady = at is not None or periodicity.is_steady(spec)
+    is_concrete = not batch.traced and not is_traced(at)
+    return is_plain and is_steady and is_concrete and Reduced(spec).rows.size >= FEWEST_STATES
