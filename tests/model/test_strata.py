@@ -176,7 +176,8 @@ def test_the_program_does_not_grow_with_the_strata_and_there_is_a_limit():
         model = model_of(text(groups))
         return str(jax.make_jaxpr(lambda a: hj.simulate(model, {"a": a}, [1], dt=0.5)["x"])(1.0)).count(" = ")
 
-    assert length(100) == length(1000)
+    assert length(1000) < 1.1 * length(100)  # a longer sum is added up in one more round
+    assert length(5000) == length(10_000)
     with pytest.raises(hj.HivjaxError, match="30,000 states. The limit is 20,000"):
         model_of(text(15_000))
 

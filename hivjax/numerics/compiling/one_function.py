@@ -12,7 +12,7 @@ from typing import TypeVar
 import jax
 from jax.interpreters import ad, mlir
 from jaxlib.mlir import ir
-from jaxlib.mlir.dialects import func, stablehlo
+from jaxlib.mlir.dialects import func
 
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.compiling.hints import NEEDS_HINTS, identity
@@ -25,10 +25,10 @@ _WRAPPER = "as_one_function"
 _KERNEL_MARKS = {"inlineable": "false", "xla_cpu_small_call": "true"}
 _SUPPORTED = frozenset(
     "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "
-    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather get_tuple_element iota "
+    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota "
     "is_finite log log_plus_one maximum minimum multiply negate not optimization_barrier or pad power reduce remainder "
     "reshape return reverse round_nearest_afz round_nearest_even rsqrt select sign sine slice sqrt subtract tanh "
-    "transpose tuple while xor".split()
+    "transpose while xor".split()
 )
 _LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many numbers to a library, which such a kernel cannot call
 
@@ -93,31 +93,25 @@ def _is_supported(operation: ir.Operation) -> bool:
 def _wrapped(module: mlir.ModuleContext, function: func.FuncOp) -> func.FuncOp:
     """A function of the same type that calls `function` as one kernel.
 
-    That takes and gives a tuple, since XLA aborts on an argument that is ignored, and on a lone result that is large.
+    The kernel also hands its arguments back, since XLA aborts on one that is ignored, and on a lone large result.
     """
     inputs, results = function.type.inputs, function.type.results
 
-    def define(arguments: list[ir.Type], returned: list[ir.Type], body: Callable[..., list[ir.Value]]) -> func.FuncOp:
-        defined = func.FuncOp(_WRAPPER, (arguments, returned), visibility="private", ip=module.ip)
+    def define(returned: list[ir.Type], body: Callable[..., list[ir.Value]]) -> func.FuncOp:
+        defined = func.FuncOp(_WRAPPER, (inputs, returned), visibility="private", ip=module.ip)
         module.symbol_table.insert(defined)
         with ir.InsertionPoint(block := defined.add_entry_block()):
-            func.ReturnOp(body(*block.arguments))
+            func.ReturnOp(body(list(block.arguments)))
         return defined
 
-    def unpacked(packed: ir.Value, count: int) -> list[ir.Value]:
-        return [stablehlo.get_tuple_element(packed, index) for index in range(count)]
-
-    def call_function(packed: ir.Value) -> list[ir.Value]:
-        return [stablehlo.tuple(func.CallOp(function, unpacked(packed, len(inputs))).results)]
-
-    def call_kernel(*arguments: ir.Value) -> list[ir.Value]:
-        call = func.CallOp(kernel, [stablehlo.tuple(arguments)])
+    def call_kernel(arguments: list[ir.Value]) -> list[ir.Value]:
+        call = func.CallOp(kernel, arguments)
         marks = {name: ir.StringAttr.get(value) for name, value in _KERNEL_MARKS.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
-        return unpacked(call.result, len(results))
+        return list(call.results)[: len(results)]
 
-    kernel = define([ir.TupleType.get_tuple(inputs)], [ir.TupleType.get_tuple(results)], call_function)
-    return define(inputs, results, call_kernel)
+    kernel = define([*results, *inputs], lambda arguments: [*func.CallOp(function, arguments).results, *arguments])
+    return define(results, call_kernel)
 
 
 _mark = identity("one_function")
