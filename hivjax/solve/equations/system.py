@@ -24,6 +24,7 @@ from hivjax.solve.switches import breakpoints, modes
 from hivjax.solve.switches.modes import Held, Readings, Turn
 
 _FEW_COMPARTMENTS = 12
+_MOST_FUSED_PARTS = 8  # XLA computes more than these apart, and then copies them into place
 
 
 class Stage(NamedTuple):
@@ -179,7 +180,11 @@ class System:
         return jnp.broadcast_to(array, (*array.shape[:-1], self.members))
 
     def _stacked(self, parts: list[Array]) -> Array:
-        return settle(jnp.concatenate(list(map(self._for_each_member, parts))))
+        parts = list(map(self._for_each_member, parts))
+        if len(parts) > _MOST_FUSED_PARTS:
+            halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+            parts = list(map(jnp.concatenate, halves))
+        return settle(jnp.concatenate(parts))
 
     def _with_current_step(self, y: State, stage: Stage) -> Stage:
         """The stage with what the step itself has added to each running window."""
