@@ -86,7 +86,7 @@ def _compiled(
             done = one(rows[i], floats, integers)
             return jax.tree.map(lambda all_, leaf: jax.lax.dynamic_update_index_in_dim(all_, leaf, i, 0), results, done)
 
-        one = jax.jit(call)
+        one = jax.jit(lambda *arrays: members_first(call(*arrays)))
         if tiles == 1:
             return jax.tree.map(lambda leaf: leaf[None], one(rows[0], floats, integers))
         shapes = jax.eval_shape(one, rows[0], floats, integers)
@@ -100,7 +100,7 @@ def _compiled(
     inputs = tuple(NamedSharding(mesh, spec) for spec in _SPLITS)
     sharded = _sharded(call, mesh, _SPLITS[0])
     jitted = jax.jit(
-        lambda *a: jax.tree.map(lambda r: r[None], sharded(*a)), in_shardings=inputs, out_shardings=inputs[-1]
+        lambda *a: jax.tree.map(lambda r: r[None], members_first(sharded(*a))), in_shardings=inputs, out_shardings=inputs[-1]
     )
     return jitted.lower(*packing.shapes(width)).compile()
 
@@ -156,12 +156,11 @@ def _run_tiles(
     call = compiled(width)
     width *= device_count
     shapes, structure = jax.tree.flatten(call.out_info)
-    require_memory(sum(math.prod(s.shape[1:-1]) * s.dtype.itemsize for s in shapes) * batch.size)
+    require_memory(sum(math.prod(s.shape[2:]) * s.dtype.itemsize for s in shapes) * batch.size)
     count = math.ceil(batch.size / width)
     rows = np.concatenate([rows, np.repeat(rows[:, -1:], (count + tiles) * width - batch.size, axis=1)], axis=1)
     rows = np.ascontiguousarray(rows.reshape(len(rows), count + tiles, width).swapaxes(0, 1))
-    # An odd count, since rows that are a power of two apart compete for the same lines of the cache.
-    results = [np.empty((*s.shape[1:-1], count | 1, width), s.dtype) for s in shapes]
+    results = [np.empty((count, *s.shape[1:]), s.dtype) for s in shapes]
     per_call = min(tiles, math.ceil(count / cores()))
 
     def work(first: int) -> None:
@@ -174,16 +173,15 @@ def _run_tiles(
             else call(rows[first : first + tiles], floats, flags)
         )
         for result, leaf in zip(results, jax.tree.leaves(done)):
-            result[..., first : first + used, :] = np.moveaxis(np.asarray(leaf)[:used], 0, -2)
+            result[first : first + used] = np.asarray(leaf)[:used]
 
     starts = range(0, count, per_call)
     with on_all_cores(work, starts) if threaded and len(starts) > 1 else nullcontext(map(work, starts)) as finished:
         for first, _ in zip(starts, finished):
             if progress:
                 progress(min((first + per_call) * width, batch.size), batch.size)
-    return jax.tree.unflatten(
-        structure, [r.reshape(*r.shape[:-2], (count | 1) * width)[..., : batch.size] for r in results]
-    )
+    members = [result.reshape(count * width, *result.shape[2:])[: batch.size] for result in results]
+    return jax.tree.unflatten(structure, [np.moveaxis(result, 0, -1) for result in members])
 
 
 def _narrowed_to_fit(compiled: Callable[[int], jax.stages.Compiled], width: int, memory: float) -> int:
