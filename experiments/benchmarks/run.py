@@ -231,7 +231,8 @@ def growth() -> None:
     ):
         found = in_fresh_process(
             f"from peers import best_time; model = stratified.staged_file({groups}, dense=False)\n"
-            f"sets, times = workloads.around(model, stratified.KINDS['staged'].varied, 0.25, {members}), np.linspace(0, 50, {times})\n"
+            "varied = stratified.KINDS['staged'].varied\n"
+            f"sets, times = workloads.around(model, varied, 0.25, {members}), np.linspace(0, 50, {times})\n"
             "result = {'s': best_time(lambda: hj.simulate(model, sets, times, rtol=1e-5), 4, least=3)}"
         )
         row(label, found["s"], found["gb"])

@@ -120,7 +120,7 @@ def linearise(function: Function, static: Hashable, call: Caller, t: Array, x: V
     size = len(x)
     shapes = tuple((name, np.shape(value)) for name, value in call.values.items())
     linearised = _linearised(function, static, shapes, size)
-    known = dict(zip(linearised.needed, call(_coefficients, linearised, t, x)))
+    known = dict(zip(linearised.needed, map(np.asarray, call(_coefficients, linearised, t, x))))
     most_columns = size + sum(_shape(atom).size for step in linearised.linear for atom in step.equation.outvars)
     slopes = {0: sparse.eye_array(size, most_columns, format="csr")}
     totals = [sparse.csr_array((0, most_columns))]

@@ -12,7 +12,7 @@ import jax
 from hivjax.errors import InputError
 
 DEFAULT_MEGABYTES = 500.0
-_LEAST_COMPILE_SECONDS = 0.05  # reading a quicker program from disk saves nothing
+_LEAST_COMPILE_SECONDS = 0.01  # reading a quicker program from disk saves nothing
 _ENTRIES = "*-cache"  # JAX's names for them; nothing else in the folder is touched
 _DAMAGE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 _OTHERS_MAY_WRITE = stat.S_IWGRP | stat.S_IWOTH

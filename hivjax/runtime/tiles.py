@@ -100,7 +100,9 @@ def _compiled(
     inputs = tuple(NamedSharding(mesh, spec) for spec in _SPLITS)
     sharded = _sharded(call, mesh, _SPLITS[0])
     jitted = jax.jit(
-        lambda *a: jax.tree.map(lambda r: r[None], members_first(sharded(*a))), in_shardings=inputs, out_shardings=inputs[-1]
+        lambda *a: jax.tree.map(lambda r: r[None], members_first(sharded(*a))),
+        in_shardings=inputs,
+        out_shardings=inputs[-1],
     )
     return jitted.lower(*packing.shapes(width)).compile()
 

@@ -17,7 +17,7 @@ from hivjax.dynamics.discretise.grid import NO_PULSE, Grid, Resolution, element,
 from hivjax.dynamics.discretise.pointwise import Pointwise, Slopes
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.facts import Structure
-from hivjax.model.structure.reduced import PER_PERSON, Reduced
+from hivjax.model.structure.probing import start_of
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.caller import Caller
 from hivjax.numerics.linear import Matrix, Number, product
@@ -27,11 +27,6 @@ States: TypeAlias = Float[Array, "nodes rows"]
 ORBIT_POINTS = 100
 _PHASES = (np.arange(ORBIT_POINTS) + 0.5) / ORBIT_POINTS  # between the usual pulse times, never on them
 _JUST_AFTER = 1e-9  # as a share of a map's step: a change at a step's time applies to it, however that time rounds
-
-
-def _initial(reduced: Reduced, values: Values) -> tuple[Array, Array]:
-    declared = {name: value for name, value in values.items() if not name.endswith(PER_PERSON)}
-    return reduced.compactly(reduced.initial, values), reduced.spec.in_range(declared)
 
 
 class Linearisation(NamedTuple):
@@ -56,7 +51,7 @@ class Collocation:
         # The grid is the same for every structure, and for every level if there is nothing to refine.
         level = resolution.level * (not resolution.is_exact)
         self.grid: Grid = self.call(grid, replace(resolution, structure=Structure(), level=level))
-        self.initial, self.in_range = self.call(_initial, self.reduced)
+        self.initial, self.in_range = self.call(start_of, self.reduced)
         self.nodes = len(self.grid.times)
         self.mass = self.grid.mass
         self.period = self.grid.period

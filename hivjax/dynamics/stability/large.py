@@ -22,6 +22,7 @@ from hivjax.dynamics.stability.invasion import LINEAR_SLACK, without_infection_c
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.balance import Balance, Point, Step, fastest_rate
 from hivjax.dynamics.steady.steady_states import totals_of
+from hivjax.errors import HivjaxError
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
@@ -39,6 +40,7 @@ _WIDENING = 16.0  # of the bracket at each try
 _MOST_WIDENINGS = 24  # so a root is sought over 29 powers of ten on each side
 _NEARLY_SINGULAR = 1e3  # next to the root, the solution must be this many times as large as some way from it
 _SOME_WAY = 1e-2
+_OVERFLOWING = 1e250
 
 
 def _part(static: tuple[Equations, int], values: Values, t: Array, x: Array) -> Array:
@@ -164,6 +166,11 @@ def _threshold(supported: Callable[[float], float], guess: float) -> float:
     while high - low > attainable(_BISECTION_TOLERANCE) * high:
         middle = (low + high) / 2
         low, high = (low, middle) if np.isfinite(supported(middle)) else (middle, high)
+    if supported(high) > _OVERFLOWING:  # the test may have failed by overflow, above the root
+        raise HivjaxError(
+            "The threshold cannot be computed, because the infection's spread over the groups spans more than 250 "
+            "powers of ten, as along a row of groups that mix more in one direction. Use fewer groups."
+        )
     return high if supported(high) > _NEARLY_SINGULAR * supported(high * (1 + _SOME_WAY)) else np.nan
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
-from hivjax.model.structure.reduced import Reduced
+from hivjax.model.structure.reduced import PER_PERSON, Reduced
 from hivjax.numerics.arrays import Array, Values, concrete
 from hivjax.numerics.compiling.caller import Caller
 from hivjax.numerics.layout import Rows
@@ -70,8 +70,10 @@ def _probe_plainly(reduced: Reduced, values: Values, t: Array, x: Array) -> Prob
     )
 
 
-def _population(reduced: Reduced, values: Values) -> Array:
-    return jnp.abs(reduced.summed(reduced.compactly(reduced.initial, values))).sum()
+def start_of(reduced: Reduced, values: Values) -> tuple[Float[Array, " rows"], Array]:
+    """The initial state, and whether the values are within their ranges."""
+    declared = {name: value for name, value in values.items() if not name.endswith(PER_PERSON)}
+    return reduced.compactly(reduced.initial, values), reduced.spec.in_range(declared)
 
 
 class Prober:
@@ -86,7 +88,7 @@ class Prober:
         self._flows = Rows(
             sizes | {n: self.reduced.rows.shapes[r.source] for n, r in spec.routes.items() if r.source in spec.ages}
         )
-        self.population = float(self.callers[0](_population, self.reduced)) or 1.0
+        self.population = float(np.abs(self.reduced.summed(self.callers[0](start_of, self.reduced)[0])).sum()) or 1.0
 
     def state(self, present: np.ndarray | bool = True) -> np.ndarray:
         return present * self.population * 10 ** self.random.uniform(-2, 0, self.reduced.rows.size)

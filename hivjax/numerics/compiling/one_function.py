@@ -5,6 +5,9 @@ that is marked, and fails if that call holds anything that its older code genera
 program is lowered, when all that the call holds can be seen, in forward and reverse mode alike.
 """
 
+# jaxlib's type stubs lack the constructors that its Python code adds to MLIR's operations.
+# mypy: disable-error-code="arg-type, attr-defined, call-arg, return-value"
+
 import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar

@@ -86,7 +86,8 @@ class Layout:
         by_form: dict[Form, list[int]] = defaultdict(list)
         for scalar in sorted(self._needed()):
             by_form[self._algebra.scalars[scalar].form].append(scalar)
-        work = [*by_form.items(), *((form, operation) for operation, form in expansion.whole_operations)]
+        work: list[tuple[Form, list[int] | Operation]] = list(by_form.items())
+        work += [(form, operation) for operation, form in expansion.whole_operations]
         for form, part in sorted(work, key=lambda item: item[0].depth):
             if isinstance(part, Operation):
                 self.steps.append(Call(part, list(map(self._array, part.inputs)), form.kind.moves))
