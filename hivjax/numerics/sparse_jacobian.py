@@ -64,6 +64,12 @@ class Jacobian(NamedTuple):
     def is_finite(self) -> bool:
         return all(np.isfinite(matrix.data).all() for matrix in self)
 
+    @property
+    def row_sizes(self) -> Vector:
+        """About the size of each row's largest entry. The diagonal alone would miss those that go through totals."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.direct.shape[1])
+        return np.maximum(np.abs(self.direct.diagonal()), np.abs(self.times(signs)))
+
     def times(self, x: Vector) -> Vector:
         z = part = self.totals @ x
         while (part := self.nested @ part).any() and np.isfinite(part).all():  # a total reads only earlier ones
@@ -121,22 +127,27 @@ def linearise(function: Function, static: Hashable, call: Caller, t: Array, x: V
     shapes = tuple((name, np.shape(value)) for name, value in call.values.items())
     linearised = _linearised(function, static, shapes, size)
     known = dict(zip(linearised.needed, map(np.asarray, call(_coefficients, linearised, t, x))))
-    most_columns = size + sum(_shape(atom).size for step in linearised.linear for atom in step.equation.outvars)
+    arrays = [atom for step in linearised.linear for atom in (*step.equation.invars, *step.equation.outvars)]
+    most_columns = size + sum(_shape(atom).size for atom in arrays)
     slopes = {0: sparse.eye_array(size, most_columns, format="csr")}
     totals = [sparse.csr_array((0, most_columns))]
-    columns = size
+
+    def as_unknowns(slope: sparse.csr_array) -> sparse.csr_array:
+        first = size + sum(earlier.shape[0] for earlier in totals)
+        totals.append(slope)
+        return sparse.eye_array(slope.shape[0], most_columns, k=first, format="csr")
+
     for operation in linearised.linear:
         operands = sparse.vstack([slopes[number] for number in operation.inputs if number in slopes], "csr")
         for number, local in zip(operation.outputs, _local_jacobians(operation, known)):
-            slope = local @ operands
-            if np.diff(slope.indptr).max(initial=0) > _DENSEST_ROW:
-                totals.append(slope)
-                slope = sparse.eye_array(slope.shape[0], most_columns, k=columns, format="csr")
-                columns += slope.shape[0]
-            slopes[number] = slope
+            is_mixed = local.nnz > _DENSEST_ROW * operands.shape[0]  # each operand would be copied into many rows
+            slope = local @ (as_unknowns(operands) if is_mixed and operands.nnz > operands.shape[0] else operands)
+            is_dense = np.diff(slope.indptr).max(initial=0) > _DENSEST_ROW
+            slopes[number] = as_unknowns(slope) if is_dense else slope
     value, result = linearised.program.outputs
     top = slopes.get(result, sparse.csr_array((size, most_columns)))
     bottom = sparse.vstack(totals, "csr")
+    columns = size + bottom.shape[0]
     return known[value], Jacobian(top[:, :size], top[:, size:columns], bottom[:, :size], bottom[:, size:columns])
 
 

@@ -160,6 +160,7 @@ def _run_tiles(
     shapes, structure = jax.tree.flatten(call.out_info)
     require_memory(sum(math.prod(s.shape[2:]) * s.dtype.itemsize for s in shapes) * batch.size)
     count = math.ceil(batch.size / width)
+    # Padded with the last member, so that the last call too has `tiles` whole tiles.
     rows = np.concatenate([rows, np.repeat(rows[:, -1:], (count + tiles) * width - batch.size, axis=1)], axis=1)
     rows = np.ascontiguousarray(rows.reshape(len(rows), count + tiles, width).swapaxes(0, 1))
     results = [np.empty((count, *s.shape[1:]), s.dtype) for s in shapes]
@@ -167,12 +168,12 @@ def _run_tiles(
 
     def work(first: int) -> None:
         used = min(per_call, count - first)
-        flags = integers.copy()
-        flags[0] = used
+        with_count = integers.copy()
+        with_count[0] = used
         done = (
-            call(*_distributed((rows[first], floats, flags), mesh))
+            call(*_distributed((rows[first], floats, with_count), mesh))
             if mesh
-            else call(rows[first : first + tiles], floats, flags)
+            else call(rows[first : first + tiles], floats, with_count)
         )
         for result, leaf in zip(results, jax.tree.leaves(done)):
             result[first : first + used] = np.asarray(leaf)[:used]

@@ -73,6 +73,20 @@ def test_two_stages_with_ageing_and_a_dense_mixing_matrix():
     assert hj.disease_free(model)["S"] == pytest.approx(S, rel=1e-8)
 
 
+def test_losses_that_are_written_as_a_dense_matrix():
+    moving = np.full((250, 250), 1 / 250) - 1.7 * np.eye(250)
+
+    def flows(t, y, p):
+        return {
+            "infection": hj.Flow("S", "I", 0.2 * y.I * y.S, new_infection=True),
+            "moves": hj.Flow(None, "I", moving @ y.I),
+            "turnover": hj.Flow(None, "S", 0.02 * (1 - y.S)),
+        }
+
+    found = hj.thresholds(hj.Model(flows, initial={"S": np.ones(250), "I": np.zeros(250)}, infected=["I"]))
+    assert found == pytest.approx({"R0": 0.2 / 0.7, "growth_rate": -0.5}, rel=1e-9)
+
+
 def test_a_growing_population():
     births = 'births = { to = "S[g]", rate = "0.03 * (sum(S) + sum(I)) / 300" }'
     found = hj.thresholds(sis(300, more=births))

@@ -18,6 +18,8 @@ MATRIX = np.arange(GROUPS**2).reshape(GROUPS, GROUPS) % 5 / 7
 # Each takes two arrays over the groups and the parameters, and gives one.
 OPERATIONS = [
     lambda a, b, p: a + 2 * b,
+    lambda a, b, p: p.k * p.weights * (1 - p.k) * p.k * a * p.k * b * (1e-200 * a) * (1e200 * b),
+    lambda a, b, p: jnp.where((jnp.arange(GROUPS) > 0) & (jnp.arange(GROUPS) < 4), 1.0 - a, b),
     lambda a, b, p: p.k * (a - b) - p.k * a / 3,
     lambda a, b, p: a * b * a * p.weights,
     lambda a, b, p: a / (1 + b**2) / p.k,

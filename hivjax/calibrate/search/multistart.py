@@ -59,7 +59,7 @@ class Effort:
     optimizer: "optax.GradientTransformation | None" = None
     steps: int = 0
     progress: Progress | None = None
-    dtype: str | None = None  # of the runs from all starts, if it is not that of the finalists
+    survey_dtype: str | None = None  # of the runs from all starts, if it is not that of the finalists
 
     @classmethod
     def of(
@@ -146,7 +146,7 @@ class Search:
         return evaluate
 
     def _surveying(self, objective: Objective) -> optimise.Evaluate:
-        dtype = self.effort.dtype
+        dtype = self.effort.survey_dtype
         return self._counted(
             objective if dtype is None else replace(objective, steps=objective.steps.in_precision(dtype))
         )
@@ -188,7 +188,9 @@ class Search:
         owners = np.repeat(places, len(point.loss) // len(places))
         point = levenberg_marquardt(self._surveying(objective), point, owners, _SURVEY_STEPS)[0]
         finalists = _best(point.loss, len(places), _FINALISTS)
-        point = point.take(finalists) if self.effort.dtype is None else evaluate(point.u[finalists], owners[finalists])
+        point = point.take(finalists)
+        if self.effort.survey_dtype is not None:  # they go on in full precision
+            point = evaluate(point.u, owners[finalists])
         point, converged = levenberg_marquardt(evaluate, point, owners[finalists], _FINAL_STEPS)
         best = _best(point.loss, len(places), 1)
         found = _optima(objective, point.take(best), converged[best], places)

@@ -70,7 +70,7 @@ class _Balance(Balance):
         (new, by_new), (rest, by_rest) = self.system.linearised(self.whole(point.x))
         x = point.x[0]
         slopes = by_new.plus(by_rest).among(self._free)
-        rate = fastest_rate(np.abs(slopes.direct.diagonal()).sum() + np.abs(point.growth))
+        rate = fastest_rate(slopes.row_sizes.sum() + np.abs(point.growth))
         imbalance = (new + rest)[self.rows] - point.growth * x
         solved = slopes.shifted(float(-point.growth - rate / length)).solve(np.column_stack([-imbalance, x]))
         change, by_growth = solved.T
@@ -78,7 +78,7 @@ class _Balance(Balance):
         if self.system.structure.scale_free:  # its growth rate is an unknown too, and its size is held fixed
             growth = (self.size_at_start - x.sum() - change.sum()) / by_growth.sum()
             change = change + growth * by_growth
-        moved = Point(change[None], growth)
+        moved = Point(change[None], growth)  # only a search under a fixed force reads `response`
         return Step(change=moved, response=moved, drift=imbalance / rate, fastest_rate=rate)
 
 
@@ -91,7 +91,7 @@ class Large:
         (self._caused, new), (moved, rest) = system.linearised(self.base.x)
         self.new = new.among(system.infected)
         self.loss = rest.among(system.infected).scaled(-1)
-        self._turnover = float(np.abs(new.direct.diagonal()).max() + np.abs(rest.direct.diagonal()).max()) or 1.0
+        self._turnover = float(self.new.row_sizes.max() + rest.among(system.counted).row_sizes.max()) or 1.0
         self._base_checks = without_infection_checks(system, self.base, (self._caused + moved)[system.infected])
 
     def _outcome(self, *checks: tuple[Array, Outcome]) -> Array:
@@ -102,8 +102,11 @@ class Large:
         linearised = ((is_finite, Outcome.NOT_A_NUMBER), (is_linear, Outcome.INFINITE_SLOPE))
         return outcome(self.system, *self._base_checks, *linearised, *checks)
 
-    def _supported(self, boost: float, rate: float) -> float:
-        """The infected that a steady supply leads to, with `boost` times the infections and `rate` more losses."""
+    def _steady_infected(self, boost: float, rate: float) -> float:
+        """The infected that a steady supply leads to, with `boost` times the infections and `rate` more losses.
+
+        It is infinite if the infection would not decline without that supply.
+        """
         held = self.loss.plus(self.new.scaled(-boost)).shifted(rate).solve(np.ones(self.loss.direct.shape[0]))
         return float(held.max()) if (held > 0).all() else np.inf
 
@@ -113,10 +116,10 @@ class Large:
         return growth if abs(growth) > attainable(steady_states.STATIONARY) * self._turnover else 0.0
 
     def _next_generation(self, rate: float) -> tuple[float, Array]:
-        code = self._outcome((np.isfinite(self._supported(0, rate)), Outcome.SELF_SUSTAINING))
+        code = self._outcome((np.isfinite(self._steady_infected(0, rate)), Outcome.SELF_SUSTAINING))
         if code != Outcome.FOUND:
             return np.nan, code
-        return _threshold(lambda divisor: self._supported(1 / divisor, rate), 1.0), code
+        return _threshold(lambda divisor: self._steady_infected(1 / divisor, rate), 1.0), code
 
     def r0(self) -> tuple[float, Array]:
         return self._next_generation(0.0)
@@ -130,7 +133,8 @@ class Large:
         if (code := self._outcome()) != Outcome.FOUND:
             return np.nan, code
         shift = 2 * self._turnover  # no infection declines faster than its quickest compartment empties
-        return _threshold(lambda rate: self._supported(1, rate - shift), shift) - shift, code
+        root = _threshold(lambda rate: self._steady_infected(1, rate - shift), shift)
+        return root - shift if root > 0 else np.nan, code
 
     def disease_free(self) -> tuple[Array, Array]:
         code = outcome(self.system, *self._base_checks)
@@ -150,28 +154,29 @@ THRESHOLDS: dict[str, Calculation] = {
 }
 
 
-def _threshold(supported: Callable[[float], float], guess: float) -> float:
-    """The positive number above which `supported` is finite, or 0 if it always is. NaN if it has no pole there."""
+def _threshold(steady_infected: Callable[[float], float], guess: float) -> float:
+    """The positive number above which `steady_infected` is finite, or 0 if it always is. NaN if it has no pole there."""
     low = high = guess
-    if np.isfinite(supported(guess)):
+    if np.isfinite(steady_infected(guess)):
         lower = (guess / _WIDENING**power for power in range(1, _MOST_WIDENINGS))
-        low = next((trial for trial in lower if not np.isfinite(supported(trial))), 0.0)
+        low = next((trial for trial in lower if not np.isfinite(steady_infected(trial))), 0.0)
         high = low * _WIDENING
     else:
         higher = (guess * _WIDENING**power for power in range(1, _MOST_WIDENINGS))
-        high = next((trial for trial in higher if np.isfinite(supported(trial))), np.nan)
+        high = next((trial for trial in higher if np.isfinite(steady_infected(trial))), np.nan)
         low = high / _WIDENING
     if not high > 0:
         return high
     while high - low > attainable(_BISECTION_TOLERANCE) * high:
         middle = (low + high) / 2
-        low, high = (low, middle) if np.isfinite(supported(middle)) else (middle, high)
-    if supported(high) > _OVERFLOWING:  # the test may have failed by overflow, above the root
+        low, high = (low, middle) if np.isfinite(steady_infected(middle)) else (middle, high)
+    at_root = steady_infected(high)
+    if at_root > _OVERFLOWING:  # the test may have failed by overflow, above the root
         raise HivjaxError(
             "The threshold cannot be computed, because the infection's spread over the groups spans more than 250 "
             "powers of ten, as along a row of groups that mix more in one direction. Use fewer groups."
         )
-    return high if supported(high) > _NEARLY_SINGULAR * supported(high * (1 + _SOME_WAY)) else np.nan
+    return high if at_root > _NEARLY_SINGULAR * steady_infected(high * (1 + _SOME_WAY)) else np.nan
 
 
 def calculate(

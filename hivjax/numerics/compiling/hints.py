@@ -30,6 +30,7 @@ def settle(tree: Tree) -> Tree:
 
 
 def _through_a_call(array: Array) -> Array:
+    """Older XLA drops a barrier before it fuses, so a call that may not be inlined stands in for one."""
     return set_xla_metadata(_passed_on(array), inlineable="false")
 
 

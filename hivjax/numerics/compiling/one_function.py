@@ -1,7 +1,7 @@
 """Having XLA compile a loop for the CPU as one function, and not as many kernels that its runtime calls in turn.
 
 That halves the time of a small model's step. From JAX 0.11 on XLA does it by itself. Before, it does it for a call
-that is marked, and fails if that call holds anything that its older code generator lacks. So the mark is set while the
+with an attribute, and fails if that call holds anything that its older code generator lacks. So that is set while the
 program is lowered, when all that the call holds can be seen, in forward and reverse mode alike.
 """
 
@@ -22,10 +22,10 @@ from hivjax.numerics.compiling.hints import NEEDS_HINTS, identity
 
 Result = TypeVar("Result")
 
-_WANTED = "wanted_as_one_function"
+_WANTED = "wanted_as_one_function"  # the name of the inner function below
 _REFUSED = "hivjax.not_one_function"
 _WRAPPER = "as_one_function"
-_KERNEL_MARKS = {"inlineable": "false", "xla_cpu_small_call": "true"}
+_KERNEL_ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
 _SUPPORTED = frozenset(
     "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "
     "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota "
@@ -39,7 +39,8 @@ _LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many numbers to a lib
 def as_one_function(function: Callable[..., Result], *args: object) -> Result:
     """`function(*args)`, as a call that is known by its name.
 
-    A mark follows its results. Another precedes all that it reads, which reverse mode turns into results.
+    A mark, which does nothing but look for such calls as it is lowered, follows the results. Another precedes all
+    that the call reads, which reverse mode turns into results.
     """
     if not NEEDS_HINTS:
         return function(*args)
@@ -109,8 +110,8 @@ def _wrapped(module: mlir.ModuleContext, function: func.FuncOp) -> func.FuncOp:
 
     def call_kernel(arguments: list[ir.Value]) -> list[ir.Value]:
         call = func.CallOp(kernel, arguments)
-        marks = {name: ir.StringAttr.get(value) for name, value in _KERNEL_MARKS.items()}
-        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
+        attributes = {name: ir.StringAttr.get(value) for name, value in _KERNEL_ATTRIBUTES.items()}
+        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
         return list(call.results)[: len(results)]
 
     kernel = define([*results, *inputs], lambda arguments: [*func.CallOp(function, arguments).results, *arguments])

@@ -1,7 +1,8 @@
 """Taking a program's arrays apart into single numbers.
 
 An array becomes an array of positions in `Algebra.sums`. Slicing, stacking and padding then only move those positions,
-and leave no code. An operation that has no rule here, or whose arrays are large, stays whole.
+and leave no code. An operation that has no rule here, or whose arrays are large, stays whole. A `number` is
+that of one of the program's values.
 """
 
 import math
@@ -29,10 +30,11 @@ _LONGEST_PRODUCT = 16  # terms in an entry of a matrix product; a longer one is 
 _SMALL_PRODUCT = 512  # terms in a whole product that is not worth a call of that library
 _MOST_PRODUCT_TERMS = 2**17  # more would take seconds to look through
 _SHORT = 4  # an array with fewer entries is computed together with any others of its form
-_LONG_PROGRAM = 600  # operations; with more, so are all arrays, to keep the compilation short
+_LONG_PROGRAM = 600  # operations; in a longer one all arrays of one form share a table, to keep the code short
 _CHEAP_TERMS = 2  # a sum with more is stored if it is used twice
 _OF_CONSTANTS: dict[str, Callable[..., float]] = {
-    "add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg, "max": max, "min": min,
+    "add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg, "max": np.maximum,
+    "min": np.minimum,
     "lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge, "eq": operator.eq, "ne": operator.ne,
     "and": operator.and_, "or": operator.or_, "convert_element_type": operator.pos,
 }  # fmt: skip
@@ -66,8 +68,8 @@ class Expansion:
     def _expand(self, operation: Operation) -> None:
         results = [cast(ShapedArray, variable.aval) for variable in operation.equation.outvars]
         self.shapes.update(zip(operation.outputs, results))
-        is_apart = len(self.program.operations) <= _LONG_PROGRAM and results[0].size >= _SHORT
-        self.algebra.batch = operation.outputs[0] if is_apart else None
+        gets_own_table = len(self.program.operations) <= _LONG_PROGRAM and results[0].size >= _SHORT
+        self.algebra.group = operation.outputs[0] if gets_own_table else None
         can_expand = all(map(_can_expand, (self.shapes[number] for number in operation.inputs + operation.outputs)))
         found = self._by_rule(operation, results[0]) if can_expand else None
         if found is None:
@@ -106,10 +108,10 @@ class Expansion:
     def _stored(self, entries: Entries, dtype: np.dtype, most_terms: int = 0) -> Entries:
         algebra = self.algebra
 
-        def stored(number: int) -> int:
-            terms = algebra.sums[number]
+        def stored(sum_id: int) -> int:
+            terms = algebra.sums[sum_id]
             is_cheap = len(terms) <= most_terms or len({algebra.moving(f) for f, _ in terms}) <= most_terms
-            return number if is_cheap else algebra.stored(number, dtype)
+            return sum_id if is_cheap else algebra.stored(sum_id, dtype)
 
         return _each(stored, entries)
 
@@ -148,26 +150,27 @@ class Expansion:
             return operands[0]
         operands = [e if e.size == result.size else self._stored(e, own, 1) for e, own in zip(operands, dtypes)]
 
-        def entry(*numbers: int) -> int:
-            constants = list(map(algebra.value_of, numbers))
+        def entry(*sum_ids: int) -> int:
+            constants = list(map(algebra.value_of, sum_ids))
             if name == "select_n" and constants[0] is not None:
-                return numbers[1 + int(constants[0])]
+                return sum_ids[1 + int(constants[0])]
             if name in _OF_CONSTANTS and None not in constants:
-                return algebra.constant(np.array(_OF_CONSTANTS[name](*constants)).astype(dtype).item())
-            found = self._arithmetic(operation, numbers, dtype) if is_real else None
-            return algebra.computed(operation, numbers, dtype) if found is None else found
+                typed = (np.array(value).astype(own).item() for value, own in zip(constants, dtypes))  # 1.0 == True
+                return algebra.constant(np.array(_OF_CONSTANTS[name](*typed)).astype(dtype).item())
+            found = self._arithmetic(operation, sum_ids, dtype) if is_real else None
+            return algebra.computed(operation, sum_ids, dtype) if found is None else found
 
         return np.broadcast_to(_each(entry, *operands), result.shape)
 
-    def _arithmetic(self, operation: Operation, numbers: tuple[int, ...], dtype: np.dtype) -> int | None:
+    def _arithmetic(self, operation: Operation, sum_ids: tuple[int, ...], dtype: np.dtype) -> int | None:
         algebra = self.algebra
-        match operation.equation.primitive.name, numbers:
+        match operation.equation.primitive.name, sum_ids:
             case "add" | "add_any", _:
-                return algebra.total(numbers)
+                return algebra.total(sum_ids)
             case "sub", (left, right):
                 return algebra.total([left, algebra.negative(right)])
-            case "neg", (number,):
-                return algebra.negative(number)
+            case "neg", (sum_id,):
+                return algebra.negative(sum_id)
             case "mul", (left, right) if all(self.shapes[number].dtype == dtype for number in operation.inputs):
                 return algebra.product(left, right, dtype)
             case "div", (left, right) if self._moves(left) and not self._moves(right):
@@ -175,8 +178,8 @@ class Expansion:
                 return algebra.product(left, algebra.computed(operation, (algebra.constant(1), right), dtype), dtype)
         return None
 
-    def _moves(self, number: int) -> bool:
-        return any(self.algebra.moving(factors) for factors, _ in self.algebra.sums[number])
+    def _moves(self, sum_id: int) -> bool:
+        return any(self.algebra.moving(factors) for factors, _ in self.algebra.sums[sum_id])
 
     def _summed(self, entries: Entries, axes: Sequence[int]) -> Entries:
         last = np.moveaxis(entries, axes, range(-len(axes), 0))

@@ -15,7 +15,7 @@ from hivjax.numerics.vectorising import whole
 from hivjax.numerics.vectorising.expansion import Expansion
 from hivjax.numerics.vectorising.program import trace
 from hivjax.numerics.vectorising.scalars import Kind
-from hivjax.numerics.vectorising.tables import Call, Column, Layout, Pick, Sums, Table
+from hivjax.numerics.vectorising.tables import Call, Column, Layout, Sums, Table
 
 Result = TypeVar("Result")
 Known = dict[int | Table, Array]  # whole arrays by their numbers in the program, and tables
@@ -25,12 +25,15 @@ class Vectorised(Generic[Result]):
     """`function(fixed, *moving)` of one member, for all. What depends on `fixed` alone is computed here, once.
 
     `moving` gives one member's shapes. Sums and products may be regrouped, so results can differ in their rounding.
+    A term whose constant weight is zero is left out, even where it would be NaN.
     """
 
     def __init__(self, function: Callable[..., Result], fixed: PyTree[Array], *moving: PyTree[ShapedArray]) -> None:
-        program, self._structure = trace(function, of_one_member(fixed), *moving)
+        arguments = (of_one_member(fixed), *moving)
+        program, self._structure = trace(function, *arguments)
+        self._moving_structure = jax.tree.structure(moving)
         given = jax.tree.leaves(fixed)
-        shapes = [ShapedArray(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves((of_one_member(fixed), moving))]
+        shapes = [ShapedArray(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments)]
         kinds = [Kind(leaf.dtype, moves=False, varies=leaf.shape[-1] > 1) for leaf in given]
         kinds += [Kind(shape.dtype, moves=True, varies=True) for shape in shapes[len(given) :]]
         expansion = Expansion(program, dict(enumerate(shapes)), dict(enumerate(kinds)))
@@ -42,7 +45,8 @@ class Vectorised(Generic[Result]):
         self._run(self._fixed, moves=False)
 
     def __call__(self, *moving: PyTree[Array]) -> Result:
-        known: Known = {**self._fixed, **dict(enumerate(jax.tree.leaves(moving), self._first_moving))}
+        leaves = self._moving_structure.flatten_up_to(moving)  # it refuses other arguments than were traced
+        known: Known = {**self._fixed, **dict(enumerate(leaves, self._first_moving))}
         self._run(known, moves=True)
         outputs = [self._array(known, *output) for output in zip(self._layout.outputs, self._program.outputs)]
         return jax.tree.unflatten(self._structure, outputs)
@@ -91,7 +95,7 @@ def _added(known: Known, sums: Sums) -> Array:
 
 def _term(known: Known, column: Column) -> Array:
     weights = column.weights[:, None]
-    factors = [_picked(known[pick.table], pick) for pick in column.picks]
+    factors = [_picked(known[table], rows) for table, rows in column.picks]
     if not factors or (weights != 1).any():
         factors.insert(0, jnp.asarray(weights[:1] if (weights == weights[0]).all() else weights))
     term = factors[0]
@@ -100,9 +104,8 @@ def _term(known: Known, column: Column) -> Array:
     return term if column.present.all() else jnp.where(column.present[:, None], term, np.zeros((), term.dtype))
 
 
-def _picked(table: Array, pick: Pick) -> Array:
+def _picked(table: Array, rows: np.ndarray) -> Array:
     """Evenly spaced rows are a slice. One row that serves all is left for broadcasting."""
-    rows = pick.rows
     strides = np.unique(np.diff(rows))
     if not strides.any():
         return jax.lax.slice_in_dim(table, int(rows[0]), int(rows[0]) + 1)

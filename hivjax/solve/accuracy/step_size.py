@@ -158,7 +158,8 @@ class Tuner:
         accepted = None
         rtol = self.runner.request.rtol
         for attempt in range(_MOST_TRIES):
-            tuned, worst = _measured(self.runner, pilot, density, accepted and accepted.finer)
+            fine = accepted.finer if accepted else None  # a try at fewer steps needs no fine run of its own
+            tuned, worst = _measured(self.runner, pilot, density, fine)
             factor = (worst / (_AIM * rtol)) ** (1 / self.runner.request.stepper.order)
             if worst <= rtol:
                 if not economise or factor > _SMALL_SAVING or attempt:

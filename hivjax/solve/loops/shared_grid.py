@@ -44,7 +44,7 @@ class _Taken(NamedTuple):
     state_within: Callable[[Array, Array], State]  # by the time since the step began, and its share of the step
 
 
-def _at_own_slots(records: jax.Array, record: Array, slot: Int[Array, " members"], breakpoints: int) -> Array:
+def _at_own_slots(records: jax.Array, record: Array, slot: Int[Array, " members"], break_count: int) -> Array:
     """The records with each member's in its own slot. Those differ by no more than the number of breakpoints."""
 
     def scattered() -> Array:
@@ -58,7 +58,7 @@ def _at_own_slots(records: jax.Array, record: Array, slot: Int[Array, " members"
         return jax.lax.fori_loop(slot.min(), slot.max() + 1, write, records)
 
     # A scatter would keep XLA from making the whole loop one function.
-    return scattered() if breakpoints > _FEW_BREAKPOINTS or devices.platform() != "cpu" else slot_by_slot()
+    return scattered() if break_count > _FEW_BREAKPOINTS or devices.platform() != "cpu" else slot_by_slot()
 
 
 class GridLoop(Stepping):
@@ -122,7 +122,7 @@ class GridLoop(Stepping):
         def body(n: Array, state: tuple[_Carry, jax.Array]) -> tuple[_Carry, Array]:
             before, records = state
             taken = self._step(before, n)
-            if len(self.breaks) > 1:
+            if len(self.breaks) > 1:  # each member has breakpoints of its own
                 return taken.carry, _at_own_slots(records, taken.record, taken.slot, self.breaks.shape[1])
             if self.plan.interpolates:
                 return taken.carry, self._interpolated(records, before.position.t[0], taken)
@@ -145,7 +145,8 @@ class GridLoop(Stepping):
             y = taken.state_within(elapsed, fraction)
             if self.system.seen.size:
                 now = members_first({name: value[0] for name, value in self.system.coefficients(t[None, None]).items()})
-                y = jnp.concatenate([y, self.system.observe(y, Stage(t[None], t[None], now, {}, {}, {}))])
+                stage = Stage(t=t[None], h=jnp.zeros(1), coefficients=now, past={}, gains={}, births={})
+                y = jnp.concatenate([y, self.system.observe(y, stage)])
             return jax.lax.dynamic_update_index_in_dim(records, y, slot, 0)
 
         def record_error(_: Array, records: Array) -> Array:
