@@ -58,7 +58,7 @@ def _by_sparse_matrices(spec: Spec, batch: Batch, at: float | None, names: Seque
         return None
     names = names or usual_names(structure_of(spec, batch, with_conserved=False))
     results = large.calculate(spec, batch, at, [large.THRESHOLDS[name] for name in names])
-    return results and list(zip(names, results))
+    return None if results is None else list(zip(names, results))
 
 
 def _by_dense(spec: Spec, batch: Batch, at: float | None, names: Sequence[str] | None) -> Iterator[Named]:

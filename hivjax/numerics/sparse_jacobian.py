@@ -25,7 +25,7 @@ from hivjax.numerics.vectorising import rearranging
 from hivjax.numerics.vectorising.program import Operation, Program, trace
 
 Vector = Float[np.ndarray, " rows"]
-Function = Callable[[Hashable, Values, Array, Array], Array]  # of a static argument, values, a time and a state
+Function = Callable[..., Array]  # of a static argument, values, a time and a state
 
 _DENSEST_ROW = 32  # an array whose rows have more entries than this becomes unknowns of its own
 _MOST_DENSE_ENTRIES = 2**24  # in the Jacobian of an operation that has no rule here

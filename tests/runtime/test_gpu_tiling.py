@@ -1,10 +1,13 @@
 """With the work divided as for a GPU, the CPU gives the same answers, and a wide tile does only what needs one."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import assert_close, model_of
+from support import ROOT, assert_close, model_of
 
 import hivjax as hj
 from hivjax.runtime import tiles
@@ -119,3 +122,12 @@ def test_fits_and_sensitivities_in_single_precision():
     growth = model_of('[initial]\ny = 0.01\n[parameters]\nr = 0.3\n[equations]\ny = "r * y * (1 - y)"')
     fitted = hj.fit(growth, {"y": hj.Series(times, logistic)}, ["r"], dtype="float32")
     assert fitted.converged and fitted.params["r"] == pytest.approx(0.7, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_command_for_a_gpus_owner_passes_its_rehearsal():
+    pytest.importorskip("diffrax")
+    command = [sys.executable, ROOT / "experiments" / "benchmarks" / "gpu.py", "--members", "512"]
+    if jax.default_backend() == "cpu":
+        assert "no GPU" in subprocess.run(command, capture_output=True, text=True).stderr
+    assert subprocess.check_output([*command, "--rehearse"], text=True).count("\n| ") == 9

@@ -155,7 +155,7 @@ THRESHOLDS: dict[str, Calculation] = {
 
 
 def _threshold(steady_infected: Callable[[float], float], guess: float) -> float:
-    """The positive number above which `steady_infected` is finite, or 0 if it always is. NaN if it has no pole there."""
+    """The number above which `steady_infected` is finite, or 0 if it always is. NaN if it has no pole there."""
     low = high = guess
     if np.isfinite(steady_infected(guess)):
         lower = (guess / _WIDENING**power for power in range(1, _MOST_WIDENINGS))

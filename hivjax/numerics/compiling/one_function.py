@@ -13,9 +13,10 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax.interpreters import ad, mlir
 from jaxlib.mlir import ir
-from jaxlib.mlir.dialects import func
+from jaxlib.mlir.dialects import func, stablehlo
 
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.compiling.hints import NEEDS_HINTS, identity
@@ -28,10 +29,10 @@ _WRAPPER = "as_one_function"
 _KERNEL_ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
 _SUPPORTED = frozenset(
     "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "
-    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather iota "
+    "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather get_tuple_element iota "
     "is_finite log log_plus_one maximum minimum multiply negate not optimization_barrier or pad power reduce remainder "
     "reshape return reverse round_nearest_afz round_nearest_even rsqrt select sign sine slice sqrt subtract tanh "
-    "transpose while xor".split()
+    "transpose tuple while xor".split()
 )
 _LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many numbers to a library, which such a kernel cannot call
 
@@ -57,11 +58,15 @@ def _lower_mark(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.V
     """Wraps the calls before this mark. One that reverse mode repeats for its inner values has no mark of its own."""
     module = context.module_context
     call = getattr(value.owner, "operation", None)
-    if call is not None and _is_wanted(call) and module.platforms == ("cpu",):
+    # With several devices, XLA's partitioner would take apart the tuple that `_wrapped` relies on.
+    is_one_cpu = module.platforms == ("cpu",) and jax.device_count("cpu") == 1
+    if is_one_cpu and call is not None and _is_wanted(call):
         for wanted in [other for other in call.block if _is_wanted(other.operation)]:
             function = module.symbol_table[_callee(wanted)]
-            if all(map(_is_supported, _operations(function, module.symbol_table, set()))):
-                wanted.attributes["callee"] = ir.FlatSymbolRefAttr.get(_wrapped(module, function).name.value)
+            operations = list(_operations(function, module.symbol_table, set()))
+            if all(map(_is_supported, operations)):
+                has_loop = any(operation.name == "stablehlo.while" for operation in operations)
+                wanted.attributes["callee"] = ir.FlatSymbolRefAttr.get(_wrapped(module, function, has_loop).name.value)
             else:
                 wanted.attributes[_REFUSED] = ir.UnitAttr.get()
     return [value]
@@ -94,28 +99,50 @@ def _is_supported(operation: ir.Operation) -> bool:
     return name in _SUPPORTED
 
 
-def _wrapped(module: mlir.ModuleContext, function: func.FuncOp) -> func.FuncOp:
+def _wrapped(module: mlir.ModuleContext, function: func.FuncOp, has_loop: bool) -> func.FuncOp:
     """A function of the same type that calls `function` as one kernel.
 
-    The kernel also hands its arguments back, since XLA aborts on one that is ignored, and on a lone large result.
+    XLA aborts if such a kernel ignores an argument, or has a lone large result. So it takes one tuple and gives one.
+    A kernel without a loop might ignore even that, and so branches on a last entry, which is always zero.
     """
     inputs, results = function.type.inputs, function.type.results
 
-    def define(returned: list[ir.Type], body: Callable[..., list[ir.Value]]) -> func.FuncOp:
-        defined = func.FuncOp(_WRAPPER, (inputs, returned), visibility="private", ip=module.ip)
+    def define(arguments: list[ir.Type], returned: list[ir.Type], body: Callable[..., list[ir.Value]]) -> func.FuncOp:
+        defined = func.FuncOp(_WRAPPER, (arguments, returned), visibility="private", ip=module.ip)
         module.symbol_table.insert(defined)
         with ir.InsertionPoint(block := defined.add_entry_block()):
-            func.ReturnOp(body(list(block.arguments)))
+            func.ReturnOp(body(*block.arguments))
         return defined
 
-    def call_kernel(arguments: list[ir.Value]) -> list[ir.Value]:
-        call = func.CallOp(kernel, arguments)
+    def call_function(packed: ir.Value) -> list[ir.Value]:
+        *arguments, zero = _unpacked(packed)
+        if has_loop:
+            return [stablehlo.tuple(func.CallOp(function, arguments).results)]
+        branches = stablehlo.CaseOp(results, zero, num_branches=2)
+        with ir.InsertionPoint(branches.regions[0].blocks.append()):
+            stablehlo.return_(func.CallOp(function, arguments).results)
+        with ir.InsertionPoint(branches.regions[1].blocks.append()):
+            stablehlo.return_([_filled(result, zero) for result in results])
+        return [stablehlo.tuple(branches.results)]
+
+    def call_kernel(*arguments: ir.Value) -> list[ir.Value]:
+        call = func.CallOp(kernel, [stablehlo.tuple([*arguments, mlir.ir_constant(np.int32(0))])])
         attributes = {name: ir.StringAttr.get(value) for name, value in _KERNEL_ATTRIBUTES.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-        return list(call.results)[: len(results)]
+        return _unpacked(call.result)
 
-    kernel = define([*results, *inputs], lambda arguments: [*func.CallOp(function, arguments).results, *arguments])
-    return define(results, call_kernel)
+    packed = ir.TupleType.get_tuple([*inputs, ir.RankedTensorType.get([], ir.IntegerType.get_signless(32))])
+    kernel = define([packed], [ir.TupleType.get_tuple(results)], call_function)
+    return define(inputs, results, call_kernel)
+
+
+def _unpacked(packed: ir.Value) -> list[ir.Value]:
+    return [stablehlo.get_tuple_element(packed, index) for index in range(ir.TupleType(packed.type).num_types)]
+
+
+def _filled(array: ir.RankedTensorType, number: ir.Value) -> ir.Value:
+    converted = stablehlo.convert(ir.RankedTensorType.get([], array.element_type), number)
+    return stablehlo.broadcast_in_dim(array, converted, ir.DenseI64ArrayAttr.get([]))
 
 
 _mark = identity("one_function")

@@ -31,7 +31,7 @@ class Vectorised(Generic[Result]):
     def __init__(self, function: Callable[..., Result], fixed: PyTree[Array], *moving: PyTree[ShapedArray]) -> None:
         arguments = (of_one_member(fixed), *moving)
         program, self._structure = trace(function, *arguments)
-        self._moving_structure = jax.tree.structure(moving)
+        self._moving = moving
         given = jax.tree.leaves(fixed)
         shapes = [ShapedArray(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments)]
         kinds = [Kind(leaf.dtype, moves=False, varies=leaf.shape[-1] > 1) for leaf in given]
@@ -45,7 +45,7 @@ class Vectorised(Generic[Result]):
         self._run(self._fixed, moves=False)
 
     def __call__(self, *moving: PyTree[Array]) -> Result:
-        leaves = self._moving_structure.flatten_up_to(moving)  # it refuses other arguments than were traced
+        leaves = jax.tree.leaves(jax.tree.map(lambda _, leaf: leaf, self._moving, moving))  # the same as were traced
         known: Known = {**self._fixed, **dict(enumerate(leaves, self._first_moving))}
         self._run(known, moves=True)
         outputs = [self._array(known, *output) for output in zip(self._layout.outputs, self._program.outputs)]

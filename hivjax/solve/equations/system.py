@@ -163,7 +163,7 @@ class System:
         """It is made before the loop, so that what follows from the parameters alone is computed there."""
         now = jnp.zeros((1, 1))
         coefficients = {name: value[0] for name, value in self.coefficients(now).items()}
-        past = {name: jnp.zeros((*shape, 1)) for name, shape in self.spec.delay_shapes.items()}
+        past: dict[str, Array] = {name: jnp.zeros((*shape, 1)) for name, shape in self.spec.delay_shapes.items()}
         held = Held(jnp.zeros((self.findings.switches, 1)), jnp.zeros(1, bool)) if self.plan.has_switches else None
         stage = Stage(t=now[0], h=now[0], coefficients=coefficients, past=past, gains={}, births={}, held=held)
         column = jax.ShapeDtypeStruct((self.rows.size,), self.plan.dtype)
@@ -206,7 +206,7 @@ class System:
         def narrowed(numbers: Values) -> dict[str, Array]:
             return {name: value.astype(dtype) for name, value in numbers.items()}
 
-        t = self.frame.t0 + stage.t + breakpoints.flow_clock_lead(spec, self.frame.tick, self.findings.switches)
+        t = self.frame.t0 + stage.t + breakpoints.flow_clock_lead(spec, self.frame.tick, self.findings.switches > 0)
         state = {name: blocks[name] for name in spec.initial}
         return Instant(t, ages, state, narrowed(stage.coefficients), narrowed(stage.past), narrowed(values))
 
