@@ -16,7 +16,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jaxtyping import Bool, Float
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from hivjax.errors import HivjaxError
 from hivjax.numerics.arrays import Array, Values
@@ -29,6 +29,7 @@ Function = Callable[..., Array]  # of a static argument, values, a time and a st
 
 _DENSEST_ROW = 32  # an array whose rows have more entries than this becomes unknowns of its own
 _MOST_DENSE_ENTRIES = 2**24  # in the Jacobian of an operation that has no rule here
+_NEGLIGIBLE = 1e-30  # of the largest entry
 _SAME = ("settle", "convert_element_type", "copy", "add", "add_any")
 
 
@@ -76,17 +77,33 @@ class Jacobian(NamedTuple):
             z = z + part
         return self.direct @ x + self.by_totals @ z
 
+    @property
+    def _with_totals(self) -> sparse.csc_array:
+        """The matrix for x and z together."""
+        of_totals = sparse.eye_array(self.nested.shape[0]) - self.nested
+        return sparse.block_array([[self.direct, self.by_totals], [-self.totals, of_totals]]).tocsc()
+
     def solve(self, right: Float[np.ndarray, "rows *columns"]) -> Float[np.ndarray, "rows *columns"]:
         """x in J x = right, which is NaN if J is singular."""
-        count = self.nested.shape[0]
-        whole = sparse.block_array(
-            [[self.direct, self.by_totals], [self.totals, self.nested - sparse.eye_array(count)]]
-        )
-        try:  # pivots stay on the diagonal, since taking a total's row early would fill all the others
-            factors = splu(whole.tocsc(), diag_pivot_thresh=0)
-        except RuntimeError:
+        if (factors := _factorised(self._with_totals)) is None:
             return np.full(right.shape, np.nan)
-        return factors.solve(np.concatenate([right, np.zeros((count, *right.shape[1:]))]))[: len(right)]
+        return factors.solve(np.concatenate([right, np.zeros((self.nested.shape[0], *right.shape[1:]))]))[: len(right)]
+
+    def is_m_matrix(self) -> bool:
+        """Whether its signs and pivots prove that its inverse has no negative entry, however large those are."""
+        matrix = self._with_totals
+        beside_diagonal = matrix - sparse.diags_array(matrix.diagonal())
+        if beside_diagonal.max() > _NEGLIGIBLE * abs(matrix).max() or (factors := _factorised(matrix)) is None:
+            return False
+        return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
+
+
+def _factorised(matrix: sparse.csc_array) -> SuperLU | None:
+    """Pivots stay on the diagonal, since taking a total's row early would fill all the others."""
+    try:
+        return splu(matrix, diag_pivot_thresh=0)
+    except RuntimeError:  # it is singular
+        return None
 
 
 class _Linearised:

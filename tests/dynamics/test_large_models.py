@@ -37,8 +37,14 @@ def test_twenty_thousand_states_that_all_mix():
 def test_groups_in_a_row_whose_eigenvalues_nearly_coincide():
     model = sis(2000, "b * S[g] * (I[g - 1] + 1.21 * I[g + 1]) / 1000")
     assert hj.r0(model) == pytest.approx(5 * 2 * 1.1 * np.cos(np.pi / 2001), rel=1e-9)
-    with pytest.raises(hj.HivjaxError, match="powers of ten"):
-        hj.r0(sis(2000, "b * S[g] * (I[g - 1] + 4 * I[g + 1]) / 1000"))
+    lopsided = sis(2000, "b * S[g] * (I[g - 1] + 4 * I[g + 1]) / 1000")  # its eigenvector spans 600 powers of ten
+    assert hj.r0(lopsided) == pytest.approx(5 * 2 * 2 * np.cos(np.pi / 2001), rel=1e-9)
+
+
+def test_a_long_chain_without_transmission():
+    onward = 'on = { from = "I[g]", to = "I[g + 1]", rate = "50 * I[g]" }\n'
+    onward += 'end = { from = "I[500]", rate = "50 * I[500]" }'
+    assert hj.thresholds(sis(500, more=onward), {"b": 0}) == pytest.approx({"R0": 0, "growth_rate": -50.1})
 
 
 def test_two_stages_with_ageing_and_a_dense_mixing_matrix():

@@ -22,7 +22,6 @@ from hivjax.dynamics.stability.invasion import LINEAR_SLACK, without_infection_c
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.balance import Balance, Point, Step, fastest_rate
 from hivjax.dynamics.steady.steady_states import totals_of
-from hivjax.errors import HivjaxError
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
@@ -40,7 +39,8 @@ _WIDENING = 16.0  # of the bracket at each try
 _MOST_WIDENINGS = 24  # so a root is sought over 29 powers of ten on each side
 _NEARLY_SINGULAR = 1e3  # next to the root, the solution must be this many times as large as some way from it
 _SOME_WAY = 1e-2
-_OVERFLOWING = 1e250
+_OVERFLOWED = float(np.finfo(float).max)  # stands for a finite number that is larger, as at the end of a long chain
+_NEARLY_OVERFLOWING = 1e250
 
 
 def _part(static: tuple[Equations, int], values: Values, t: Array, x: Array) -> Array:
@@ -107,7 +107,10 @@ class Large:
 
         It is infinite if the infection would not decline without that supply.
         """
-        held = self.loss.plus(self.new.scaled(-boost)).shifted(rate).solve(np.ones(self.loss.direct.shape[0]))
+        matrix = self.loss.plus(self.new.scaled(-boost)).shifted(rate)
+        held = matrix.solve(np.ones(self.loss.direct.shape[0]))
+        if not np.isfinite(held).all() and matrix.is_m_matrix():
+            return _OVERFLOWED
         return float(held.max()) if (held > 0).all() else np.inf
 
     @cached_property
@@ -171,11 +174,8 @@ def _threshold(steady_infected: Callable[[float], float], guess: float) -> float
         middle = (low + high) / 2
         low, high = (low, middle) if np.isfinite(steady_infected(middle)) else (middle, high)
     at_root = steady_infected(high)
-    if at_root > _OVERFLOWING:  # the test may have failed by overflow, above the root
-        raise HivjaxError(
-            "The threshold cannot be computed, because the infection's spread over the groups spans more than 250 "
-            "powers of ten, as along a row of groups that mix more in one direction. Use fewer groups."
-        )
+    if at_root > _NEARLY_OVERFLOWING:  # without a proof by pivots, the test may have failed above the root
+        return high if at_root == _OVERFLOWED else np.nan
     return high if at_root > _NEARLY_SINGULAR * steady_infected(high * (1 + _SOME_WAY)) else np.nan
 
 
@@ -200,7 +200,7 @@ def calculate(
     if any(
         (np.isnan(values.reshape(batch.size, -1)).all(1) & (codes == Outcome.FOUND)).any() for values, codes in results
     ):
-        require_few_states(spec, "Sparse matrices found no threshold, as happens if a flow is negative.")
+        require_few_states(spec, "Sparse matrices found no threshold, as may happen if a flow is negative.")
         return None
     return [(values, codes) for values, codes in results]
 
