@@ -44,7 +44,9 @@ def test_groups_in_a_row_whose_eigenvalues_nearly_coincide():
 def test_a_long_chain_without_transmission():
     onward = 'on = { from = "I[g]", to = "I[g + 1]", rate = "50 * I[g]" }\n'
     onward += 'end = { from = "I[500]", rate = "50 * I[500]" }'
-    assert hj.thresholds(sis(500, more=onward), {"b": 0}) == pytest.approx({"R0": 0, "growth_rate": -50.1})
+    assert hj.thresholds(sis(500, more=onward), {"b": 0}, names=["R0", "growth_rate"]) == pytest.approx(
+        {"R0": 0, "growth_rate": -50.1}
+    )
 
 
 def test_two_stages_with_ageing_and_a_dense_mixing_matrix():
