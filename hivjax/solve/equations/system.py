@@ -137,7 +137,7 @@ class System:
             return readings, side.conditions
 
         stage = self._with_current_step(y, stage)
-        if not self._in_tables:
+        if len(self.spec.shapes) <= _FEW_COMPARTMENTS or not self._in_tables:  # unlike switches make poor tables
             return each_member(one, self.values, self.rows.split(y), stage, turn)
         found = over_last_axis(
             lambda values, column, *rest: one(values, self.rows.named(column), *rest),
