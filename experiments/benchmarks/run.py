@@ -100,7 +100,7 @@ def outputs() -> None:
 
 
 def stiff() -> None:
-    against("within_host", peers.stiff_diffrax_peer, rounds=2)
+    against("within_host", taylor.heyoka_peer, peers.stiff_diffrax_peer, rounds=2)
 
 
 def one_gradient() -> None:
