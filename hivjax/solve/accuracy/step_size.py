@@ -26,8 +26,9 @@ _UNSTABLE = 1.0  # a larger estimate means that the steps are unstable, and says
 _AIM = 0.75  # of `rtol`, so that the next grid is likely to pass
 _LEAST_STEPS = 32  # fewer might pass over a brief change in the rates
 PILOT = 16  # members, at least
-_WORTH_ECONOMY = 8  # only in a batch this many times its pilot does a second try at fewer steps pay
-_SMALL_SAVING = 0.85  # a grid with more than this share of the steps is not worth another pilot run
+_PILOT_COST = 4  # a pilot member costs as much as this many others, since a pilot uses one core and much Python
+_LEAST_SAVING = 0.1  # a grid that saves less than this share of the steps is never worth another pilot run
+_LEAST_GRADED_SAVING = 0.15  # nor is this worth another survey, since the steps are still to be scaled
 _MANY_OUTPUTS = 256  # with more, a step would be shorter than accuracy needs if it had to end on each
 _MANY_STATES = 32  # with more, a step costs so much more than an interpolation that every one saved counts
 _SAME_TIME = 0.1  # overflows on different grids within this share of each other are a true blow-up
@@ -94,8 +95,8 @@ def solve_to(
         is_first = result is None
         members = batch if is_first else batch.take(pending)
         sample = members.sample(max(runner.tiling.width, PILOT))
-        economise = is_first and members.size > _WORTH_ECONOMY * len(sample)
-        tuned = tuner.tune(members.take(sample), density, may_coarsen=is_first, economise=economise)
+        least_saving = max(_LEAST_SAVING, _PILOT_COST * len(sample) / members.size) if is_first else 1.0
+        tuned = tuner.tune(members.take(sample), density, may_coarsen=is_first, least_saving=least_saving)
         nodes = checked_nodes(runner.request, tuned.density)
         if tuned.finer is not None and len(sample) == members.size:
             run = tuned.finer
@@ -150,30 +151,41 @@ class Tuner:
         capped = density * min(1.0, _PAST_BUDGET * self.most_steps / density.steps)
         return capped.at_least(least_density(self.runner.request))
 
-    def tune(self, pilot: Batch, density: StepDensity, may_coarsen: bool = True, economise: bool = False) -> Tuned:
-        """Grade the steps, then scale them until halving them changes the pilot by less than `rtol`."""
+    def tune(self, pilot: Batch, density: StepDensity, may_coarsen: bool = True, least_saving: float = 1.0) -> Tuned:
+        """Grade the steps, then scale them until halving them changes the pilot by less than `rtol`.
+
+        If the first steps pass with room to spare, fewer are tried, so long as that saves a share of `least_saving`.
+        """
         density, is_stable = self._graded(pilot, density, may_coarsen)
         if not is_stable:
             return Tuned(density)
-        accepted = None
-        rtol = self.runner.request.rtol
-        for attempt in range(_MOST_TRIES):
-            fine = accepted.finer if accepted else None  # a try at fewer steps needs no fine run of its own
-            tuned, worst = _measured(self.runner, pilot, density, fine)
-            factor = (worst / (_AIM * rtol)) ** (1 / self.runner.request.stepper.order)
-            if worst <= rtol:
-                if not economise or factor > _SMALL_SAVING or attempt:
+        request = self.runner.request
+        fallback = None  # the first steps, while fewer are tried; its fine run serves for those too
+        misses = 0
+        for _ in range(_MOST_TRIES):
+            tuned, worst = _measured(self.runner, pilot, density, fallback.finer if fallback else None)
+            if worst <= request.rtol:
+                if fallback or misses:
                     return tuned
-                accepted = tuned
+                fallback = tuned
                 least_factor = _MIN_FACTOR
-            elif accepted is not None or density.steps >= self.most_steps:
-                return accepted or tuned
+            elif density.steps >= self.most_steps:
+                break
             else:
-                least_factor = _LEAST_REFINEMENT + _REFINEMENT_PER_MISS * attempt
+                least_factor = _LEAST_REFINEMENT + _REFINEMENT_PER_MISS * misses
+                misses += 1
+            factor = (worst / (_AIM * request.rtol)) ** (1 / request.stepper.order)
             # The longest steps may be as long as stability allows, so economy is sought in the others.
             scaled = density * float(np.clip(factor, least_factor, _MAX_FACTOR))
             density = self.within_budget(scaled.at_least(density.density.min()))
-        return tuned
+            if fallback and self._saving(fallback.density, density) < least_saving:
+                break
+        return fallback or tuned
+
+    def _saving(self, before: StepDensity, after: StepDensity) -> float:
+        """The share of the steps that is saved. Outputs may force more steps than either density asks for."""
+        request = self.runner.request
+        return 1 - len(checked_nodes(request, after)) / len(checked_nodes(request, before))
 
     def _graded(self, pilot: Batch, density: StepDensity, may_coarsen: bool) -> tuple[StepDensity, bool]:
         """Steps that each add the same estimated error, and whether most of the pilot is stable on them."""
@@ -206,18 +218,24 @@ class Tuner:
             stable_density = density
             stable_members = int(stable.sum()) if may_coarsen else 0
             attempt += 1
-            summed = survey.records[: len(ends) - 1, : len(survey.peak), stable]
             counts = np.diff(ends)
-            per_step = np.diff(summed, axis=0, prepend=0).max(axis=(1, 2)).astype(float) / counts + _NO_ERROR
+            per_step = _largest_increases(survey, len(counts), stable) / counts + _NO_ERROR
             even = (target / (counts @ per_step ** (1 / order))) ** (order / (order - 1))
             least_factor = _MIN_LOCAL_FACTOR if may_coarsen and attempt < _MOST_COARSENINGS else 1.0
             factor = np.clip((per_step / even) ** (1 / order), least_factor, _MAX_LOCAL_FACTOR)
             graded = self.within_budget(StepDensity(nodes[ends], factor * counts / np.diff(nodes[ends])))
-            saves_little = len(checked_nodes(request, graded)) > _SMALL_SAVING * len(nodes)
-            if survey.error[stable].max() <= 2 * target and saves_little:
+            if survey.error[stable].max() <= 2 * target and self._saving(density, graded) < _LEAST_GRADED_SAVING:
                 break
             density = graded
         return density, True
+
+
+def _largest_increases(survey: Run, stretches: int, members: Bool[np.ndarray, " members"]) -> Float[np.ndarray, " n"]:
+    """For each stretch, the most that it added to the summed estimate of any level in any of these members."""
+    summed = survey.records[:stretches, : len(survey.peak)]
+    with np.errstate(invalid="ignore"):
+        largest = np.concatenate([summed[:1].max(1), (summed[1:] - summed[:-1]).max(1)])
+    return largest[:, members].max(1).astype(float)
 
 
 def _measured(runner: Runner, pilot: Batch, density: StepDensity, fine: Run | None) -> tuple[Tuned, float]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.compiling import devices
@@ -116,24 +116,30 @@ class GridLoop(Stepping):
     def _looped(self, start: _Carry) -> tuple[_Carry, Array]:
         """A loop whose length is a run-time number, so that trying another grid needs no new compilation."""
         members = self.system.members
-        slots = self.plan.slots + (not self.plan.interpolates)  # a last slot takes the steps beyond the end
         rows = self.system.levels.size + self.system.seen.size
+        slots = self.plan.slots
 
         def body(n: Array, state: tuple[_Carry, jax.Array]) -> tuple[_Carry, Array]:
             before, records = state
             taken = self._step(before, n)
-            if len(self.breaks) > 1:  # each member has breakpoints of its own
-                return taken.carry, _at_own_slots(records, taken.record, taken.slot, self.breaks.shape[1])
             if self.plan.interpolates:
                 return taken.carry, self._interpolated(records, before.position.t[0], taken)
+            if len(self.breaks) > 1:  # each member has breakpoints of its own
+                return taken.carry, _at_own_slots(records, taken.record, taken.slot, self.breaks.shape[1])
             return taken.carry, jax.lax.dynamic_update_index_in_dim(records, taken.record, taken.slot[0], 0)
 
-        is_filled = self.plan.interpolates and len(self.frame.outputs) == slots
-        empty = (jax.lax.empty if is_filled else jnp.zeros)((slots, rows, members), self.plan.dtype)
-        carry, records = as_one_function(partial(jax.lax.fori_loop, 0, self.frame.steps, body), (start, empty))
-        return carry, records[: self.plan.slots]
+        def loop(records: Array) -> tuple[_Carry, Array]:
+            return as_one_function(partial(jax.lax.fori_loop, 0, self.frame.steps, body), (start, records))
 
-    def _interpolated(self, records: Array, begin: Array, taken: _Taken) -> jax.Array:
+        if self.plan.interpolates:
+            # These records are large. With members first, as users get them, they need no transposing afterwards.
+            allocate = jax.lax.empty if len(self.frame.outputs) == slots else jnp.zeros
+            carry, records = loop(allocate((members, slots, rows), self.plan.dtype))
+            return carry, jnp.moveaxis(records, 0, -1)
+        carry, records = loop(jnp.zeros((slots + 1, rows, members), self.plan.dtype))  # one for steps beyond the end
+        return carry, records[:slots]
+
+    def _interpolated(self, records: Float[Array, "members slots rows"], begin: Array, taken: _Taken) -> jax.Array:
         """Record the outputs that lie in this step. One on its end is recorded again by the next, after any pulse."""
         outputs = self.frame.outputs
         end = taken.carry.position.t[0]
@@ -147,15 +153,14 @@ class GridLoop(Stepping):
                 now = members_first({name: value[0] for name, value in self.system.coefficients(t[None, None]).items()})
                 stage = Stage(t=t[None], h=jnp.zeros(1), coefficients=now, past={}, gains={}, births={})
                 y = jnp.concatenate([y, self.system.observe(y, stage)])
-            return jax.lax.dynamic_update_index_in_dim(records, y, slot, 0)
+            return jax.lax.dynamic_update_index_in_dim(records, settle(y).T, slot, 1)
 
         def record_error(_: Array, records: Array) -> Array:
-            return jax.lax.dynamic_update_slice(records, taken.carry.watch.error[None], (taken.slot[0], zero, zero))
+            return jax.lax.dynamic_update_index_in_dim(records, taken.carry.watch.error.T, taken.slot[0], 1)
 
         # Loops of no turns or one, because a conditional would copy the records.
-        zero = jnp.int32(0)
         surveying = self.frame.surveying
-        records = jax.lax.fori_loop(zero, surveying.astype(jnp.int32), record_error, records)
+        records = jax.lax.fori_loop(jnp.int32(0), surveying.astype(jnp.int32), record_error, records)
         first = jnp.sum(outputs < begin)
         last = jnp.sum(outputs <= end)
         return jax.lax.fori_loop(first, jnp.where(surveying, first, last), record, records)
