@@ -4,8 +4,6 @@ Arrays here have the members on their last axis, so that the arithmetic vectoris
 kept apart from the rest (`recall`) because it is linear: reverse mode then stores indices, never the buffer.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +23,7 @@ from hivjax.solve.switches import breakpoints
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
 _UNCHECKED = "promise_in_bounds"
 
-Column = Callable[[int, int], Array]  # (first, count) -> those entries of a step, as (count, stages, lags, members)
+Blocks = list[Array]  # the blocks of a step's entries, each as (rows, stages, lags, members)
 
 
 def _degree(plan: Plan) -> int:
@@ -52,6 +50,7 @@ class DelayBuffer(Memory):
         self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
         self.degree = _degree(plan)
         self.width = buffer_width(plan)
+        self.block_starts = [1, *range(2, self.width, max(self.rows.size, 1))]  # of all but the first
         # In a flat buffer, each member's entries of a step then lie together, and reverse mode adds to them at once.
         self.by_member = plan.steps is not None
 
@@ -91,7 +90,7 @@ class DelayBuffer(Memory):
             if runs:
                 from_now = is_zero(kernel.edges[0])
                 at = times[:, None] - (edges[1:] if from_now else edges[::-1])[None]
-                since = self._integral_since(self._reader(buffer, at, step, now)[0], at, integral)
+                since = self._integral_since(self._read(buffer, at, step, now)[0], at, integral)
                 gain = 1 / (edges[1] - edges[0])
                 average = (since if from_now else since[:, :, :1] - since[:, :, 1:]) * gain[None, None, None]
                 fetched.append(
@@ -106,10 +105,10 @@ class DelayBuffer(Memory):
                 continue
             lags, weights = self._rule(kernel, edges, panels, times, events)
             at = times[:, None] - lags
-            column, unfinished = self._reader(buffer, at, step, now)
+            blocks, unfinished = self._read(buffer, at, step, now)
             # The shifted lags pick the side of a jump; a discrete delay's value is taken at the true lag.
             exact = at if panels else times[:, None] - self._edges(kernel, tick=0.0)[None]
-            states = jnp.where(at[None] < 0, self._history(exact), self._evaluate(column, exact))
+            states = jnp.where(at[None] < 0, self._history(exact), self._evaluate(blocks, exact))
             fetched.append(Fetched(at, exact, weights, settle(states), unfinished if self.plan.overlap else None))
         return fetched
 
@@ -119,7 +118,7 @@ class DelayBuffer(Memory):
         for name, delay in self.spec.delays.items():
             times, exact_times, weights, states, unfinished = fetched[self.spec.kernels.index(delay.kernel)]
             if unfinished is not None and exact_times is not None:
-                within = self._evaluate(lambda first, count: current[first : first + count, None, None], exact_times)
+                within = self._evaluate(jnp.split(current[:, None, None], self.block_starts), exact_times)
                 states = jnp.where(unfinished[None], within, states)
             signal = self._signal(delay, times, states)
             if times is None:
@@ -206,40 +205,35 @@ class DelayBuffer(Memory):
         places = self._places(buffer, step & self.frame.ring_mask)
         return jax.lax.stop_gradient(jnp.asarray(buffer)).at[places].get(mode=_UNCHECKED)
 
-    def _reader(self, buffer: Array, times: Array, step: Array, now: Array | None) -> tuple[Column, Array]:
-        """A reader of the finished steps that hold `times`, and whether a time is later than all of them."""
+    def _read(self, buffer: Array, times: Array, step: Array, now: Array | None) -> tuple[Blocks, Array]:
+        """The finished steps that hold `times`, and whether a time is later than all of them."""
         times = jax.lax.stop_gradient(times)
         index = self._step_on_grid(times) if now is None else self._step_by_search(buffer, times, step)
         unfinished = index >= step if now is None else times >= now
         row = jnp.minimum(index, step - 1) & self.frame.ring_mask
         if buffer.ndim == 3:
-            entries = jnp.moveaxis(take(buffer, row[..., 0]), 2, 0)
-            return lambda first, count: entries[first : first + count], unfinished
+            return jnp.split(jnp.moveaxis(take(buffer, row[..., 0]), 2, 0), self.block_starts), unfinished
         start = settle(self._places(buffer, row))
         if self.by_member:
             windows = jax.lax.GatherDimensionNumbers((start.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
             read = jax.lax.gather(buffer, start[..., None], windows, (self.width,), mode=_UNCHECKED)
-            blocks = jnp.moveaxis(read, -1, 0)
-            return lambda first, count: blocks[first : first + count], unfinished
+            # Reverse mode undoes a split by one concatenation, but slices by a sum of padded arrays.
+            return jnp.split(settle(jnp.moveaxis(read, -1, 0)), self.block_starts), unfinished
+        offsets = np.arange(self.width, dtype=np.int32)[:, None, None, None] * start.shape[-1]
+        places = [start[None] + block for block in np.split(offsets, self.block_starts)]
+        flat = jnp.asarray(buffer)
+        return [flat.at[block].get(mode=_UNCHECKED, wrap_negative_indices=False) for block in places], unfinished
 
-        def column(first: int, count: int) -> Array:
-            offsets = np.arange(first, first + count, dtype=np.int32)[:, None, None, None] * start.shape[-1]
-            return jnp.asarray(buffer).at[start[None] + offsets].get(mode=_UNCHECKED, wrap_negative_indices=False)
+    def _evaluate(self, blocks: Blocks, times: Array) -> Array:
+        start, inverse_length, y, *slopes = blocks[: 3 + self.degree]
+        elapsed = times[None] - start
+        return y + elapsed * horner(slopes, elapsed * inverse_length)
 
-        return column, unfinished
-
-    def _blocks(self, column: Column, times: Array, count: int) -> tuple[Array, Array, list[Array]]:
-        elapsed = times[None] - column(0, 1)
-        n = self.rows.size
-        return elapsed, elapsed * column(1, 1), [column(2 + i * n, n) for i in range(count)]
-
-    def _evaluate(self, column: Column, times: Array) -> Array:
-        elapsed, theta, (y, *slopes) = self._blocks(column, times, 1 + self.degree)
-        return y + elapsed * horner(slopes, theta)
-
-    def _integral_since(self, column: Column, times: Array, integral: Array) -> Array:
+    def _integral_since(self, blocks: Blocks, times: Array, integral: Array) -> Array:
         """The integral from `times` to the end of the finished steps."""
-        elapsed, theta, (y, *slopes, high, low) = self._blocks(column, times, 3 + self.degree)
+        start, inverse_length, y, *slopes, high, low = blocks
+        elapsed = times[None] - start
+        theta = elapsed * inverse_length
         within = elapsed * (y + elapsed * horner([q * (1 / (k + 2)) for k, q in enumerate(slopes)], theta))
         high_now, low_now = jnp.split(integral[:, None, None], 2)
         from_history = high_now - times[None] * self._history(times)
