@@ -24,6 +24,7 @@ import workloads
 SAME_STEPS = 1e-9  # the relative difference allowed where both devices do the same arithmetic
 SAME_OPTIMUM = 1e-3  # and between two searches for an optimum
 SINGLE_PRECISION = 1e-3
+FEWEST_STARTS = 256  # hivjax leaves a search with half as many to the CPU
 
 
 class Task(NamedTuple):
@@ -44,12 +45,13 @@ def tasks(members: int) -> list[Task]:
     strata = workloads.build("cascade_72", members)
     delayed = workloads.build("vertical_delay", members)
     data = {"I": hj.synthesize(small.model, "I", np.arange(1, 30), params={"beta": 0.003}, spread=0.05)}
+    starts = max(members // 8, FEWEST_STARTS)
 
     def gradient() -> np.ndarray:
         return hj.derivatives(delayed.model, "final:I", delayed.params, times=[100], dt=0.5)["beta"]
 
     def fit() -> np.ndarray:
-        found = hj.fit(small.model, data, ["beta", "phi"], starts=members // 8)
+        found = hj.fit(small.model, data, ["beta", "phi"], starts=starts)
         return np.array(list(found.params.values()))
 
     return [
@@ -71,7 +73,7 @@ def tasks(members: int) -> list[Task]:
         Task(f"{members} {delayed.name}", functools.partial(ensemble, delayed, rtol=delayed.target), SAME_STEPS),
         Task("their gradient", gradient, SAME_STEPS),
         Task(f"R0 of {small.members} sica", lambda: hj.r0(small.model, small.params), SAME_STEPS),
-        Task(f"a fit from {members // 8} starts", fit, SAME_OPTIMUM),
+        Task(f"a fit from {starts} starts", fit, SAME_OPTIMUM),
     ]
 
 

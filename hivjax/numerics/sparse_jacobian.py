@@ -9,7 +9,7 @@ that many rows read, such as a population's size, would fill those rows. So it b
 import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from hivjax.errors import HivjaxError
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.caller import Caller
 from hivjax.numerics.vectorising import rearranging
-from hivjax.numerics.vectorising.program import Operation, Program, trace
+from hivjax.numerics.vectorising.program import Operation, Program, shape_of, trace
 
 Vector = Float[np.ndarray, " rows"]
 Function = Callable[..., Array]  # of a static argument, values, a time and a state
@@ -30,7 +30,7 @@ Function = Callable[..., Array]  # of a static argument, values, a time and a st
 _DENSEST_ROW = 32  # an array whose rows have more entries than this becomes unknowns of its own
 _MOST_DENSE_ENTRIES = 2**24  # in the Jacobian of an operation that has no rule here
 _NEGLIGIBLE = 1e-30  # of the largest entry
-_SAME = ("settle", "convert_element_type", "copy", "add", "add_any")
+_SAME = ("settle", "convert_element_type", "add", "add_any")
 
 
 class TooDenseError(HivjaxError):
@@ -145,7 +145,7 @@ def linearise(function: Function, static: Hashable, call: Caller, t: Array, x: V
     linearised = _linearised(function, static, shapes, size)
     known = dict(zip(linearised.needed, map(np.asarray, call(_coefficients, linearised, t, x))))
     arrays = [atom for step in linearised.linear for atom in (*step.equation.invars, *step.equation.outvars)]
-    most_columns = size + sum(_shape(atom).size for atom in arrays)
+    most_columns = size + sum(shape_of(atom).size for atom in arrays)
     slopes = {0: sparse.eye_array(size, most_columns, format="csr")}
     totals = [sparse.csr_array((0, most_columns))]
 
@@ -168,19 +168,15 @@ def linearise(function: Function, static: Hashable, call: Caller, t: Array, x: V
     return known[value], Jacobian(top[:, :size], top[:, size:columns], bottom[:, :size], bottom[:, size:columns])
 
 
-def _shape(atom: object) -> ShapedArray:
-    return cast(ShapedArray, atom.aval)  # type: ignore[attr-defined]
-
-
 def _local_jacobians(operation: Operation, known: dict[int, np.ndarray]) -> list[sparse.csr_array]:
     """For each result of a linear operation, its matrix by the operands that are not `known`, one after another."""
     places = []  # for each entry of each operand its column, or -1 if it is known
     width = 0
     for number, atom in zip(operation.inputs, operation.equation.invars):
-        size = _shape(atom).size
-        places.append((np.full(size, -1) if number in known else width + np.arange(size)).reshape(_shape(atom).shape))
+        size = shape_of(atom).size
+        places.append((np.full(size, -1) if number in known else width + np.arange(size)).reshape(shape_of(atom).shape))
         width += size * (number not in known)
-    results = list(map(_shape, operation.equation.outvars))
+    results = list(map(shape_of, operation.equation.outvars))
     terms = _terms(operation, places, [known.get(number) for number in operation.inputs], results[0])
     if terms is None:
         return _dense_jacobians(operation, known, width)
@@ -236,8 +232,8 @@ def _weights(name: str, values: list) -> list | None:
 
 
 def _dense_jacobians(operation: Operation, known: dict[int, np.ndarray], width: int) -> list[sparse.csr_array]:
-    shapes = list(map(_shape, operation.equation.invars))
-    height = max(_shape(atom).size for atom in operation.equation.outvars)
+    shapes = list(map(shape_of, operation.equation.invars))
+    height = max(shape_of(atom).size for atom in operation.equation.outvars)
     if width * max(width, height) > _MOST_DENSE_ENTRIES:
         raise TooDenseError(f"its flows apply `{operation.name}` to {width:,} numbers at once")
 

@@ -99,7 +99,7 @@ def quantity(spec: Spec, batch: Batch, of: Of, options: Options) -> Quantity:
             return _Simulated(spec, batch, _Summary(kind, name, is_map=True), [name], options._replace(times=steps))
         samples = np.linspace(spec.start, asked.max(), max(_PEAK_SAMPLES, asked.size))
         return _Peak(spec, batch, _Summary(kind, name), [name], options._replace(times=samples))
-    if arguments.precision(options.dtype) != arguments.precision(None):
+    if arguments.narrowed(options.dtype):
         raise InputError(
             f"dtype={options.dtype!r} is for what a run gives. {of!r} is always computed in full precision."
         )

@@ -45,6 +45,11 @@ def precision(dtype: DTypeLike | None) -> str:
     return name
 
 
+def narrowed(dtype: DTypeLike | None) -> str | None:
+    """The `precision`, if it is less than the full one."""
+    return None if precision(dtype) == precision(None) else precision(dtype)
+
+
 def profile_ages(spec: Spec, ages: Numbers | None) -> Float[np.ndarray, " ages"]:
     if ages is None:
         return np.zeros(0)

@@ -68,7 +68,13 @@ def test_tiles_fit_the_memory_and_a_member_that_cannot_is_refused(calls, monkeyp
 def test_a_traced_ensemble_is_one_tile(calls):
     k = np.linspace(0.1, 2, 300)
     model = model_of(DECAY)
-    assert_close(jax.grad(lambda k: hj.simulate(model, {"k": k}, [1], dt=0.02)["y"].sum())(k), -np.exp(-k), 1e-8)
+
+    def total(k):
+        return hj.simulate(model, {"k": k}, [1], dt=0.02)["y"].sum()
+
+    assert_close(jax.grad(total)(k), -np.exp(-k), 1e-8)
+    program = str(jax.make_jaxpr(total)(k))
+    assert "f64[1,300]" in program and "f64[1,64]" not in program
 
 
 def test_a_wide_tile_does_not_wait_for_its_slowest_members(calls):
@@ -126,7 +132,6 @@ def test_fits_and_sensitivities_in_single_precision():
 
 @pytest.mark.slow
 def test_the_command_for_a_gpus_owner_passes_its_rehearsal():
-    pytest.importorskip("diffrax")
     command = [sys.executable, ROOT / "experiments" / "benchmarks" / "gpu.py", "--members", "512"]
     if jax.default_backend() == "cpu":
         assert "no GPU" in subprocess.run(command, capture_output=True, text=True).stderr

@@ -72,8 +72,7 @@ class Effort:
     ) -> "Effort":
         usual = 0 if optimizer is None else _OPTAX_STEPS
         steps = usual if steps is None else require_count("steps", steps, 0)
-        precision = None if arguments.precision(dtype) == arguments.precision(None) else arguments.precision(dtype)
-        return cls(require_count("starts", starts, most=10**6), optimizer, steps, progress, precision)
+        return cls(require_count("starts", starts, most=10**6), optimizer, steps, progress, arguments.narrowed(dtype))
 
 
 class Optimum(NamedTuple):

@@ -181,7 +181,7 @@ def _threshold(steady_infected: Callable[[float], float], guess: float) -> float
 
 def calculate(
     spec: Spec, batch: Batch, at: ArrayLike | None, calculations: Sequence[Calculation]
-) -> list[tuple[Array, Array]] | None:
+) -> Sequence[tuple[Array, Array]] | None:
     """Each calculation's values and outcomes for all members, or None where dense matrices must do."""
     if not applies(spec, batch, at):
         return None
@@ -196,13 +196,12 @@ def calculate(
     except TooDenseError as obstacle:
         require_few_states(spec, f"Sparse matrices cannot serve, since {obstacle}.")
         return None
-    results = [tuple(map(np.array, zip(*by_member))) for by_member in zip(*found)]
-    if any(
-        (np.isnan(values.reshape(batch.size, -1)).all(1) & (codes == Outcome.FOUND)).any() for values, codes in results
-    ):
-        require_few_states(spec, "Sparse matrices found no threshold, as may happen if a flow is negative.")
-        return None
-    return [(values, codes) for values, codes in results]
+    results = [(np.array(values), np.array(codes)) for values, codes in (zip(*by_member) for by_member in zip(*found))]
+    for values, codes in results:
+        if (np.isnan(values.reshape(batch.size, -1)).all(1) & (codes == Outcome.FOUND)).any():
+            require_few_states(spec, "Sparse matrices found no threshold, as may happen if a flow is negative.")
+            return None
+    return results
 
 
 def applies(spec: Spec, batch: Batch, at: ArrayLike | None) -> bool:

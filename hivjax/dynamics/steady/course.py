@@ -91,11 +91,11 @@ def follow(system: Collocation, span: float, start: np.ndarray | None = None) ->
     values = dict(system.values)
     if not system.resolution.periodic and (spec.uses_time or spec.pulses):
         spec = _frozen(spec, float(system.origin))
-    infected, counted = (reduced.sum_matrix @ rows > 0 for rows in (system.infected, system.counted))
+    infected, counted = map(reduced.holding, (system.infected, system.counted))
     own = np.asarray(reduced.sum_matrix @ system.initial)
     settings = {} if start is None else {"initial": start, "history": start}
     if start is None and not own[infected].any() and not spec.history:
-        untimed = infected & (reduced.sum_matrix @ reduced.mask(system.structure.timed) == 0)
+        untimed = infected & ~reduced.holding(reduced.mask(system.structure.timed))
         settings = {"initial": own + SEED * (own.sum() or 1) * untimed}
     for kind, totals in settings.items():
         for name in spec.shapes if kind == "initial" else spec.delayed:
@@ -131,7 +131,7 @@ def follow(system: Collocation, span: float, start: np.ndarray | None = None) ->
 
 def distance(system: Collocation, course: Course, totals: np.ndarray) -> float:
     """How far the last quarter of the run is, on average, from a state: the larger of two relative differences."""
-    counted, infected = (system.reduced.sum_matrix @ rows > 0 for rows in (system.counted, system.infected))
+    counted, infected = map(system.reduced.holding, (system.counted, system.infected))
     late = course.totals[-max(1, len(course.t) // 4) :]
     if system.structure.scale_free:
         late = late * (totals[counted].sum() / late[:, counted].sum(1, keepdims=True))

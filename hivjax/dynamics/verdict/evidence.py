@@ -81,7 +81,7 @@ class Evidence:
 
     def observe_beside(self, index: int) -> Seen:
         system = self.system
-        infected = system.reduced.sum_matrix @ (system.infected & system.counted) > 0
+        infected = system.reduced.holding(system.infected & system.counted)
         state = system.reduced.sum_matrix @ system.at_start(self.states[index].x)
         # A delayed exit or a season leaves a lasting trace of any nudge, so those runs start on the state itself.
         nudge = 1 if system.structure.timed or self.periodic else _NUDGE

@@ -9,7 +9,7 @@ import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from jaxtyping import Int
 
 from hivjax.numerics.arrays import is_traced
 from hivjax.numerics.vectorising import rearranging
-from hivjax.numerics.vectorising.program import Operation, Program
-from hivjax.numerics.vectorising.scalars import ZERO, Algebra, Form, Kind, Scalar
+from hivjax.numerics.vectorising.program import Operation, Program, shape_of
+from hivjax.numerics.vectorising.scalars import ZERO, Algebra, Form, Kind, Scalar, form_from
 from hivjax.numerics.vectorising.whole import ELEMENTWISE
 
 Entries: TypeAlias = Int[np.ndarray, "*shape"]
@@ -66,7 +66,7 @@ class Expansion:
         return Form(kind, 0, number if kind.moves and self.shapes[number].size >= _SHORT else None)
 
     def _expand(self, operation: Operation) -> None:
-        results = [cast(ShapedArray, variable.aval) for variable in operation.equation.outvars]
+        results = list(map(shape_of, operation.equation.outvars))
         self.shapes.update(zip(operation.outputs, results))
         gets_own_table = len(self.program.operations) <= _LONG_PROGRAM and results[0].size >= _SHORT
         self.algebra.group = operation.outputs[0] if gets_own_table else None
@@ -81,11 +81,8 @@ class Expansion:
 
     def _keep_whole(self, operation: Operation) -> None:
         forms = [self.form_of(number) for number in operation.inputs]
-        moves = any(form.kind.moves for form in forms)
-        varies = any(form.kind.varies for form in forms)
-        depth = 1 + max((form.depth for form in forms), default=0)
         for number in operation.outputs:
-            self.whole[number] = Form(Kind(self.shapes[number].dtype, moves, varies), depth, number)
+            self.whole[number] = form_from(forms, self.shapes[number].dtype, number)
         self.whole_operations.append(WholeOperation(operation, self.whole[operation.outputs[0]]))
 
     def form_of(self, number: int) -> Form:

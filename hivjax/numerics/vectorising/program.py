@@ -17,6 +17,10 @@ _WHOLE = ("remainder", "floor_divide", "searchsorted")
 _BODY = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 
 
+def shape_of(atom: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, atom.aval)
+
+
 @dataclass(frozen=True)
 class Operation:
     """`inputs` and `outputs` are the numbers of values."""
@@ -29,7 +33,7 @@ class Operation:
     @cached_property
     def signature(self) -> Hashable:
         """What operations have in common that do the same to operands of the same types."""
-        dtypes = tuple(cast(ShapedArray, atom.aval).dtype for atom in self.equation.invars)
+        dtypes = tuple(shape_of(atom).dtype for atom in self.equation.invars)
         return self.equation.primitive, dtypes, tuple(sorted(self.equation.params.items()))
 
     def apply(self, *operands: Array) -> list[Array]:

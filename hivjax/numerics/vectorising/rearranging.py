@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.vectorising.program import Operation
+from hivjax.numerics.vectorising.program import Operation, shape_of
 
 PLAIN = frozenset(
     "broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack transpose unstack".split()
@@ -92,7 +92,7 @@ def indexed(
 
 def targets(scatter_add: Operation, indices: np.ndarray) -> np.ndarray:
     """For each update, the place in the flattened array to which it is added, or -1 if it is dropped."""
-    whole, _, updates = (np.zeros(atom.aval.shape, atom.aval.dtype) for atom in scatter_add.equation.invars)  # type: ignore[attr-defined]
+    whole, _, updates = (np.zeros(given.shape, given.dtype) for given in map(shape_of, scatter_add.equation.invars))
 
     def scattered(updates: Array) -> Array:
         return scatter_add.apply(whole, indices, updates)[0]

@@ -5,7 +5,7 @@ stored numbers, are one object. A sum is known by its position in `Algebra.sums`
 such positions. A factor is a position in `Algebra.scalars`.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -44,6 +44,12 @@ class Scalar(NamedTuple):
     entry: tuple[int, int] | None = None  # the array's number in the program, and the place in it
 
 
+def form_from(read: Collection[Form], dtype: np.dtype, label: Hashable) -> Form:
+    """The form of what is computed from things of these forms."""
+    kind = Kind(dtype, any(form.kind.moves for form in read), any(form.kind.varies for form in read))
+    return Form(kind, 1 + max((form.depth for form in read), default=0), label)
+
+
 class Algebra:
     def __init__(self) -> None:
         self.sums: list[Sum] = [()]
@@ -79,9 +85,7 @@ class Algebra:
 
     def form_of(self, sum_ids: Iterable[int], dtype: np.dtype, label: Hashable) -> Form:
         """The form of what is computed from these sums."""
-        forms = {self.scalars[factor].form for factor in self.read_by(sum_ids)}
-        kind = Kind(dtype, any(form.kind.moves for form in forms), any(form.kind.varies for form in forms))
-        return Form(kind, 1 + max((form.depth for form in forms), default=0), label)
+        return form_from({self.scalars[factor].form for factor in self.read_by(sum_ids)}, dtype, label)
 
     def computed(self, operation: Operation | None, operands: tuple[int, ...], dtype: np.dtype) -> int:
         """The stored result of an operation that acts on each entry alone."""

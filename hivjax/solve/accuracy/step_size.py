@@ -230,7 +230,7 @@ class Tuner:
         return density, True
 
 
-def _largest_increases(survey: Run, stretches: int, members: Bool[np.ndarray, " members"]) -> Float[np.ndarray, " n"]:
+def _largest_increases(survey: Run, stretches: int, members: Bool[Array, " members"]) -> Float[np.ndarray, " n"]:
     """For each stretch, the most that it added to the summed estimate of any level in any of these members."""
     summed = survey.records[:stretches, : len(survey.peak)]
     with np.errstate(invalid="ignore"):

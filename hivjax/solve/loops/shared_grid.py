@@ -29,6 +29,8 @@ from hivjax.solve.switches import breakpoints
 _FEW_BREAKPOINTS = 32
 _STORED_BYTES = 2**26  # reverse mode keeps every step of a tile up to about this size, and recomputes beyond it
 
+_StateWithin = Callable[[Array, Array], State]  # by the time since the step began, and its share of the step
+
 
 class _Carry(NamedTuple):
     position: Position
@@ -41,7 +43,7 @@ class _Taken(NamedTuple):
     carry: _Carry
     slot: Int[Array, " #members"]  # the output that the step belongs to
     record: Array
-    state_within: Callable[[Array, Array], State]  # by the time since the step began, and its share of the step
+    state_within: _StateWithin | None
 
 
 def _at_own_slots(records: jax.Array, record: Array, slot: Int[Array, " members"], break_count: int) -> Array:
@@ -79,7 +81,7 @@ class GridLoop(Stepping):
         advance: Callable = self._advance
         if is_differentiable:  # marked on its own, since the rest of a step may need a scatter in reverse mode
             advance = partial(as_one_function, jax.checkpoint(advance, prevent_cse=False))
-        y, step, entries, seen = advance(start, h, times, fetched, fired)
+        y, step, entries, seen, state_within = advance(start, h, times, fetched, fired)
 
         level = self.system.level(y)
         watch = self.watched(carry.watch, level, self.system.level(step.error), end)
@@ -88,7 +90,7 @@ class GridLoop(Stepping):
         begins_step = self.begins_step(start, end, n - carry.passed, passed == carry.passed)
         position = self.closed(start, end, h, y, step.slope, n, begins_step)
         after = _Carry(position=position, passed=passed, buffer=buffer, watch=watch)
-        return _Taken(after, slot, jnp.concatenate([record, *seen]), partial(self.stepper.state_within, start.y, step))
+        return _Taken(after, slot, jnp.concatenate([record, *seen]), state_within)
 
     def _next_node(self, passed: Array, n: Array) -> tuple[Array, Array, Array, Array]:
         """Merge the shared nodes with each member's breakpoints. Steps beyond the end have length zero."""
@@ -104,14 +106,15 @@ class GridLoop(Stepping):
 
     def _advance(
         self, start: Position, h: Array, times: Array, fetched: list[Fetched], fired: Array
-    ) -> tuple[State, Step, Array | None, list[Array]]:
+    ) -> tuple[State, Step, Array | None, list[Array], _StateWithin | None]:
         system = self.system
         trial = self.advance(start, h, times, fetched, None)
         y = trial.step.y
         last = trial.stage(self.last_stage)
         seen = [system.observe(y, last)] if system.seen.size else []
         y = system.pulse(y, last, fired) if self.spec.pulses else y
-        return y, trial.step, trial.entries, seen
+        within = partial(self.stepper.state_within, trial.problem, trial.step) if self.plan.interpolates else None
+        return y, trial.step, trial.entries, seen, within
 
     def _looped(self, start: _Carry) -> tuple[_Carry, Array]:
         """A loop whose length is a run-time number, so that trying another grid needs no new compilation."""
@@ -146,6 +149,7 @@ class GridLoop(Stepping):
         per_length = jnp.where(end > begin, 1 / (end - begin), 0)
 
         def record(slot: Array, records: Array) -> Array:
+            assert taken.state_within is not None
             t = take(outputs, slot)
             elapsed, fraction = (x.astype(self.plan.dtype) for x in (t - begin, (t - begin) * per_length))
             y = taken.state_within(elapsed, fraction)

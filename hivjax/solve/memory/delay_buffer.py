@@ -4,6 +4,8 @@ Arrays here have the members on their last axis, so that the arithmetic vectoris
 kept apart from the rest (`recall`) because it is linear: reverse mode then stores indices, never the buffer.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,7 @@ from hivjax.solve.switches import breakpoints
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
 _UNCHECKED = "promise_in_bounds"
 
-Blocks = list[Array]  # the blocks of a step's entries, each as (rows, stages, lags, members)
+Blocks = Sequence[Array]  # the blocks of a step's entries, each as (rows, stages, lags, members)
 
 
 def _degree(plan: Plan) -> int:

@@ -61,9 +61,9 @@ class Stepper(ABC):
     def interpolant(self, problem: Problem, step: Step, rows: RowChoice, degree: int) -> list[State]:
         """q0, q1, ... in y(t + s) = y + s (q0 + q1 theta + ...), where theta = s / h. There are `degree` of them."""
 
-    def state_within(self, y: State, step: Step, elapsed: Array, theta: Array) -> State:
-        """The interpolant of a step from `y`, at a time that all members share. Only the shared grid asks for it."""
-        raise NotImplementedError
+    def state_within(self, problem: Problem, step: Step, elapsed: Array, theta: Array) -> State:
+        """The interpolant's value at a time that all members share. A stepper may have a cheaper way to it."""
+        return problem.y + elapsed * horner(self.interpolant(problem, step, lambda rows: rows, self.degree), theta)
 
 
 def combine(weights: Sequence[float], terms: Sequence[Array]) -> Array:

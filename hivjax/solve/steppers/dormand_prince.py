@@ -65,10 +65,10 @@ class DormandPrince(Stepper):
         known = [slopes[0], *interior, slopes[-1], combine(_COUPLING[-1], slopes)]
         return [slopes[0], *(combine(weights, known) for weights in _QUINTIC[1:])]
 
-    def state_within(self, y: State, step: Step, elapsed: Array, theta: Array) -> State:
+    def state_within(self, problem: Problem, step: Step, elapsed: Array, theta: Array) -> State:
         """The polynomial is evaluated for each slope's weight, which spares computing its coefficients as arrays."""
         weighted = [(powers, slope) for powers, slope in zip(zip(*_DENSE), step.stages) if any(powers)]
-        return sum((elapsed * horner(powers, theta) * slope for powers, slope in weighted), y)
+        return sum((elapsed * horner(powers, theta) * slope for powers, slope in weighted), problem.y)
 
     def _interior_slope(self, problem: Problem, step: Step, stage: int) -> State:
         weights = _STAGE_TIMES[stage] ** np.arange(1, 5) @ np.array(_DENSE)
