@@ -17,7 +17,7 @@ from hivjax.numerics.arrays import Array
 from hivjax.numerics.compiling import devices
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.compiling.one_function import as_one_function
-from hivjax.numerics.layout import members_first
+from hivjax.numerics.layout import members_first, members_last
 from hivjax.solve.equations.system import Stage
 from hivjax.solve.grid import take, take_own
 from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Watch
@@ -44,6 +44,13 @@ class _Taken(NamedTuple):
     slot: Int[Array, " #members"]  # the output that the step belongs to
     record: Array
     state_within: _StateWithin | None
+
+
+def _at_shared_slot(
+    records: Float[Array, "members slots rows"], record: Float[Array, "rows members"], slot: Int[Array, ""]
+) -> jax.Array:
+    """Users get members first. A record is cheaper to transpose now, while it is in cache, than all at the end."""
+    return jax.lax.dynamic_update_index_in_dim(records, record.T, slot, 1)
 
 
 def _at_own_slots(records: jax.Array, record: Array, slot: Int[Array, " members"], break_count: int) -> Array:
@@ -119,28 +126,24 @@ class GridLoop(Stepping):
     def _looped(self, start: _Carry) -> tuple[_Carry, Array]:
         """A loop whose length is a run-time number, so that trying another grid needs no new compilation."""
         members = self.system.members
+        slots = self.plan.slots + (not self.plan.interpolates)  # a last slot takes the steps beyond the end
         rows = self.system.levels.size + self.system.seen.size
-        slots = self.plan.slots
+        has_one_clock = len(self.breaks) == 1
 
         def body(n: Array, state: tuple[_Carry, jax.Array]) -> tuple[_Carry, Array]:
             before, records = state
             taken = self._step(before, n)
+            if not has_one_clock:
+                return taken.carry, _at_own_slots(records, taken.record, taken.slot, self.breaks.shape[1])
             if self.plan.interpolates:
                 return taken.carry, self._interpolated(records, before.position.t[0], taken)
-            if len(self.breaks) > 1:  # each member has breakpoints of its own
-                return taken.carry, _at_own_slots(records, taken.record, taken.slot, self.breaks.shape[1])
-            return taken.carry, jax.lax.dynamic_update_index_in_dim(records, taken.record, taken.slot[0], 0)
+            return taken.carry, _at_shared_slot(records, taken.record, taken.slot[0])
 
-        def loop(records: Array) -> tuple[_Carry, Array]:
-            return as_one_function(partial(jax.lax.fori_loop, 0, self.frame.steps, body), (start, records))
-
-        if self.plan.interpolates:
-            # These records are large. With members first, as users get them, they need no transposing afterwards.
-            allocate = jax.lax.empty if len(self.frame.outputs) == slots else jnp.zeros
-            carry, records = loop(allocate((members, slots, rows), self.plan.dtype))
-            return carry, jnp.moveaxis(records, 0, -1)
-        carry, records = loop(jnp.zeros((slots + 1, rows, members), self.plan.dtype))  # one for steps beyond the end
-        return carry, records[:slots]
+        is_filled = self.plan.interpolates and len(self.frame.outputs) == slots
+        shape = (members, slots, rows) if has_one_clock else (slots, rows, members)
+        empty = (jax.lax.empty if is_filled else jnp.zeros)(shape, self.plan.dtype)
+        carry, records = as_one_function(partial(jax.lax.fori_loop, 0, self.frame.steps, body), (start, empty))
+        return carry, (members_last(records) if has_one_clock else records)[: self.plan.slots]
 
     def _interpolated(self, records: Float[Array, "members slots rows"], begin: Array, taken: _Taken) -> jax.Array:
         """Record the outputs that lie in this step. One on its end is recorded again by the next, after any pulse."""
@@ -157,10 +160,10 @@ class GridLoop(Stepping):
                 now = members_first({name: value[0] for name, value in self.system.coefficients(t[None, None]).items()})
                 stage = Stage(t=t[None], h=jnp.zeros(1), coefficients=now, past={}, gains={}, births={})
                 y = jnp.concatenate([y, self.system.observe(y, stage)])
-            return jax.lax.dynamic_update_index_in_dim(records, settle(y).T, slot, 1)
+            return _at_shared_slot(records, settle(y), slot)
 
         def record_error(_: Array, records: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(records, taken.carry.watch.error.T, taken.slot[0], 1)
+            return _at_shared_slot(records, taken.carry.watch.error, taken.slot[0])
 
         # Loops of no turns or one, because a conditional would copy the records.
         surveying = self.frame.surveying
