@@ -246,9 +246,9 @@ def waits(prevalence: Path | None) -> None:
         lines.append((["fit", "national", *every], False))
     for arguments, warm_too in lines:
         runs = commands.beside_release(arguments)
-        times = {"cold": [best_time(run, repeats=1) for run in runs]}
-        if warm_too:
-            times["warm"] = side_by_side(*runs, rounds=5)  # one call alone varies by a quarter on a shared machine
+        times = {"cold": [timeit.timeit(run, number=1) for run in runs]}
+        if warm_too:  # one call alone varies by a quarter on a shared machine
+            times["warm"] = np.median([[timeit.timeit(run, number=1) for run in runs] for _ in range(5)], axis=0)
         for call, (ours, theirs) in times.items():
             row(f"hivjax {' '.join(arguments[:2])}, {call}", ours, theirs, f"{theirs / ours:.1f}x")
 
@@ -359,16 +359,14 @@ def precision() -> None:
     for ax, name in zip(axes, ("sica", "vertical_delay")):
         load = workload(name)
         row(f"{name} in float32", load.error_of(simulate(load, dtype="float32")))
+        lines = [("hivjax", "#0072B2", lambda rtol, load=load: simulate(load, rtol=rtol), load.error_of)]
         if name == "sica":
-            label = "diffrax"
-            peer = functools.partial(peers.diffrax_solver(load), tile=128)
+            compiled = functools.cache(functools.partial(taylor.heyoka_solver, load, width=16, compact=False))
+            lines.append(("heyoka", "#009E73", lambda rtol, compiled=compiled: compiled(rtol)(), load.error))
+            lines.append(("diffrax", "#D55E00", functools.partial(peers.diffrax_solver(load), tile=128), load.error))
         else:
-            label = "JiTCDDE"
-            peer = peers.jitcdde_solver(load, 0)
-        for series, colour, run, error in (
-            ("hivjax", "#0072B2", lambda r, load=load: simulate(load, rtol=r), load.error_of),
-            (label, "#D55E00", peer, load.error),
-        ):
+            lines.append(("JiTCDDE", "#CC79A7", peers.jitcdde_solver(load, 0), load.error))
+        for series, colour, run, error in lines:
             points = [
                 (error(run(rtol)), best_time(functools.partial(run, rtol), 5, 1.0, least=1))
                 for rtol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
