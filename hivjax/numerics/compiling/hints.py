@@ -11,7 +11,7 @@ from hivjax.numerics.arrays import Array
 
 Tree = TypeVar("Tree")  # any nesting of arrays
 
-# From 0.11 on, XLA keeps a barrier until it has fused, and makes a loop one function by itself.
+# From 0.11 on, XLA keeps a barrier until it has fused.
 NEEDS_HINTS = jax.__version_info__ < (0, 11)
 
 

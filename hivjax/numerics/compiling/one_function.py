@@ -1,8 +1,8 @@
 """Having XLA compile a loop for the CPU as one function, and not as many kernels that its runtime calls in turn.
 
-That halves the time of a small model's step. From JAX 0.11 on XLA does it by itself. Before, it does it for a call
-with an attribute, and fails if that call holds anything that its older code generator lacks. So that is set while the
-program is lowered, when all that the call holds can be seen, in forward and reverse mode alike.
+That halves the time of a small model's step. XLA does it unasked only from JAX 0.12 on, and only for the simpler
+loops. It also does it for a call with an attribute, and fails if that call holds anything that it cannot compile so.
+So that is set while the program is lowered, when all that the call holds can be seen, in forward and reverse mode.
 """
 
 # jaxlib's type stubs lack the constructors that its Python code adds to MLIR's operations.
@@ -19,10 +19,11 @@ from jaxlib.mlir import ir
 from jaxlib.mlir.dialects import func, stablehlo
 
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.compiling.hints import NEEDS_HINTS, identity
+from hivjax.numerics.compiling.hints import identity
 
 Result = TypeVar("Result")
 
+_MAY_ASK = jax.__version_info__ < (0, 13)  # the attribute is undocumented, so only tested versions get it
 _WANTED = "wanted_as_one_function"  # the name of the inner function below
 _REFUSED = "hivjax.not_one_function"
 _WRAPPER = "as_one_function"
@@ -43,7 +44,7 @@ def as_one_function(function: Callable[..., Result], *args: object) -> Result:
     A mark, which does nothing but look for such calls as it is lowered, follows the results. Another precedes all
     that the call reads, which reverse mode turns into results.
     """
-    if not NEEDS_HINTS:
+    if not _MAY_ASK:
         return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 
