@@ -373,7 +373,7 @@ def precision() -> None:
             ]
             ax.loglog(*zip(*points), "o-", color=colour, label=series)
         ax.set(title=f"{load.members} {name}", xlabel="largest error, relative to the peak", ylabel="warm time (s)")
-        ax.legend(frameon=False, loc="center right")
+        ax.legend()
     RESULTS.mkdir(exist_ok=True)
     hj.plot.save(axes[0], RESULTS / "work_precision.png", overwrite=True)
 
