@@ -254,7 +254,7 @@ def lag(of: str | Callable[..., Array], tau: Value) -> Delay:
     """A discrete delay: x(t - tau).
 
     Args:
-        of: x, which is a compartment's name or a function of `(t, y, p)`.
+        of: x, which is the name of a compartment or a flow, or a function of `(t, y, p)`.
         tau: a number, a parameter's name or a function of `p`.
 
     >>> model = hj.Model(
@@ -270,7 +270,7 @@ def spread(of: str | Callable[..., Array], kernel: Kernel) -> Delay:
     """A distributed delay: the integral of k(s) x(t - s) over the lags s, where k integrates to 1.
 
     Args:
-        of: x, which is a compartment's name or a function of `(t, y, p)`.
+        of: x, which is the name of a compartment or a flow, or a function of `(t, y, p)`.
         kernel: k, which is `Uniform`, `Gamma`, `Tabulated`, `Density` or `Points`.
 
     >>> delay = hj.spread(lambda t, y, p: p.beta * y.I, hj.Uniform(0, "h"))

@@ -19,6 +19,7 @@ from hivjax.model.parts import AgeStructured, Caption, Flow, Output, Pulse
 from hivjax.model.spec import Initial, Spec
 from hivjax.model.strata import Declared, Strata, split
 from hivjax.model.time import Dynamics
+from hivjax.model.tracing.delayed_flows import with_flows_delayed
 from hivjax.model.tracing.versions import up_to_date
 from hivjax.model.validation import validate
 from hivjax.model.values import Parameter, Value
@@ -113,7 +114,7 @@ class Model:
         flat, coefficients, values, own_priors = flatten(parameters, named)
         functions, captions = _split_captions(outputs)
         numbers = [name for name, own in flat.items() if own.value.ndim and name.rpartition(".")[0] in coefficients]
-        self._spec = Spec(
+        declared = Spec(
             name=name,
             doc=doc,
             flows=flows,
@@ -137,6 +138,7 @@ class Model:
             free=tuple(free),
             priors=joined_priors(own_priors, priors or {}),
         )
+        self._spec = with_flows_delayed(declared)
         validate(self._spec)
         self._values = dict(checked_batch(self._spec, values).values)
 

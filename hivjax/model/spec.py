@@ -178,8 +178,9 @@ class Spec:
         given = values.get(f"{name}.history", self.history.get(name))
         if given is None:
             return self.initial_state(values)[name]
-        p = constants(values)
-        return jnp.broadcast_to(call_with(given, t, p) if callable(given) else evaluate(given, p), self.shapes[name])
+        if callable(given):
+            return jnp.broadcast_to(call_with(given, t, self.values_at(t, values)), self.shapes[name])
+        return jnp.broadcast_to(evaluate(given, constants(values)), self.shapes[name])
 
     def values_at(self, t: Array, values: Values, leads: Values | None = None) -> Names:
         """The parameters at time `t`, unless `values` has them. A coefficient's clock runs ahead by its lead."""

@@ -45,6 +45,7 @@ class Coefficient:
 
     levels: ClassVar[tuple[str, ...]] = ()  # the numbers that share the coefficient's own range
     positive: ClassVar[tuple[str, ...]] = ()
+    is_formula: ClassVar[bool] = False  # the user's own formula, which itself says what holds at the time of a jump
 
     def numbers(self) -> Mapping[str, Number]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
@@ -205,6 +206,8 @@ class OfTime(Coefficient):
     >>> "beta.rate" in hj.load_model("sica").replace({"beta": waning}).parameters
     True
     """
+
+    is_formula = True
 
     def __init__(self, function: Callable[..., Array], numbers: Values | None = None) -> None:
         self.function = function

@@ -138,6 +138,8 @@ def _term(node: Node, scope: Scope, defined: Values) -> Term:
         return _chain(node.text, parts)
     if node.kind == "compare":
         return _combined(lambda a, b: jnp.where(_OPERATORS[node.text](a, b), 1.0, 0.0), parts)
+    if node.kind == "logic":
+        return _logical(node.text, parts)
     if node.kind == "call":
         return _combined(FUNCTIONS[node.text][0], parts)
     return _combined(operator.neg if node.kind == "negate" else jnp.power, parts)
@@ -179,6 +181,18 @@ def _chain(signs: str, parts: Sequence[Term]) -> Term:
     for sign, part in zip(signs, parts[1:]):
         total = _combined(_OPERATORS[sign], [total, part])
     return total
+
+
+def _logical(word: str, parts: Sequence[Term]) -> Term:
+    """1 or 0. As in `if`, any number but zero is true."""
+
+    def truth(*operands: Array) -> Array:
+        tests = [operand != 0 for operand in operands]
+        holds = ~tests[0] if word == "not" else reduce(operator.and_ if word == "and" else operator.or_, tests)
+        return jnp.where(holds, 1.0, 0.0)
+
+    # An alternative that falls off the end is left out, as a term of a sum is.
+    return _combined(truth, [part.zero_where_absent() for part in parts] if word == "or" else parts)
 
 
 def _summed(node: Node, scope: Scope, defined: Values) -> Term:

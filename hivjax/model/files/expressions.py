@@ -13,7 +13,7 @@ from hivjax.errors import ModelError, hint
 from hivjax.model import kernels
 from hivjax.model.coefficients.forms import Coefficient
 from hivjax.model.files import evaluation
-from hivjax.model.files.evaluation import CONSTANT, FLOW, FUNCTIONS, LAG, PAST, STATE, TIME, Scope, free_indices
+from hivjax.model.files.evaluation import CONSTANT, FLOW, FUNCTIONS, LAG, PAST, STATE, TIME, Scope, free_indices, walk
 from hivjax.model.files.indices import Indexer, LetterStrata
 from hivjax.model.files.syntax import Node
 from hivjax.model.indexing import Indices, running
@@ -34,6 +34,8 @@ _GREEK = {
     for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
 }
 
+_DELAYS = ("lag", "spread")
+_ONE_DELAY = "Delay each factor instead: lag(X * lag(Y, a), b) is lag(X, b) * lag(Y, a + b)."
 _NEVER = -1e30  # the time of a switch that does not turn: finite, so that derivatives are, and before any start
 _MEANINGS = {TIME: "time", STATE: "a compartment", PAST: "a delay", FLOW: "a flow", LAG: "s"}
 _KIND_NEEDS = {
@@ -52,6 +54,15 @@ def spelled(name: str) -> str:
     return "".join(_GREEK.get(letter, letter) for letter in name)
 
 
+def _remedy(need: str, allowed: Iterable[str]) -> str:
+    """What to do about an expression that needs more than is allowed in its place."""
+    if STATE not in allowed:
+        return f"Use numbers{', t and' if TIME in allowed else ' and constant'} parameters."
+    if need == FLOW:
+        return "Only outputs and delays can name a flow. Put its rate in [define], and use that name in both places."
+    return "Use numbers, parameters, t and compartments."
+
+
 class Formula(NamedTuple):
     """One key of a file: the indices as they are written, and its expression."""
 
@@ -61,6 +72,8 @@ class Formula(NamedTuple):
 
 class TimeSwitch(Coefficient):
     """A comparison with time. As a coefficient it has its own clock, and steps end where it turns."""
+
+    is_formula = True
 
     def __init__(self, function: Callable[[Array, Names], Array], at: Value) -> None:
         self.function = function
@@ -91,6 +104,7 @@ class Compiler:
         self.definitions: dict[str, Node] = {}  # in an order in which they can be evaluated
         self.delays: dict[str, kernels.Delay] = {}
         self.switches: dict[str, Coefficient] = {}
+        self.rates: dict[str, Node] = {}  # of the flows that are bound so far
         self._uses: dict[str, frozenset[tuple[str, str]]] = {}
         self._degrees: dict[str, float] = {}
         # Equal expressions get one name or one function, so that they share a delay, a switch or a kernel.
@@ -112,9 +126,7 @@ class Compiler:
             need = _KIND_NEEDS.get(kind, CONSTANT)
             if need not in allowed:
                 which = "" if name.startswith("_") else f" ({name})"
-                raise ModelError(
-                    f"this cannot depend on {_MEANINGS[need]}{which}. Use numbers and constant parameters."
-                )
+                raise ModelError(f"this cannot depend on {_MEANINGS[need]}{which}. {_remedy(need, allowed)}")
         return bound
 
     def bind_rate(self, flow: str, node: Node, allowed: Iterable[str], ends: Indices) -> Node:
@@ -122,7 +134,14 @@ class Compiler:
         bound = self.bind(node, allowed, self.indexer.scope(ends))
         if self.kinds[flow] == FLOW:
             self.axes[flow] = tuple(index.stratum for index in running(ends))
-        return Node("over", "", (bound,), ends) if ends else bound
+        self.rates[flow] = Node("over", "", (bound,), ends) if ends else bound
+        return self.rates[flow]
+
+    def delayed_flows(self, node: Node) -> set[str]:
+        """The flows that an expression names within a delay. They must be bound before it is."""
+        signals = [part.parts[0] for part in walk(node) if part.kind == "call" and part.text in _DELAYS]
+        named = [self.declared(n.text) for signal in signals for n in walk(signal) if n.kind in ("name", "index")]
+        return {name for name in named if name and self.kinds[name] == FLOW}
 
     def bind_array(
         self,
@@ -196,7 +215,7 @@ class Compiler:
         if node.kind == "compare":
             node = self._with_label_as_number(node, letters)
         if node.kind == "call":
-            if node.text in ("lag", "spread"):
+            if node.text in _DELAYS:
                 return self._bind_delay(node, letters)
             if node.text == "sum":
                 return self._bind_sum(node, has_lag, letters)
@@ -221,6 +240,8 @@ class Compiler:
     def _check_call(self, node: Node) -> None:
         if node.text not in FUNCTIONS:
             remedy = hint(node.text, [*FUNCTIONS, "lag", "spread", "sum", "initial"])
+            if node.text.lower() in ("and", "or", "not", "xor"):
+                remedy = "Write conditions as a and b, a or b, or (not a). For one but not both, write (a) != (b)."
             if self.declared(node.text):
                 remedy = f"To multiply, write {node.text} * (...)."
             raise ModelError(f"{node.text[:40]!r} is not a function. {remedy}")
@@ -286,7 +307,9 @@ class Compiler:
     def _bind_delay(self, node: Node, letters: LetterStrata) -> Node:
         if len(node.parts) != 2:
             raise ModelError("a delay is written lag(X, tau) or spread(X, kernel).")
-        signal = self.bind(node.parts[0], (CONSTANT, TIME, STATE), letters)
+        signal = self._with_rates(self.bind(node.parts[0], (CONSTANT, TIME, STATE, PAST, FLOW), letters))
+        if inner := sorted(name for kind, name in self.uses(signal) if kind == PAST):
+            raise ModelError(f"a delay cannot hold another, and this holds {inner[0]}. {_ONE_DELAY}")
         axes = running(free_indices(signal))
         is_compartment = signal.kind == STATE and signal.indices == axes
         key = node._replace(parts=(Node(STATE, signal.text) if is_compartment else signal, node.parts[1]))
@@ -305,6 +328,17 @@ class Compiler:
             self._names[key] = f"{label} {len(self.delays) + 1}" if label in self.delays else label
             self.delays[self._names[key]] = delay
         return Node(PAST, self._names[key], (), axes)
+
+    def _with_rates(self, node: Node) -> Node:
+        """With its rate's formula for each flow, since only compartments have a past on record."""
+        if node.kind != FLOW:
+            return node._replace(parts=tuple(map(self._with_rates, node.parts)))
+        rate = self.rates[node.text]
+        if any(kind == PAST for kind, _ in self.uses(rate)):
+            raise ModelError(f"the flow {node.text!r} reads the past itself, so it cannot be delayed. {_ONE_DELAY}")
+        name = f"{node.text}.rate"
+        self.define(name, rate)
+        return node._replace(kind="defined", text=name)
 
     def _kernel(self, node: Node) -> kernels.Kernel:
         name = spelled(node.text)

@@ -16,12 +16,15 @@ from hivjax.numerics.arrays import Array, Numbers
 class Rank(IntEnum):
     """How tightly a term holds together. One that ranks too low for its place is put in brackets."""
 
-    COMPARISON = 0
-    SUM = 1
-    PRODUCT = 2
-    SIGN = 3
-    POWER = 4
-    ATOM = 5
+    OR = 0
+    AND = 1
+    NOT = 2
+    COMPARISON = 3
+    SUM = 4
+    PRODUCT = 5
+    SIGN = 6
+    POWER = 7
+    ATOM = 8
 
 
 _INFIX = {
@@ -37,6 +40,7 @@ _INFIX = {
     "eq": ("==", Rank.COMPARISON),
     "ne": ("!=", Rank.COMPARISON),
 }
+_LOGICAL = {"or": ("or", Rank.OR), "and": ("and", Rank.AND), "xor": ("!=", Rank.COMPARISON)}  # of truth values only
 _CALLS = {name: name for name in FUNCTIONS} | {"logistic": "sigmoid"}
 _NESTED = ("jit", "pjit", "custom_jvp_call", "closed_call")
 _COPIES = ("convert_element_type", "copy", "copy_p", "broadcast_in_dim")
@@ -46,6 +50,11 @@ class Term(NamedTuple):
     form: str  # with {} for each part
     rank: int = Rank.ATOM
     parts: tuple[tuple["Term", int], ...] = ()  # each with the least rank that needs no brackets
+
+    @property
+    def is_condition(self) -> bool:
+        """Whether its value is 1 or 0."""
+        return self.rank <= Rank.COMPARISON
 
     def reads(self, name: str) -> bool:
         return self.form == name or any(part.reads(name) for part, _ in self.parts)
@@ -92,8 +101,10 @@ def _call(function: str, arguments: Sequence[Term]) -> Term:
 def _infix(name: str, left: Term, right: Term) -> Term:
     if name == "mul" and Term("1") in (left, right):
         return right if left == Term("1") else left
-    sign, rank = _INFIX[name]
-    chains = rank in (Rank.SUM, Rank.PRODUCT)  # a - b - c needs no brackets, and a < b < c does
+    if name == "ne" and left.is_condition and right == Term("0"):
+        return left
+    sign, rank = (_INFIX | _LOGICAL)[name]
+    chains = rank in (Rank.OR, Rank.AND, Rank.SUM, Rank.PRODUCT)  # a - b - c needs no brackets, and (a < b) < c does
     return Term(f"{{}} {sign} {{}}", rank, ((left, rank if chains else rank + 1), (right, rank + 1)))
 
 
@@ -106,14 +117,18 @@ def _operation(name: str, operands: list[Term], equation: JaxprEqn) -> Term:
         return _call(_CALLS[name], operands)
     if name == "select_n" and len(operands) == 3:
         condition, if_false, if_true = operands
+        if condition.is_condition and (if_true, if_false) == (Term("1"), Term("0")):
+            return condition
         return _call("if", [condition, if_true, if_false])
     if name == "neg":
         return Term("-{}", Rank.SIGN, ((operands[0], Rank.SIGN),))
     before, after = (_shaped(variables[0]).dtype.kind for variables in (equation.invars, equation.outvars))
-    if name in ("and", "or") and after == "b":
-        return _call("min" if name == "and" else "max", operands)
+    if name in _LOGICAL and after == "b":
+        return _infix(name, *operands)
     if name == "not" and after == "b":
-        return _infix("sub", Term("1"), operands[0])
+        return Term("not ({})", Rank.NOT, ((operands[0], Rank.OR),))  # brackets tell it from a parameter named `not`
+    if name == "convert_element_type" and after == "b" and before != "b":
+        return _infix("ne", operands[0], number(0))
     truncates = before == "f" and after != "f"
     if name in _COPIES and not truncates:
         return operands[0]

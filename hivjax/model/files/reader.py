@@ -148,8 +148,9 @@ class _Reader:
 
     def model(self) -> Model:
         compiler = self.compiler
-        self._define()
-        moves = self._each("flows", self._flow)
+        unbound = self._each("flows", self._parsed_flow)
+        early = self._define(unbound)
+        moves = {name: early.get(name) or self._bound_flow(name, flow) for name, flow in unbound.items()}
         for name, formulas in self._formulas("equations", of_compartments=True).items():
             moves[f"{name}_equation"] = _Flow(
                 Route(None, name, False), self._bound("equations", name, formulas, _DYNAMIC)
@@ -205,7 +206,7 @@ class _Reader:
             if math.isinf(number):
                 raise ModelError("this must be a finite number.")
             return Node("number", repr(number))
-        node = parse(value)
+        node = parse(value, self.compiler.kinds)
         self.terms += sum(1 for _ in walk(node))
         if self.terms > MOST_TERMS:
             raise ModelError(f"the file has more than {MOST_TERMS} terms. Write so large a model in Python.")
@@ -232,27 +233,42 @@ class _Reader:
             return np.reshape([float(item.text) for item in items], shape)
         return lambda p: compiler.evaluate([Node("list", "", tuple(items))], Scope(p))[0].reshape(shape)
 
-    def _define(self) -> None:
+    def _define(self, flows: dict[str, _Flow]) -> dict[str, _Flow]:
+        """Bind the definitions, each after what it reads. The flows that had to be bound on the way are returned."""
         compiler = self.compiler
         starts = self._starts()
-        needs = {}
         formulas = self._formulas("define") | starts
-        for name, own in formulas.items():
+        rates = {name: [Formula((), flow.rate)] for name, flow in flows.items() if compiler.kinds[name] == FLOW}
+        needs = {}
+        for name, own in (formulas | rates).items():
             nodes = [node for formula in own for node in walk(formula.node)]
             read = [compiler.declared(n.text) if n.kind in ("name", "index") else compiler.start_of(n) for n in nodes]
-            needs[name] = sorted(set(map(str, read)) & set(formulas))
+            delayed = {flow for formula in own for flow in compiler.delayed_flows(formula.node)}
+            needs[name] = sorted(set(map(str, read)) & set(formulas) | delayed)
+        needed = {name for names in needs.values() for name in names}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as cycle:
             circle = " -> ".join(cycle.args[1][:8])
+            if own_past := [name for name in cycle.args[1] if name in rates]:
+                raise ModelError(
+                    f"{self.label}, [flows] {own_past[0]}: {circle} is a circle, in which a flow is delayed within its "
+                    "own rate. Only compartments have a history, so write the delay in terms of those."
+                ) from None
             raise ModelError(f"{self.label}, [define]: {circle} is a circle. Define one without the others.") from None
+        early: dict[str, _Flow] = {}
         for name in order:
+            if name in rates:
+                if name in needed:
+                    early[name] = self._bound_flow(name, flows[name])
+                continue
             if name in starts:
                 with entry(self.label, f"[initial] {name.removesuffix('.initial')}"):
                     bound = Node("unless set", name, (compiler.bind(starts[name][0].node, (CONSTANT,)),))
             else:
                 bound = self._bound("define", name, formulas[name], _DYNAMIC)
             compiler.define(name, bound)
+        return early
 
     def _starts(self) -> dict[str, list[Formula]]:
         """The initial values that `initial(X)` can read, which are ordered and bound like definitions."""
@@ -268,7 +284,7 @@ class _Reader:
         name = self._compartment(name)
         return name, self.compiler.indexer.resolve(name, indices, self.compartments[name])
 
-    def _flow(self, name: str, given: object) -> _Flow:
+    def _parsed_flow(self, name: str, given: object) -> _Flow:
         if self.strata.labels and split(name)[1]:
             raise ModelError("a flow's name takes no indices. It runs over the letters in `from` and `to`.")
         table = expect_keys(given, ["from", "to", "rate", "new_infection", "hiv_death"], ["rate"])
@@ -277,20 +293,21 @@ class _Reader:
         if source is None and target is None:
             raise ModelError("a flow needs `from`, `to` or both.")
         placement = Placement(leaves, arrives) if leaves or arrives else None
-        rate = self.compiler.bind_rate(name, self._parse(table["rate"]), _DYNAMIC, (*leaves, *arrives))
+        rate = self._parse(table["rate"])
         is_infection = expect(table.get("new_infection", False), bool, "new_infection")
         is_death = expect(table["hiv_death"], bool, "hiv_death") if "hiv_death" in table else None
         return _Flow(Route(source, target, is_infection, placement, is_death), rate)
+
+    def _bound_flow(self, name: str, flow: _Flow) -> _Flow:
+        placement = flow.route.placement
+        ends = (*placement.source, *placement.target) if placement else ()
+        with entry(self.label, f"[flows] {name}"):
+            return flow._replace(rate=self.compiler.bind_rate(name, flow.rate, _DYNAMIC, ends))
 
     def _history(self, name: str, formulas: list[Formula]) -> Value:
         bound = self._bound("history", name, formulas, (CONSTANT, TIME))
         if bound.kind in ("number", "parameter") and not bound.indices:
             return self.compiler.constant(bound)
-        with entry(self.label, f"[history] {name}"):
-            if any(kind == "coefficient" for kind, _ in self.compiler.uses(bound)):
-                raise ModelError(
-                    "a history must be a smooth formula of t and constant parameters. Start the model earlier."
-                )
         return lambda t, p: self.compiler.evaluate([bound], Scope(p, t))[0]
 
     def _pulse(self, _: str, given: object) -> Pulse:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Container
 from typing import NamedTuple
 
 from hivjax.errors import ModelError
@@ -13,19 +14,27 @@ MOST_NESTING = 32
 
 _TYPOGRAPHY = str.maketrans({
     "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3",
+    "∧": "&", "∨": "|", "¬": "!",
 })  # fmt: skip
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*(?:\[[^\[\]]*\])?)"
-    r"|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>(),\[\]]))"
+    r"|(?P<sign>\*\*|<=|>=|==|!=|&&|\|\||[-+*/^<>(),\[\]&|!]|~(?!=)))"
 )
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_CHAINS = ({"<", "<="}, {">", ">="}, {"=="})  # languages disagree on any other run of comparisons
+# The words are not reserved: each is an operator only where a name could not stand.
+_CONNECTIVES = {"or": ("or", "||", "|"), "and": ("and", "&&", "&")}
+_NEGATIONS = ("!", "~")
+_AFTER_A_CONDITION = (*_CONNECTIVES["or"], *_CONNECTIVES["and"], ")", "]", ",", "")
+_JOINING = "Write * to multiply, or join conditions with `and` or `or`."
+_REMEDIES = {"=": "Compare with ==, !=, <= or >=.", "~": "Write != for 'is not equal to'.", "%": "Write mod(a, b)."}
 
 
 class Node(NamedTuple):
-    """`kind` is number, name, index, call, list, negate, power, compare, or chain (a sum or a product)."""
+    """`kind` is number, name, index, call, list, negate, power, compare, logic, or chain (a sum or a product)."""
 
     kind: str
-    text: str  # the number, the name, the comparison, or a chain's signs
+    text: str  # the number, the name, the comparison, a chain's signs, or one of and, or, not
     parts: tuple["Node", ...] = ()  # of an index: the labels and letters as they are written
     indices: Indices = ()  # what those mean, once the node is bound
 
@@ -35,7 +44,8 @@ def normalise(text: str) -> str:
     return unicodedata.normalize("NFKC", text)
 
 
-def parse(text: str) -> Node:
+def parse(text: str, declared: Container[str] = ()) -> Node:
+    """If `not` is among the `declared` names, `not - 1` is a difference."""
     if len(text) > MOST_CHARACTERS:
         raise ModelError(
             f"the expression has {len(text)} characters, past the limit of {MOST_CHARACTERS}. Split it in [define]."
@@ -43,21 +53,29 @@ def parse(text: str) -> Node:
     text = text.translate(_TYPOGRAPHY)
     if raised := next((c for c in text if unicodedata.decomposition(c).startswith("<super>")), None):
         raise ModelError(f"{raised!r} is not understood. Write a power with ^.")
-    parser = _Parser(normalise(text).strip())
-    node = parser.comparison(0)
+    parser = _Parser(normalise(text).strip(), declared)
+    node = parser.condition(0)
     if parser.peek():
         raise parser.unexpected()
     return node
 
 
+def _require_shallow(depth: int) -> None:
+    if depth > MOST_NESTING:
+        raise ModelError(f"the expression is nested more than {MOST_NESTING} deep. Split it in [define].")
+
+
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, declared: Container[str]) -> None:
+        self.declared = declared
+        self.chains = 0  # of comparisons, so far
         self.tokens: list[tuple[str, str]] = []
         at = 0
         while at < len(text):
             match = _TOKEN.match(text, at)
             if not match:
-                raise ModelError(f"{text[at:].strip()[0]!r} is not allowed in an expression. Remove it.")
+                stray = text[at:].strip()[0]
+                raise ModelError(f"{stray!r} is not allowed in an expression. {_REMEDIES.get(stray, 'Remove it.')}")
             self.tokens.append((str(match.lastgroup), match.group().strip()))
             at = match.end()
         self.tokens.append(("end", ""))
@@ -75,18 +93,65 @@ class _Parser:
         if kind == "end":
             return ModelError("the expression ends too soon. Look for a missing term or closing bracket.")
         before = self.tokens[self.at - 1] if self.at else ("", "")
+        if text in _NEGATIONS or before[1].lower() == "not":
+            return ModelError(
+                "a negation stands before a whole condition. Within arithmetic or a comparison, put it in brackets: "
+                "2 * (not x > 1). A factorial is written factorial(x)."
+            )
+        if text in _CONNECTIVES["or"] + _CONNECTIVES["and"]:
+            return ModelError(f"{text!r} needs a condition on each side. An absolute value is written abs(x).")
         if (kind != "sign" or text == "(") and (before[0] in ("number", "name") or before[1] == ")"):
-            return ModelError(f"there is no operator between {before[1]!r} and {text!r}. Write * to multiply.")
+            return ModelError(f"there is no operator between {before[1]!r} and {text!r}. {_JOINING}")
         return ModelError(f"{text!r} is out of place. Check the brackets, and write decimals with a point.")
 
+    def condition(self, depth: int, word: str = "or") -> Node:
+        def operand() -> Node:
+            return self.condition(depth, "and") if word == "or" else self.negation(depth)
+
+        parts = [operand()]
+        while self.peek().lower() in _CONNECTIVES[word]:
+            self.next()
+            parts.append(operand())
+        return Node("logic", word, tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def negation(self, depth: int) -> Node:
+        _require_shallow(depth)
+        if self.is_at_not():
+            self.next()
+            return Node("logic", "not", (self.negation(depth + 1),))
+        if self.peek() not in _NEGATIONS:
+            return self.comparison(depth)
+        sign = self.next()
+        operand = self.negation(depth + 1) if self.peek() in _NEGATIONS else self.atom(depth)
+        if self.peek().lower() not in _AFTER_A_CONDITION:  # C would negate the operand alone, and R all that follows
+            raise ModelError(f"it is unclear how much {sign!r} negates. Write {sign}(a < b), or ({sign}a) < b.")
+        return Node("logic", "not", (operand,))
+
+    def is_at_not(self) -> bool:
+        if self.peek().lower() != "not":
+            return False
+        kind, following = self.tokens[self.at + 1]
+        if following.lower() in ("+", "-", *_CONNECTIVES):
+            return self.peek() not in self.declared
+        return kind in ("number", "name") or following in ("(", *_NEGATIONS)
+
     def comparison(self, depth: int) -> Node:
-        left = self.chain(depth, "+-")
-        if self.peek() not in COMPARISONS:
-            return left
-        node = Node("compare", self.next(), (left, self.chain(depth, "+-")))
-        if self.peek() in COMPARISONS:
-            raise ModelError("comparisons cannot be chained. Write (a < t) * (t < b).")
-        return node
+        """`a < t < b` is `a < t and t < b`."""
+        chains_before = self.chains
+        sides = [self.chain(depth, "+-")]
+        signs = []
+        while self.peek() in COMPARISONS:
+            signs.append(self.next())
+            sides.append(self.chain(depth, "+-"))
+        links = [Node("compare", sign, pair) for sign, pair in zip(signs, zip(sides, sides[1:]))]
+        if len(links) < 2:
+            return links[0] if links else sides[0]
+        if not any(set(signs) <= allowed for allowed in _CHAINS):
+            raise ModelError("chained comparisons must all point one way, as in a < t <= b. Join these with `and`.")
+        if self.chains > chains_before:  # a middle term is used twice, so each level would double the tree
+            raise ModelError("one chain of comparisons holds another. Join the comparisons with `and`.")
+        self.chains += 1
+        return Node("logic", "and", tuple(links))
 
     def chain(self, depth: int, signs: str) -> Node:
         def operand() -> Node:
@@ -100,8 +165,7 @@ class _Parser:
         return Node("chain", used, tuple(parts)) if used else parts[0]
 
     def signed(self, depth: int) -> Node:
-        if depth > MOST_NESTING:
-            raise ModelError(f"the expression is nested more than {MOST_NESTING} deep. Split it in [define].")
+        _require_shallow(depth)
         if self.peek() in ("+", "-"):
             sign = self.next()
             operand = self.signed(depth + 1)
@@ -135,10 +199,10 @@ class _Parser:
 
     def items(self, depth: int, closing: str) -> tuple[Node, ...]:
         self.next()
-        items = [self.comparison(depth + 1)]
+        items = [self.condition(depth + 1)]
         while self.peek() == ",":
             self.next()
-            items.append(self.comparison(depth + 1))
+            items.append(self.condition(depth + 1))
         if self.peek() != closing:
             raise self.unexpected()
         self.next()
