@@ -27,6 +27,7 @@ from hivjax.solve.records import Run, record_rows, running_totals
 from hivjax.solve.request import Accuracy, Request
 from hivjax.solve.runner import Runner
 from hivjax.solve.solution import Diagnostics, Solution, status_codes
+from hivjax.solve.switches import history_steps
 
 _CHANGED = "a value that the model's functions read has changed since."
 
@@ -60,7 +61,7 @@ class Job:
         method, dt = policy.method_and_step(spec, method, arguments.step(dt))
         start = spec.start if t0 is None else arguments.number("t0", t0)
         times = arguments.output_times(spec, times, start)
-        distinct, order = np.unique(times - start, return_inverse=True)
+        distinct, first, order = np.unique(times - start, return_index=True, return_inverse=True)
         precision = arguments.precision(dtype)
         accuracy = Accuracy(method=method, dt=dt, rtol=arguments.tolerance(rtol, precision), relative=relative)
         if outputs is None:
@@ -68,16 +69,21 @@ class Job:
         names = [outputs] if isinstance(outputs, str) else outputs
         wholes = [spec.selected(name)[0] for name in names]
         record = tuple(dict.fromkeys(name for name in wholes if name not in spec.initial))
+        stepper = policy.steppers(spec, method)[0]
+        reach = extents.measure(spec, batch)
+        may_step = bool(spec.history) and not stepper.discrete_time
         request = Request(
             spec=spec,
-            reach=extents.measure(spec, batch),
+            reach=reach,
             t0=start,
             outputs=distinct,
+            times=times[first],
             record=record,
             dtype=precision,
             ages=arguments.profile_ages(spec, ages),
             accuracy=accuracy,
-            stepper=policy.steppers(spec, method)[0],
+            stepper=stepper,
+            history=history_steps.room(spec, extents.nominal(spec, batch), start) if may_step else history_steps.Room(),
         )
         hidden = findings(spec, running_totals(spec, record)).hidden
         if hidden and not request.stepper.discrete_time:  # a map has no jump to locate

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hivjax.errors import InputError
 from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import switch_times, timing_parameters
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.layout import bucket
+from hivjax.solve.equations.right_side import findings
 from hivjax.solve.grid import Locator, begin_steps
 from hivjax.solve.records import running_totals
 from hivjax.solve.request import SURVEY_SLOTS, Request
@@ -26,6 +28,9 @@ _NO_LEAST_SCALE = 1e-290
 # Shares of the time scale, each some multiple of its rounding error.
 _TICK = {"float64": 2.0**-44, "float32": 2.0**-21}
 _NUDGE = {"float64": 2.0**-49, "float32": 2.0**-22}
+# The fewest ticks in a map's step. Each change comes some ticks early, and must fall in the right step;
+_TICKS_PER_STEP = 16
+_TICKS_PER_STEP_WITH_PULSES = 1000  # a pulse also misses that share of the step's change
 _INSTANT = 1e-6  # the time scale of a run that ends where it starts, at zero
 
 
@@ -44,6 +49,7 @@ class Plan:
     resumed: bool
     slots: int  # outputs that there is room for
     pulse_counts: tuple[int, ...]
+    history_slots: int  # turns of the switches in the histories that there is room for
     shared_breakpoints: bool  # whether all members have the same
     jumps: bool  # whether a step's last slope may differ from the next step's first
     buffer_rows: int
@@ -77,6 +83,8 @@ class Frame(NamedTuple):
     surveying: Bool[Array, ""]  # record the error estimate instead of the state
     may_leave: Bool[Array, ""]  # whether a tile may end without its slowest members, which are then run again
     outputs: Float[Array, " outputs"]  # their times, if they are interpolated
+    slot_ends: Float[Array, " slots"]  # each output's time since `t0`, padded with the last
+    slot_times: Float[Array, " slots"]  # and as it was asked for, which adding `t0` may miss by a rounding error
     discrete_step: Float[Array, ""]
     begins_step: Bool[Array, " capacity"]  # for each node, whether a step of the map starts there; empty if no map
     longest_delay: Float[Array, ""]
@@ -109,6 +117,7 @@ def prepare(
     cohorts = grid.cohorts()
     locator, rounds = Locator.over(nodes) if spec.delays and not control else (None, 0)
     starts_with_jump = bool(spec.delays) and request.reach.history_jumps
+    history_slots = request.history.slots
     plan = Plan(
         spec=spec,
         record=request.record,
@@ -121,7 +130,8 @@ def prepare(
         resumed=request.resumed,
         slots=max(len(request.outputs), 0 if differentiable else SURVEY_SLOTS),
         pulse_counts=pulse_counts,
-        shared_breakpoints=not timing_parameters(spec) & set(varying),
+        history_slots=history_slots,
+        shared_breakpoints=not (varying if history_slots else timing_parameters(spec) & set(varying)),
         jumps=bool(control or spec.pulses or spec.ages or switch_times(spec) or starts_with_jump),
         buffer_rows=0 if not spec.delays else ring if differentiable or control else bucket(ring, 256, 4),
         event_slots=event_slots,
@@ -129,7 +139,7 @@ def prepare(
         overlap=any(not runs and k.shortest < grid.longest_step for k, runs in zip(request.reach.kernels, running)),
         running=running,
         panels=panels,
-        cuts=request.breakpoints_within(request.longest_delay) + event_slots + 1 if any(panels) else 0,
+        cuts=request.breakpoints_within(request.longest_delay) + event_slots + history_slots + 1 if any(panels) else 0,
         cohort_slots=cohorts.slots,
         merged_slots=cohorts.merged_slots,
         initial_panels=cohorts.initial_panels,
@@ -147,7 +157,10 @@ def prepare(
     step = request.discrete_step
     begins_step = np.zeros(capacity if step else 0, bool)
     if step:
+        if precision == "float32":
+            _require_distinct_steps(spec, step, scale)
         begins_step[: len(nodes)] = begin_steps(nodes, step, scale)
+    padding = (0, plan.slots - len(request.outputs))
     return plan, Frame(
         nodes=padded,
         slots=slots,
@@ -163,6 +176,8 @@ def prepare(
         surveying=np.array(False),
         may_leave=np.array(False),
         outputs=request.outputs if request.interpolates else np.zeros(0),
+        slot_ends=np.pad(request.outputs, padding, "edge"),
+        slot_times=np.pad(request.times, padding, "edge"),
         discrete_step=np.array(step or 0.0),
         begins_step=begins_step,
         longest_delay=np.array(request.longest_delay),
@@ -170,6 +185,17 @@ def prepare(
         least_scale=np.array(_least_scale(request)),
         has_floor=np.array(control is not None and math.isfinite(control.tolerance) and not control.relative),
     )
+
+
+def _require_distinct_steps(spec: Spec, step: float, scale: float) -> None:
+    """Without JAX's 64-bit mode, time itself may be too coarse to say in which step something happens."""
+    needed = _TICKS_PER_STEP_WITH_PULSES if spec.pulses else _TICKS_PER_STEP
+    is_crowded = (spec.pulses or spec.uses_time or spec.delays) and step < needed * scale * _TICK["float32"]
+    if is_crowded or (spec.events and findings(spec, ()).meetings):
+        raise InputError(
+            f"With JAX's 64-bit mode off, times near {scale:g} are too coarse to place the changes of {spec.name!r} "
+            f"among steps of {step:g}. Turn the mode on: leave JAX_ENABLE_X64 unset, or set it to 1."
+        )
 
 
 def _is_autonomous(request: Request) -> bool:

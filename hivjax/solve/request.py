@@ -13,6 +13,7 @@ from hivjax.solve.memory.extents import Reach
 from hivjax.solve.records import running_totals
 from hivjax.solve.steppers.base import Stepper
 from hivjax.solve.switches import breakpoints
+from hivjax.solve.switches.history_steps import Room
 
 DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-4}
 SURVEY_SLOTS = 48  # stretches of a run whose errors are told apart when the steps are graded
@@ -48,11 +49,13 @@ class Request:
     reach: Reach
     t0: float
     outputs: Float[np.ndarray, " outputs"]  # distinct, sorted times since `t0`
+    times: Float[np.ndarray, " outputs"]  # the same as they were asked for
     record: tuple[str, ...]
     dtype: str
     ages: Float[np.ndarray, " ages"]
     accuracy: Accuracy
     stepper: Stepper
+    history: Room  # for the turns of switches in the histories
     resumed: bool = False  # whether the state at `t0` is one that a run left, after any pulse at that time
     merges: bool = False  # whether older cohorts are merged, which is safe only where the error is measured
     interpolates: bool = False  # whether outputs are read from within steps, and so need no nodes of their own
@@ -71,8 +74,8 @@ class Request:
     def time_scale(self) -> float:
         """The size of the times that must be told apart. Jumps, and a map's steps, are placed in calendar time."""
         spec = self.spec
-        if self.stepper.discrete_time or self.has_switches or spec.pulses or switch_times(spec):
-            return max(self.span, abs(self.t0), abs(self.t0 + self.span))
+        if self.stepper.discrete_time or self.has_switches or spec.pulses or switch_times(spec) or self.history.slots:
+            return max(self.span, abs(self.t0), abs(self.t0 + self.span), self.history.lookback)
         return self.span
 
     @property
@@ -101,4 +104,4 @@ class Request:
         return tuple(len(p.at) if p.every is None else int(length / period + _LAST_PULSE) + 1 for p, period in pulses)
 
     def breakpoints_within(self, length: float) -> int:
-        return breakpoints.count(self.spec, self.pulse_counts(min(length, self.span)))
+        return breakpoints.count(self.spec, self.pulse_counts(min(length, self.span)), self.history.slots)

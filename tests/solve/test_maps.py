@@ -24,6 +24,18 @@ def test_values_between_steps_lie_on_a_line_and_a_change_waits_for_a_step():
     np.testing.assert_allclose(stopped["X"][:, 0], [2 * 1.2**2, 2 * 1.2**3], rtol=1e-12)
 
 
+def test_without_64_bit_mode_the_steps_are_the_same_or_are_refused():
+    halve = hj.Pulse(lambda t, y, p: {"X": y.X / 2}, at=[3.3, 7.25, 9.7])
+    with jax.enable_x64(False):
+        model = hj.Model(
+            lambda t, y, p: {"gain": hj.Flow(None, "X", 0.5 * y.X)}, initial={"X": 1}, pulses={"p": halve}, discrete=0.1
+        )
+        found = hj.simulate(model, times=[3.3, 9.7, 20])["X"]
+        with pytest.raises(hj.HivjaxError, match="64-bit mode off"):
+            hj.simulate(model, times=[2000], t0=1990)
+    np.testing.assert_allclose(found, 1.05 ** np.array([33, 97, 200]) / [2, 8, 8], rtol=1e-4)
+
+
 def test_derivatives_are_those_of_the_map():
     slope = 2 * 6 * 1.2**5 * 0.5
     assert jax.grad(lambda r: hj.simulate(GROWTH, {"r": r}, [3])["X"][0])(0.4) == pytest.approx(slope, rel=1e-10)

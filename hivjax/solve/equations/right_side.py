@@ -4,8 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from hivjax.model.coefficients.forms import OfTime
 from hivjax.model.parts import Cohorts
@@ -35,7 +34,7 @@ class Instant(NamedTuple):
 class RightSide(NamedTuple):
     change: dict[str, Array]  # of each compartment and running total
     inflow: dict[str, Array]  # at age zero
-    conditions: Bool[Array, " events"]
+    conditions: list[Bool[Array, ""]]  # of each event
     signals: list[Array]  # what the delays remember. A switch in one is located now, so its return is expected
 
     @classmethod
@@ -48,11 +47,31 @@ class RightSide(NamedTuple):
         conditions = [spec.condition(spec.pulses[name], t, state, p, past) for name in spec.events]
         plain = {name: state[name] for name in spec.shapes}
         signals = [spec.signal(delay, t, plain, p) for delay in spec.delays.values()]
-        return cls(change, inflow, jnp.array(conditions, bool), signals)
+        return cls(change, inflow, conditions, signals)
 
 
 def right_side(
-    spec: Spec, totals: tuple[str, ...], instant: Instant, held: Held | None = None, turn: Turn | None = None
+    spec: Spec,
+    totals: tuple[str, ...],
+    instant: Instant,
+    held: Held | None = None,
+    turn: Turn | None = None,
+    nearness: Float[Array, " switches"] | None = None,
+) -> tuple[RightSide, Readings, Findings]:
+    """`held`, `turn` and `nearness` are as in `modes.run`."""
+    return _right_side(
+        spec, totals, instant, bool(spec.events and findings(spec, totals).meetings), held, turn, nearness
+    )
+
+
+def _right_side(
+    spec: Spec,
+    totals: tuple[str, ...],
+    instant: Instant,
+    meets: bool,
+    held: Held | None = None,
+    turn: Turn | None = None,
+    nearness: Array | None = None,
 ) -> tuple[RightSide, Readings, Findings]:
     def function(
         ages: Values, t: Array, state: Values, coefficients: Values, past: Values, values: Values
@@ -60,24 +79,40 @@ def right_side(
         return RightSide.at(spec, totals, Instant(t, ages, state, coefficients, past, values))
 
     moving = (instant.t, instant.state, instant.coefficients, instant.past)
-    return modes.run(function, moving, (instant.values,), instant.ages, held, turn)
+    drifting: tuple[object, ...] = ()
+    if meets:  # a compartment that no flow reaches, such as a flag, changes only by pulses
+        flowing = {end for route in spec.routes.values() for end in (route.source, route.target)}
+        state = {name: name in flowing for name in instant.state}
+        drifting = (True, state, dict.fromkeys(instant.coefficients, True), dict.fromkeys(instant.past, True))
+    return modes.run(
+        function, moving, (instant.values,), instant.ages, held, turn, drifting=drifting, nearness=nearness
+    )
 
 
 @lru_cache(maxsize=256)
 def findings(spec: Spec, totals: tuple[str, ...]) -> Findings:
-    """What the model's equations hold that the solver must look after."""
+    """What the model's equations hold that the solver must look after.
+
+    If there are meetings, no coefficient is computed beforehand, since all switches must then read one clock.
+    """
+    if spec.events and (found := _findings(spec, totals, meets=True)).meetings:
+        return found
+    return _findings(spec, totals, meets=False)
+
+
+def _findings(spec: Spec, totals: tuple[str, ...], meets: bool) -> Findings:
     found: list[Findings] = []
 
     def inspect(t: Array, state: Values, values: Values, past: Values) -> None:
         declared = {
             name: value
             for name, value in spec.coefficients_at(t, values).items()
-            if not isinstance(spec.coefficients[name].value, OfTime)
+            if not meets and not isinstance(spec.coefficients[name].value, OfTime)
         }
         aged = {name: cast(Cohorts, state[name]) for name in spec.ages}
         ages = {name: cohorts.age for name, cohorts in aged.items()}
         people = {**state, **{name: cohorts.people for name, cohorts in aged.items()}}
-        found.append(right_side(spec, totals, Instant(t, ages, people, declared, past, values))[2])
+        found.append(_right_side(spec, totals, Instant(t, ages, people, declared, past, values), meets)[2])
 
     jax.eval_shape(inspect, *spec.probe())
     return found[0]

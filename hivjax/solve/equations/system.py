@@ -10,13 +10,14 @@ from jaxtyping import Bool, Float, Int
 from hivjax.model.coefficients.forms import OfTime
 from hivjax.model.parts import sum_rows
 from hivjax.model.spec import Spec
-from hivjax.numerics.arrays import Array, Values
+from hivjax.numerics.arrays import Array, Values, inputs_used
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.layout import Rows, each_member, members_first, members_last
 from hivjax.numerics.vectorising.vectorised import Vectorised, of_one_member, over_last_axis
 from hivjax.solve.ages import cohorts
 from hivjax.solve.ages.cohort_basis import NODES
 from hivjax.solve.equations.right_side import Instant, RightSide, findings, right_side
+from hivjax.solve.grid import take
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.records import level_rows, record_rows, running_totals
 from hivjax.solve.steppers.base import State
@@ -95,19 +96,28 @@ class System:
     def coefficients(self, times: Float[Array, "stages #members"]) -> dict[str, Array]:
         """The time-dependent coefficients at every stage, as (stages, ..., members).
 
-        A user's own function of time may hold switches, so it is left to the slope if the model has any.
+        A user's own function of time may hold switches, so it is left to the slope if the model has any. If it
+        has meetings, all are left.
         """
         leads = breakpoints.clock_leads(self.spec, self.frame.tick)
 
         def at(values: Values, t: Array) -> dict[str, Array]:
             found = self.spec.coefficients_at(self.frame.t0 + t, values, leads)
             is_own = {name: isinstance(self.spec.coefficients[name].value, OfTime) for name in found}
-            return {name: value for name, value in found.items() if not (is_own[name] and self.findings.switches)}
+            is_left = {name: self.findings.meetings or (is_own[name] and self.findings.switches) for name in found}
+            return {name: value for name, value in found.items() if not is_left[name]}
 
         return settle(jax.vmap(lambda t: members_last(each_member(at, self.values, t)))(times))
 
-    def observe(self, y: State, stage: Stage) -> Float[Array, "seen members"]:
-        return self._apply(self._observe, self.seen, y, stage)
+    def output_time(self, end: Float[Array, " #members"], slot: Int[Array, " #members"]) -> Float[Array, " #members"]:
+        """The time that outputs read at the end of a step: the very one that was asked for, if it ends on that."""
+        frame = self.frame
+        is_asked_for = end == take(frame.slot_ends, slot)
+        return jnp.where(is_asked_for, take(frame.slot_times, slot), frame.t0 + end + frame.nudge)
+
+    def observe(self, y: State, stage: Stage, t: Float[Array, " #members"]) -> Float[Array, "seen members"]:
+        """The recorded flows and outputs. They read the calendar time `t`, with no clock's lead."""
+        return self._apply(self._observe, self.seen, y, stage, t)
 
     def pulse(self, y: State, stage: Stage, fired: Int[Array, " #members"]) -> State:
         return self._apply(self._pulse, self.rows, y, stage, fired)
@@ -126,24 +136,25 @@ class System:
         return slope if entries else settle(slope)
 
     def _stacked_readings(
-        self, y: State, stage: Stage, turn: Turn | None = None
+        self, y: State, stage: Stage, turn: Turn | None = None, nearness: Array | None = None
     ) -> tuple[Readings, Bool[Array, "members events"]]:
         """The state of every switch, and whether each event's condition holds."""
 
-        def one(values: Values, blocks: Values, stage: Stage, turn: Turn | None) -> tuple[Readings, Array]:
-            side, readings, _ = right_side(
-                self.spec, self.totals, self._instant(values, blocks, stage), stage.held, turn
-            )
-            return readings, side.conditions
+        def one(
+            values: Values, blocks: Values, stage: Stage, turn: Turn | None, nearness: Array | None
+        ) -> tuple[Readings, Array]:
+            instant = self._instant(values, blocks, stage)
+            side, readings, _ = right_side(self.spec, self.totals, instant, stage.held, turn, nearness)
+            return readings, jnp.array(side.conditions, bool)
 
         stage = self._with_current_step(y, stage)
         if len(self.spec.shapes) <= _FEW_COMPARTMENTS or not self._in_tables:  # unlike switches make poor tables
-            return each_member(one, self.values, self.rows.split(y), stage, turn)
+            return each_member(one, self.values, self.rows.split(y), stage, turn, nearness)
         found = over_last_axis(
             lambda values, column, *rest: one(values, self.rows.named(column), *rest),
             self._columns,
             y,
-            *members_last((stage, turn)),
+            *members_last((stage, turn, nearness)),
         )
         return members_first(jax.tree.map(self._for_each_member, found))
 
@@ -202,13 +213,22 @@ class System:
             name: jnp.minimum(cohorts.ages(stage.births[name], stage.t, stage.h), structure.max_age).astype(dtype)
             for name, structure in spec.ages.items()
         }
-
-        def narrowed(numbers: Values) -> dict[str, Array]:
-            return {name: value.astype(dtype) for name, value in numbers.items()}
-
+        narrowed = self._narrowed
         t = self.frame.t0 + stage.t + breakpoints.flow_clock_lead(spec, self.frame.tick, self.findings.switches > 0)
         state = {name: blocks[name] for name in spec.initial}
         return Instant(t, ages, state, narrowed(stage.coefficients), narrowed(stage.past), narrowed(values))
+
+    def _narrowed(self, numbers: Values) -> dict[str, Array]:
+        return {name: value.astype(self.plan.dtype) for name, value in numbers.items()}
+
+    def _with_coefficients(self, instant: Instant, values: Values) -> Instant:
+        """With the coefficients that were left to the slope. Each reads its own clock, so a `Step` there is past."""
+        leads = breakpoints.clock_leads(self.spec, self.frame.tick)
+        leads = {
+            name: lead for name, lead in leads.items() if name and not self.spec.coefficients[name].value.is_formula
+        }
+        found = self.spec.coefficients_at(instant.t, {**values, **instant.coefficients}, leads)
+        return instant._replace(coefficients=self._narrowed(found))
 
     def _slope(self, values: Values, blocks: Values, stage: Stage) -> tuple[dict[str, Array], dict[str, Array]]:
         instant = self._instant(values, blocks, stage)
@@ -220,23 +240,35 @@ class System:
         entries = {name: cohorts.entry(blocks[name], side.inflow[name], stage.h) for name in self.spec.ages}
         return side.change | integrands, entries
 
-    def _observe(self, values: Values, blocks: Values, stage: Stage) -> dict[str, Array]:
-        instant = self._instant(values, blocks, stage)
+    def _observe(self, values: Values, blocks: Values, stage: Stage, t: Array) -> dict[str, Array]:
+        spec = self.spec
+        forms = {name: c for name, c in stage.coefficients.items() if not spec.coefficients[name].value.is_formula}
+        instant = self._instant(values, blocks, stage._replace(coefficients=forms))._replace(t=t)
+        instant = self._with_coefficients(instant, values)
 
-        def observe(ages: Values, state: Values) -> dict[str, Array]:
-            return self.spec.observe(*instant._replace(ages=ages, state=state).arguments(self.spec))
+        def observe(ages: Values, state: Values, t: Array, fixed: Instant) -> dict[str, Array]:
+            seen = spec.observe(*fixed._replace(t=t, ages=ages, state=state).arguments(spec))
+            return {name: value for name, value in seen.items() if name in self.seen.shapes}
 
-        if self.spec.ages or self.findings.rewrites:
-            seen = modes.run(observe, (instant.state,), ages=instant.ages)[0]
+        # A formula may be singular at the very time of an output, as X / t is at the start.
+        arguments = (instant.ages, instant.state, t, instant)
+        guarded = self.plan.steps is not None and inputs_used(observe, *arguments)[2]
+        if guarded:
+            seen = modes.run(observe, (instant.state, t), (instant,), instant.ages, guarded=True)[0]
+        elif spec.ages or self.findings.rewrites:
+            seen = modes.run(observe, (instant.state,), (t, instant), instant.ages)[0]
         else:
-            seen = observe(instant.ages, instant.state)
+            seen = observe(*arguments)
         for name in self.spec.ages:
             seen[f"{name} ages"] = cohorts.ages(stage.births[name], stage.t, stage.h)
             seen[f"{name} people"] = blocks[name]
         return {name: seen[name] for name in self.seen.shapes}
 
     def _pulse(self, values: Values, blocks: Values, stage: Stage, fired: Array) -> dict[str, Array]:
-        t, state, p, _ = self._instant(values, blocks, stage).arguments(self.spec)
+        instant = self._instant(values, blocks, stage)
+        if self.findings.meetings:
+            instant = self._with_coefficients(instant, values)
+        t, state, p, _ = instant.arguments(self.spec)
         after = dict(blocks)
         for index, pulse in enumerate(self.spec.pulses.values()):
             jumped = self.spec.jump(pulse, t, state, p)

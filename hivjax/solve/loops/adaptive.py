@@ -6,6 +6,7 @@ error control chooses carry no derivative; the times of breakpoints and turns do
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,13 +19,14 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import each_member
 from hivjax.solve import records
 from hivjax.solve.ages import cohorts
+from hivjax.solve.equations.system import Stage
 from hivjax.solve.grid import take, take_own
 from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Trial, Watch
 from hivjax.solve.memory.base import Fetched
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import State, horner
-from hivjax.solve.switches import breakpoints
-from hivjax.solve.switches.crossings import Crossing, Paths, first_crossing
+from hivjax.solve.switches import breakpoints, meetings
+from hivjax.solve.switches.crossings import Crossing, Pace, Paths, first_crossing
 from hivjax.solve.switches.modes import Held
 from hivjax.solve.switches.tracking import MOST_EVENTS, Tracker
 
@@ -82,7 +84,7 @@ class _Attempt(NamedTuple):
     moved: Bool[Array, " members"]
     fraction: Float[Array, " members"]  # of the step that was kept
     cut: Bool[Array, " members"]
-    fired: Bool[Array, " members"]  # an event's pulse fired, in place of a step
+    fired: Bool[Array, " members"]  # an event's pulse fired, or two sides met, in place of a step
     tracker: Tracker
 
 
@@ -91,10 +93,12 @@ class AdaptiveLoop(Stepping):
         super().__init__(plan, frame, values)
         self.members = self.system.members
         self.has_switches = plan.has_switches
+        found = self.system.findings
+        self.meetings = meetings.incidence(found.meetings, found.switches) if found.meetings else None
         self.event_offsets = None
         if plan.event_slots:
             self.event_offsets = each_member(
-                lambda v: breakpoints.event_offsets(self.spec, constants(v), frame.span), values
+                lambda v: breakpoints.event_offsets(self.spec, constants(v), frame.span, frame.tick), values
             )
 
     def run(self) -> Outcome:
@@ -127,15 +131,21 @@ class AdaptiveLoop(Stepping):
         )
 
     def _first_tracker(self, position: Position, buffer: Array) -> Tracker:
-        def modes() -> Float[Array, "members switches"]:
+        def positions(later: Array) -> Float[Array, "members switches"]:
             times = self.stage_times(position.t, position.t)
             fetched = self.memory.fetch(buffer, position.integral, times, jnp.int32(0), position.t)
             guess = self.straight_entries(position, position.t)
             stage = self.stages(position, position.t, times, fetched, guess, None)(0)
-            return self.system.read_switches(position.y, stage)[0].modes
+            return self.system.read_switches(position.y, stage._replace(t=stage.t + later))[0].position
 
-        switches = jax.eval_shape(modes).shape[1] if self.has_switches else 0
+        tick = jnp.asarray(self.frame.tick)
+        switches = jax.eval_shape(positions, tick).shape[1] if self.has_switches else 0
         tracker = Tracker.start(self.members, switches, len(self.spec.events), self.plan.event_slots)
+        if self.plan.steps is not None:
+            tracker = tracker._replace(rates=jnp.zeros((switches, self.members)))
+        if self.meetings is not None:
+            travel = jax.lax.stop_gradient(jax.jvp(positions, (jnp.zeros_like(tick),), (tick,))[1])
+            tracker = tracker.awaiting_meetings(jnp.nan_to_num(jnp.abs(travel), posinf=0))
         if self.plan.resumed:  # an event whose condition holds has fired already
             return tracker
         return tracker._replace(holds=tracker.holds & ~each_member(self.spec.may_fire_at_start, self.values))
@@ -193,7 +203,9 @@ class AdaptiveLoop(Stepping):
         times = self.stage_times(start.t, h)
         fetched = self.memory.fetch(carry.buffer, start.integral, times, n, start.t, carry.tracker.recent)
         due = jnp.where(arrives & target.is_break, take_own(self.pulse_at, carry.passed), breakpoints.NO_PULSE)
-        tried = self._attempt(carry, h, times, fetched, due)
+        next_slot = take(frame.slots, carry.node)
+        output_time = self.system.output_time(jnp.where(arrives, target.t, start.t + h), next_slot)
+        tried = self._attempt(carry, h, times, fetched, due, output_time)
 
         arrived = tried.moved & arrives & ~tried.cut
         elapsed = h * tried.fraction
@@ -202,7 +214,8 @@ class AdaptiveLoop(Stepping):
         buffer = carry.buffer if tried.entries is None else self.memory.store(carry.buffer, tried.entries, n)
         tracker = tried.tracker
         if self.has_switches:
-            tracker = tracker.counted(tried.cut | tried.fired, end, jax.lax.stop_gradient(elapsed) / frame.span)
+            happened = tried.fired if self.stepper.discrete_time else tried.cut | tried.fired  # a map cannot slide
+            tracker = tracker.counted(happened, end, jax.lax.stop_gradient(elapsed) / frame.span)
         begins_step = self.begins_step(start, end, carry.node, arrived & target.is_node)
         after = carry._replace(
             position=self.closed(
@@ -215,7 +228,7 @@ class AdaptiveLoop(Stepping):
             buffer=buffer,
             watch=self.watched(carry.watch, level, tried.error, end),
         )
-        slot = jnp.where(arrived & target.is_node, take(frame.slots, carry.node), self.plan.slots)
+        slot = jnp.where(arrived & target.is_node, next_slot, self.plan.slots)
         after = self._reviewed(carry, self._with_rebounds(after, level), tried, jax.lax.stop_gradient(h), n)
         return after, (slot, jnp.concatenate([level, *tried.seen]))
 
@@ -239,56 +252,68 @@ class AdaptiveLoop(Stepping):
         own = take_own(self.breaks, carry.passed)
         is_break = own <= node
         t = jnp.where(is_break, own, node)
-        if self.event_offsets is None:
+        tracker = carry.tracker
+        others = [] if tracker.instants is None else [tracker.instants.until]
+        if self.event_offsets is not None:
+            others.append((tracker.recent[:, :, None] + self.event_offsets[:, None]).reshape(self.members, -1))
+        if not others:
             return _Target(t=t, is_node=~is_break, is_break=is_break)
-        propagated = (carry.tracker.recent[:, :, None] + self.event_offsets[:, None]).reshape(self.members, -1)
-        soonest = jnp.where(propagated > carry.position.t[:, None], propagated, jnp.inf).min(1)
+        stops = jnp.concatenate(others, axis=1)
+        soonest = jnp.where(stops > carry.position.t[:, None], stops, jnp.inf).min(1)
         is_sooner = soonest < t
         return _Target(
             t=jnp.where(is_sooner, soonest, t), is_node=~is_break & ~is_sooner, is_break=is_break & ~is_sooner
         )
 
-    def _attempt(self, carry: _Carry, h: Array, times: Array, fetched: list[Fetched], due: Array) -> _Attempt:
+    def _attempt(
+        self, carry: _Carry, h: Array, times: Array, fetched: list[Fetched], due: Array, output_time: Array
+    ) -> _Attempt:
         system = self.system
         start = carry.position
         tracker = carry.tracker
         uncontrolled = carry.at_edge | (carry.ending == records.SLID)
         released = uncontrolled | self.stepper.discrete_time
         fires: Array = jnp.zeros(self.members, bool)
+        pauses = fires
         held = None
         event = due
         if self.has_switches:
             guess = self.straight_entries(start, h)
             first = self.stages(start, h, times, fetched, guess, Held(tracker.modes, released))(0)
-            readings, holds = system.read_switches(start.y, first, tracker.turn)
-            if start.begins_step is not None:  # a map has a state to test only where a step starts
-                holds = jnp.where(start.begins_step[:, None], holds, tracker.holds)
-            fires, event, tracker = tracker.updated(readings.modes, readings.position, holds).next_event()
-            held = Held(readings.modes, released)
+            tracker, met = self._read(start, first, tracker)
+            fires, event, tracker = tracker.next_event(start.begins_step if self.meetings is not None else None)
+            held = Held(tracker.modes, released)
             fires = fires & carry.running
+            pauses = fires | (met & carry.running)
 
         trial = self.advance(start, h, times, fetched, held)
         y = trial.step.y
         error = system.level(trial.step.error)
         excess = self._error_excess(carry, y, error)
         crossing = Crossing.none(self.members)
-        locates = tracker.modes.shape[1] > 0 and not self.stepper.discrete_time
+        is_map = self.stepper.discrete_time
+        locates = self.meetings is not None if is_map else tracker.modes.shape[1] > 0
         if locates:
             dense = self.interpolant(trial)
             paths = self._paths(trial, dense)
-            excess = jnp.maximum(excess, jnp.where(released, 0, self._path_excess(paths, h)))
-        moved = jnp.where(uncontrolled, ~jnp.isnan(excess), excess <= 1) & carry.running & ~fires
+            excess = jnp.maximum(excess, jnp.where(uncontrolled, 0, self._path_excess(paths, h)))
+        moved = jnp.where(uncontrolled, ~jnp.isnan(excess), excess <= 1) & carry.running & ~pauses
         if locates:
-            crossing = first_crossing(paths, moved & ~released)
+            pace = None if tracker.rates is None else Pace(tracker.rates, jax.lax.stop_gradient(h), self.frame.tick)
+            crossing = first_crossing(paths, moved & ~uncontrolled, pace)
+            if pace is not None:
+                tracker = tracker._replace(rates=pace.after(paths, crossing.fraction, moved))
             part = crossing.fraction.astype(y.dtype)[None]
             y = jnp.where(crossing.found[None], start.y + part * trial.problem.h * horner(dense, part), y)
             ticks = self.frame.tick / jnp.maximum(jax.lax.stop_gradient(h), self.frame.tick)
-            tracker = tracker.moved(paths, crossing, moved, released, ticks)
+            tracker = tracker.moved(paths, crossing, moved, uncontrolled, ticks)
+            if is_map and self.meetings is not None:
+                tracker = tracker.landed(paths, jnp.any(self.meetings, 0), moved)
         y = jnp.where(moved[None], y, start.y)
         fraction = jnp.where(moved, crossing.fraction, 0)
 
         last = trial.stage(self.last_stage)
-        seen = [system.observe(y, last)] if system.seen.size else []
+        seen = [system.observe(y, last, output_time)] if system.seen.size else []
         if self.spec.pulses:
             pulse = jnp.where(moved & ~crossing.found, due, breakpoints.NO_PULSE)
             if self.spec.events:
@@ -311,9 +336,34 @@ class AdaptiveLoop(Stepping):
             moved=moved,
             fraction=fraction,
             cut=crossing.found,
-            fired=fires,
+            fired=pauses,
             tracker=tracker,
         )
+
+    def _read(self, start: Position, first: Stage, tracker: Tracker) -> tuple[Tracker, Bool[Array, " members"]]:
+        """Bring the modes and the conditions up to date, and say where two sides have just met."""
+        read = partial(self.system.read_switches, start.y)
+        readings, holds = read(first, tracker.turn)
+        if start.begins_step is not None:  # a map has a state to test only where a step starts
+            holds = jnp.where(start.begins_step[:, None], holds, tracker.holds)
+        if self.meetings is None or tracker.instants is None:
+            return tracker.updated(readings.modes, readings.position, holds), jnp.zeros(self.members, bool)
+        slack = tracker.turn.slack
+        if self.stepper.discrete_time:  # but its sides may meet on the line between two steps
+            readings, between = read(self._followed(first), tracker.turn)
+            holds = jnp.where(self.meetings.any(1), between, holds)
+            # Only a straight position is at its bound at the cut.
+            slack = jnp.where(self.meetings.any(0) & (tracker.turn.direction != 0), jnp.inf, slack)
+        met = jnp.any(tracker.reaching_zero(readings.modes)[:, None] & self.meetings, 2)
+        instants = tracker.instants.begun(met, start.t, slack, self.frame.tick)
+        holds = jnp.where(instants.lasting(start.t), read(first, None, instants.nearness)[1], holds)
+        return tracker._replace(instants=instants).updated(readings.modes, readings.position, holds), jnp.any(met, 1)
+
+    def _followed(self, stage: Stage) -> Stage:
+        """The stage at which switches are followed. A map's own rates hold no modes."""
+        if stage.held is None or not self.stepper.discrete_time:
+            return stage
+        return stage._replace(held=stage.held._replace(released=jnp.zeros_like(stage.held.released)))
 
     def _no_step(self, start: Position, trial: Trial) -> Array:
         """The row in the delay buffer of a pass that did not move: it has a start, and the next row covers it."""
@@ -334,8 +384,12 @@ class AdaptiveLoop(Stepping):
         h = trial.problem.h
         inside = [y + part * h * horner(dense, part) for part in self.stepper.stage_times[1:-1].tolist()]
         states = [y, *inside, trial.step.y]
-        readings = [self.system.read_switches(state, trial.stage(i))[0] for i, state in enumerate(states)]
-        return Paths.through(readings, self.stepper.stage_times, self.plan.dtype)
+        stages = [self._followed(trial.stage(i)) for i in range(len(states))]
+        readings = [self.system.read_switches(state, stage)[0] for state, stage in zip(states, stages)]
+        paths = Paths.through(readings, self.stepper.stage_times, self.plan.dtype)
+        if self.stepper.discrete_time:  # a cut only notes a meeting, whose pulse waits for a step
+            return jax.lax.stop_gradient(paths.straight())
+        return paths
 
     def _path_excess(self, paths: Paths, h: Array) -> Array:
         """With its modes held the state may allow any step, so the switches' positions limit the step too."""

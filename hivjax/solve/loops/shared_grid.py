@@ -85,10 +85,11 @@ class GridLoop(Stepping):
         h = settle(end - start.t)
         times = self.stage_times(start.t, h)
         fetched = self.memory.fetch(carry.buffer, start.integral, times, n)
+        output_time = self.system.output_time(end, slot)
         advance: Callable = self._advance
         if is_differentiable:  # marked on its own, since the rest of a step may need a scatter in reverse mode
             advance = partial(as_one_function, jax.checkpoint(advance, prevent_cse=False))
-        y, step, entries, seen, state_within = advance(start, h, times, fetched, fired)
+        y, step, entries, seen, state_within = advance(start, h, times, fetched, fired, output_time)
 
         level = self.system.level(y)
         watch = self.watched(carry.watch, level, self.system.level(step.error), end)
@@ -112,13 +113,13 @@ class GridLoop(Stepping):
         return end, passed + at_break, fired, take(frame.slots, n - passed)
 
     def _advance(
-        self, start: Position, h: Array, times: Array, fetched: list[Fetched], fired: Array
+        self, start: Position, h: Array, times: Array, fetched: list[Fetched], fired: Array, output_time: Array
     ) -> tuple[State, Step, Array | None, list[Array], _StateWithin | None]:
         system = self.system
         trial = self.advance(start, h, times, fetched, None)
         y = trial.step.y
         last = trial.stage(self.last_stage)
-        seen = [system.observe(y, last)] if system.seen.size else []
+        seen = [system.observe(y, last, output_time)] if system.seen.size else []
         y = system.pulse(y, last, fired) if self.spec.pulses else y
         within = partial(self.stepper.state_within, trial.problem, trial.step) if self.plan.interpolates else None
         return y, trial.step, trial.entries, seen, within
@@ -159,7 +160,7 @@ class GridLoop(Stepping):
             if self.system.seen.size:
                 now = members_first({name: value[0] for name, value in self.system.coefficients(t[None, None]).items()})
                 stage = Stage(t=t[None], h=jnp.zeros(1), coefficients=now, past={}, gains={}, births={})
-                y = jnp.concatenate([y, self.system.observe(y, stage)])
+                y = jnp.concatenate([y, self.system.observe(y, stage, take(self.frame.slot_times, slot)[None])])
             return _at_shared_slot(records, settle(y), slot)
 
         def record_error(_: Array, records: Array) -> Array:

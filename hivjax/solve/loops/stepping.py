@@ -19,7 +19,7 @@ from hivjax.solve.memory.base import Fetched, Memory
 from hivjax.solve.memory.delay_buffer import DelayBuffer, accumulate
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import Problem, State, Step
-from hivjax.solve.switches import breakpoints
+from hivjax.solve.switches import breakpoints, history_steps
 from hivjax.solve.switches.modes import Held
 
 _SWEEPS = 4  # each sweep over a step that a delay reaches into gains one order
@@ -67,13 +67,19 @@ class Stepping:
         self.stepper = plan.stepper
         self.system = System(plan, frame, values)
         timing = {name: value[:1] for name, value in values.items()} if plan.shared_breakpoints else values
+        history = None
+        if plan.history_slots:
+            history = each_member(
+                lambda v: history_steps.locate(self.spec, v, frame.t0, plan.history_slots, frame.nudge), timing
+            )
         self.breaks, self.pulse_at = each_member(
-            lambda v: breakpoints.breakpoints(
-                self.spec, plan.pulse_counts, constants(v), frame.t0, frame.tick, plan.resumed
+            lambda v, earlier: breakpoints.breakpoints(
+                self.spec, plan.pulse_counts, constants(v), frame.t0, frame.tick, plan.resumed, earlier
             ),
             timing,
+            jnp.zeros((1, 0)) if history is None else history.times,
         )
-        self.memory: Memory = DelayBuffer(plan, frame, values, self.breaks)
+        self.memory: Memory = DelayBuffer(plan, frame, values, self.breaks, history)
         self.first_stage = 1 if self.stepper.reuses_last_slope and not plan.jumps else 0
         self.last_stage = len(self.stepper.stage_times) - 1
 

@@ -20,7 +20,8 @@ from hivjax.solve.grid import take
 from hivjax.solve.memory.base import Fetched, Memory, Recalled
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import horner
-from hivjax.solve.switches import breakpoints
+from hivjax.solve.switches import breakpoints, history_steps
+from hivjax.solve.switches.history_steps import HistorySteps
 
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
 _UNCHECKED = "promise_in_bounds"
@@ -43,12 +44,13 @@ def buffer_width(plan: Plan) -> int:
 class DelayBuffer(Memory):
     """A step's entries are its start, 1 / its length, then blocks of y, the dense slopes and the running integral."""
 
-    def __init__(self, plan: Plan, frame: Frame, values: Values, breaks: Array) -> None:
+    def __init__(self, plan: Plan, frame: Frame, values: Values, breaks: Array, history: HistorySteps | None) -> None:
         self.plan = plan
         self.frame = frame
         self.spec = plan.spec
         self.values = values
         self.breaks = breaks
+        self.history = history  # None if it is smooth
         self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
         self.degree = _degree(plan)
         self.width = buffer_width(plan)
@@ -110,7 +112,7 @@ class DelayBuffer(Memory):
             blocks, unfinished = self._read(buffer, at, step, now)
             # The shifted lags pick the side of a jump; a discrete delay's value is taken at the true lag.
             exact = at if panels else times[:, None] - self._edges(kernel, tick=0.0)[None]
-            states = jnp.where(at[None] < 0, self._history(exact), self._evaluate(blocks, exact))
+            states = jnp.where(at[None] < 0, self._history(exact, at), self._evaluate(blocks, exact))
             fetched.append(Fetched(at, exact, weights, settle(states), unfinished if self.plan.overlap else None))
         return fetched
 
@@ -162,8 +164,8 @@ class DelayBuffer(Memory):
             weights = each_member(lambda v, e: kernel.rule(constants(v), e, 0, jnp.zeros(0))[1], self.values, edges.T)
             return edges[None], weights.T[None]
 
-        def at(values: Values, own_edges: Array, breaks: Array, t: Array) -> tuple[Array, Array]:
-            jumps = jnp.concatenate([jnp.zeros(1), breaks])
+        def at(values: Values, own_edges: Array, earlier: Array, breaks: Array, t: Array) -> tuple[Array, Array]:
+            jumps = jnp.concatenate([earlier, jnp.zeros(1), breaks])
             latest = jnp.sum(jumps <= t - own_edges[0]) - 1 - jnp.arange(self.plan.cuts)
             return kernel.rule(constants(values), own_edges, panels, t - take(jumps, jnp.maximum(latest, 0)))
 
@@ -171,7 +173,8 @@ class DelayBuffer(Memory):
         if events is not None and events.shape[1]:
             breaks = jnp.broadcast_to(breaks, (len(events), breaks.shape[1]))
             breaks = jnp.sort(jnp.concatenate([breaks, jnp.maximum(events, 0)], axis=1), axis=1)
-        rule = each_member(jax.vmap(at, (None, None, None, 0)), self.values, edges.T, breaks, times.T)
+        earlier = jnp.zeros((1, 0)) if self.history is None else jnp.minimum(self.history.times, 0)
+        rule = each_member(jax.vmap(at, (None, None, None, None, 0)), self.values, edges.T, earlier, breaks, times.T)
         return settle(members_last(rule))
 
     def _step_on_grid(self, times: Array) -> Array:
@@ -238,20 +241,23 @@ class DelayBuffer(Memory):
         theta = elapsed * inverse_length
         within = elapsed * (y + elapsed * horner([q * (1 / (k + 2)) for k, q in enumerate(slopes)], theta))
         high_now, low_now = jnp.split(integral[:, None, None], 2)
-        from_history = high_now - times[None] * self._history(times)
+        from_history = high_now - times[None] * self._history(times, times)
         return jnp.where(times[None] < 0, from_history, (high_now - high) + (low_now - low) - within)
 
-    def _history(self, times: Array) -> Array:
-        def at(values: Values, t: Array) -> Array:
-            return jnp.concatenate(
-                [jnp.zeros(0), *(self.spec.history_at(n, t, values).ravel() for n in self.rows.spans)]
-            )
+    def _history(self, times: Array, sides: Array) -> Array:
+        """The history at `times`, and where it jumps there, on the side on which `sides` lie."""
 
+        def at(values: Values, steps: HistorySteps | None, t: Array, side: Array) -> Array:
+            if steps is None:
+                return history_steps.history(self.spec, values, t)
+            return steps.history(self.spec, values, t, side)
+
+        t0 = self.frame.t0
         if not any(callable(self.spec.history.get(name)) for name in self.rows.spans):
-            return each_member(lambda values: at(values, self.frame.t0), self.values).T[:, None, None]
-        before = self.frame.t0 + jnp.where(times < 0, times, -self.frame.nudge)
-        every = jax.vmap(jax.vmap(at, (None, 0), 1), (None, 0), 1)
-        return members_last(each_member(every, self.values, members_first(before)))
+            return each_member(lambda values: at(values, None, t0, t0), self.values).T[:, None, None]
+        before = t0 + jnp.where(times < 0, times, -self.frame.nudge)
+        every = jax.vmap(jax.vmap(at, (None, None, 0, 0), 1), (None, None, 0, 0), 1)
+        return members_last(each_member(every, self.values, self.history, *members_first((before, sides))))
 
 
 @jax.custom_jvp

@@ -24,7 +24,9 @@ _LEVELS = 4  # each passage through a delay makes a jump one derivative smoother
 _MOST_PROPAGATED = 70  # from one jump, which allows every level for four lags
 _OFFSETS = [math.sqrt(n) for n in range(2, 400) if all(n % d for d in range(2, math.isqrt(n) + 1))]
 _EVENT_MARGIN = 1e-9  # of the span: an event's propagated jump lies within this of where it is expected
-_ORDERING_TICKS = 1024  # pulses that wait for one step of a map keep their order within this many, above any lead
+# Pulses that wait for one step of a map keep their order within this many ticks: above any lead, and far below a step.
+_ORDERING_TICKS = {"float64": 1024, "float32": 16}
+_LOCATING_TICKS = 3  # a turn in time is located up to two ticks late, and an event must still come before an output
 NO_PULSE = -1
 
 
@@ -32,16 +34,21 @@ def _offset(index: int) -> float:
     return _OFFSETS[index % len(_OFFSETS)]
 
 
+def _lead(spec: Spec, tick: Array | float, offset: float) -> Array:
+    return jnp.asarray(tick) * (offset + (_LOCATING_TICKS if spec.events else 0))
+
+
 def clock_leads(spec: Spec, tick: Array) -> dict[str, Array]:
     """How far each clock runs ahead, which moves its switches earlier by as much."""
     first = len(lag_values(spec)) + len(spec.pulses)
     lists = list(switch_times(spec).values())
-    return {clock: tick * _offset(first + lists.index(times)) for clock, times in times_by_clock(spec).items()}
+    offsets = {clock: _offset(first + lists.index(times)) for clock, times in times_by_clock(spec).items()}
+    return {clock: _lead(spec, tick, offset) for clock, offset in offsets.items()}
 
 
 def flow_clock_lead(spec: Spec, tick: Array, has_switches: bool) -> Array | float:
     """How far ahead the time runs that the flows read. A switch in time then turns just before an output there."""
-    return clock_leads(spec, tick).get("", tick if has_switches else 0.0)
+    return clock_leads(spec, tick).get("", _lead(spec, tick, 1) if has_switches else 0.0)
 
 
 def shifted_lag(spec: Spec, value: Value, p: Names, tick: Array | float) -> Array:
@@ -70,13 +77,16 @@ def propagated_per_event(spec: Spec) -> int:
     return len(_lag_counts(len(lag_values(spec)))) + sum(len(kernel.corners) for kernel in spec.kernels)
 
 
-def event_offsets(spec: Spec, p: Names, span: Array) -> Array:
-    """How long after a located event it is felt again. The first time may be a jump, so a step ends on each side."""
+def event_offsets(spec: Spec, p: Names, span: Array, tick: Array) -> Array:
+    """How long after a located event it is felt again. The first time may be a jump, so a step ends on each side.
+
+    A pulse's jump has an exact place. A step ends there too, since an output or a breakpoint may fall between those.
+    """
     lags = [evaluate(value, p) for value in lag_values(spec)]
     margin = _EVENT_MARGIN * span
-    return jnp.stack(
-        [*(offset - margin for offset in _propagation_offsets(spec, lags, p)), *(lag + margin for lag in lags)]
-    )
+    before = [offset - margin for offset in _propagation_offsets(spec, lags, p)]
+    exact = [shifted_lag(spec, value, p, tick) for value in lag_values(spec) if spec.events]
+    return jnp.stack([*before, *exact, *(lag + margin for lag in lags)])
 
 
 def _propagation_offsets(spec: Spec, lags: list[Array], p: Names) -> list[Array]:
@@ -84,10 +94,10 @@ def _propagation_offsets(spec: Spec, lags: list[Array], p: Names) -> list[Array]
     return [*sums, *(evaluate(corner, p) for kernel in spec.kernels for corner in kernel.corners)]
 
 
-def count(spec: Spec, pulse_counts: tuple[int, ...]) -> int:
+def count(spec: Spec, pulse_counts: tuple[int, ...], history_slots: int) -> int:
     """How many breakpoints there are, given how many times each pulse fires."""
     events = sum(pulse_counts) + sum(map(len, switch_times(spec).values()))
-    return events + (events + 1) * propagated_per_event(spec)
+    return events + (events + history_slots + 1) * propagated_per_event(spec)
 
 
 def _on_steps(spec: Spec, times: Array, tick: Array | float) -> Array:
@@ -96,21 +106,25 @@ def _on_steps(spec: Spec, times: Array, tick: Array | float) -> Array:
     if step is None or spec.dynamics.from_fit:
         return times
     steps = jax.lax.stop_gradient(times) / step
-    whole = jnp.ceil(steps - JUST_AFTER)
-    waited = jnp.where(whole - steps > JUST_AFTER, whole - steps, 0)
-    return whole * step - waited * _ORDERING_TICKS * tick
+    just_after = jnp.maximum(JUST_AFTER, tick / step)  # 32-bit times are rounded by more than `JUST_AFTER`
+    whole = jnp.ceil(steps - just_after)
+    waited = jnp.where(whole - steps > just_after, whole - steps, 0)
+    return whole * step - waited * _ORDERING_TICKS[steps.dtype.name] * tick
 
 
 def breakpoints(
-    spec: Spec, pulse_counts: tuple[int, ...], p: Names, t0: Array, tick: Array | float, resumed: bool
+    spec: Spec, pulse_counts: tuple[int, ...], p: Names, t0: Array, tick: Array | float, resumed: bool, earlier: Array
 ) -> tuple[Array, Array]:
-    """Sorted times since `t0`, ending in infinity, and for each the index of the pulse that fires."""
+    """Sorted times since `t0`, ending in infinity, and for each the index of the pulse that fires.
+
+    `earlier` has the times since `t0` at which the history jumps.
+    """
     series = []
     tags = []
     for index, (pulse, firings) in enumerate(zip(spec.pulses.values(), pulse_counts)):
         if pulse.when is not None:
             continue
-        lead = tick * _offset(len(lag_values(spec)) + index)
+        lead = _lead(spec, tick, _offset(len(lag_values(spec)) + index))
         if pulse.every is not None:
             every = evaluate(pulse.every, p)
             past = jnp.maximum(jnp.floor((t0 - spec.start + lead) / every), 0)
@@ -129,7 +143,7 @@ def breakpoints(
     if propagated_per_event(spec):
         lags = [shifted_lag(spec, value, p, tick) for value in lag_values(spec)]
         offsets = _propagation_offsets(spec, lags, p)
-        series.append((jnp.concatenate([jnp.zeros(1), *series])[:, None] + jnp.stack(offsets)[None]).ravel())
+        series.append((jnp.concatenate([earlier, jnp.zeros(1), *series])[:, None] + jnp.stack(offsets)[None]).ravel())
     times = jnp.concatenate([*series, jnp.full(1, jnp.inf)])
     times = jnp.where(times >= 0, times, jnp.inf)
     pulses = jnp.array(tags + [NO_PULSE] * (len(times) - len(tags)), jnp.int32)

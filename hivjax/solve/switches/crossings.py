@@ -52,6 +52,35 @@ class Paths(NamedTuple):
         error = _LAST_TERM_SHARE * jnp.abs(jax.lax.stop_gradient(coefficients[-1]))
         return cls(coefficients, lower, upper, clearance, most - least, error, _ROUNDING * np.finfo(dtype).eps * size)
 
+    def straight(self) -> "Paths":
+        """For the line between two steps of a map, which has no error and no curvature."""
+        zeros = jnp.zeros_like(self.error)
+        return self._replace(coefficients=[*self.coefficients, zeros], error=zeros)
+
+
+class Pace(NamedTuple):
+    """How fast the positions moved before this step.
+
+    A step between two things that coincide is a few ticks long. Rounding then hides the slope of a position, by which
+    the derivative of a turn's time is divided. So the earlier pace stands, unless the step can tell that it changed.
+    """
+
+    rates: Float[Array, "switches members"]
+    h: Float[Array, " members"]
+    tick: Array
+
+    def slopes(self, paths: Paths, fraction: Float[Array, " members"]) -> Float[Array, "switches members"]:
+        """Of the positions, by the fraction of the step."""
+        own = horner(_derivative(paths.coefficients), fraction[None])
+        expected = self.rates * self.h[None]
+        doubt = paths.rounding + jnp.abs(self.rates) * self.tick
+        return jax.lax.stop_gradient(jnp.where(jnp.abs(own - expected) <= doubt, expected, own))
+
+    def after(self, paths: Paths, fraction: Array, taken: Bool[Array, " members"]) -> Float[Array, "switches members"]:
+        """The rates at the end of the step, for the members that have `taken` it."""
+        has_moved = taken & (self.h > 0)
+        return jnp.where(has_moved[None], self.slopes(paths, fraction) / jnp.where(has_moved, self.h, 1), self.rates)
+
 
 class Crossing(NamedTuple):
     found: Bool[Array, " members"]
@@ -63,7 +92,7 @@ class Crossing(NamedTuple):
         return cls(found=jnp.zeros(members, bool), fraction=jnp.ones(members), direction=jnp.zeros((0, members)))
 
 
-def first_crossing(paths: Paths, wanted: Bool[Array, " members"]) -> Crossing:
+def first_crossing(paths: Paths, wanted: Bool[Array, " members"], pace: Pace | None = None) -> Crossing:
     """Switches that turn at one time are taken one by one, so that each has its own part in the derivatives."""
     start, *rest = paths.coefficients
     # The distance to each bound: first the lower ones, then the upper ones.
@@ -80,7 +109,12 @@ def first_crossing(paths: Paths, wanted: Bool[Array, " members"]) -> Crossing:
     chosen = (jnp.arange(len(roots))[:, None] == roots.argmin(0)[None]) & found[None]
     root = jnp.where(found, roots.min(0), 1.0)
     downward, upward = jnp.split(chosen.astype(root.dtype), 2)
-    return Crossing(found, _moving_root([jnp.where(chosen, c, 0).sum(0) for c in margin], root), upward - downward)
+    own = [jnp.where(chosen, c, 0).sum(0) for c in margin]
+    if pace is not None:
+        falling = jnp.where(upward != downward, (downward - upward) * pace.slopes(paths, root), 0).sum(0)
+        correction = jax.lax.stop_gradient(falling - horner(_derivative(own), root))
+        own = [own[0] - correction * root, own[1] + correction, *own[2:]]
+    return Crossing(found, _moving_root(own, root), upward - downward)
 
 
 @jax.custom_jvp

@@ -12,18 +12,22 @@ from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Bool, Float
 
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.vectorising.program import Operation, Program, trace
-from hivjax.solve.switches import age_steps
-from hivjax.solve.switches.powers import power
+from hivjax.solve.switches import age_steps, meetings
+from hivjax.solve.switches.powers import SINGULAR, power, without_singular_slopes
 
 Result = TypeVar("Result")
 
 _COMPARISONS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal}
+_EQUALITIES = dict(zip(meetings.EQUALITIES, (jnp.equal, jnp.not_equal)))
+_MEETING_SIZE = 0.5  # so a meeting is reached before a switch at the same place can carry its position away
+_DOUBLE_ROUNDING = 2.0**-29  # a rounding error in 64 bits, as a share of one in 32
 _ROUNDINGS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}  # the range of position - mode
 _DIVISIONS = ("remainder", "floor_divide", "rem")
 _CORNERS = ("max", "min", "abs")
@@ -61,6 +65,7 @@ class Findings(NamedTuple):
     rewrites: bool  # a power that can be steep at zero, or a step in age
     hidden: str  # where there is a jump that cannot be located; empty if there is none
     steps_in_age: bool
+    meetings: tuple[tuple[int, ...], ...] = ()  # for each condition, the switches that are its meetings; empty if none
 
 
 def run(
@@ -70,16 +75,37 @@ def run(
     ages: object = None,
     held: Held | None = None,
     turn: Turn | None = None,
+    *,
+    drifting: tuple[object, ...] = (),
+    nearness: Float[Array, " switches"] | None = None,
+    guarded: bool = False,
 ) -> tuple[Result, Readings, Findings]:
-    """`function(ages, *moving, *fixed)` for one member. With no modes `held`, every switch follows its position."""
+    """`function(ages, *moving, *fixed)` for one member. With no modes `held`, every switch follows its position.
+
+    `drifting` says for each leaf of `moving` whether it changes between jumps. With it, equalities in the results that
+    are truth values become meetings. With `nearness`, no mode is held, and a position so near to a bound is on it.
+    If `guarded`, a value that is not finite passes on no derivative.
+    """
     program, structure = trace(function, ages, *moving, *fixed)
     interpreter = _Interpreter(program, jax.tree.leaves(ages), jax.tree.leaves(moving), jax.tree.leaves(fixed))
     interpreter.held = held
     interpreter.turn = turn
+    interpreter.nearness = nearness
+    interpreter.guarded = guarded
+    flags = [True] * len(jax.tree.leaves(ages)) + jax.tree.leaves(drifting)
+    conditions = meetings.in_conditions(program, np.flatnonzero(flags).tolist()) if drifting else []
+    interpreter.meetings = frozenset().union(*conditions)
     result = jax.tree.unflatten(structure, interpreter.evaluate())
     columns = zip(*interpreter.readings) if interpreter.readings else [()] * len(Readings._fields)
     readings = Readings(*(jnp.concatenate([jnp.zeros(0), *column]) for column in columns))
-    found = Findings(len(readings.modes), interpreter.rewrites, interpreter.hidden, bool(interpreter.shares))
+    places = tuple(tuple(sorted(i for key in own for i in interpreter.places.get(key, ()))) for own in conditions)
+    found = Findings(
+        switches=len(readings.modes),
+        rewrites=interpreter.rewrites,
+        hidden=interpreter.hidden,
+        steps_in_age=bool(interpreter.shares),
+        meetings=places if any(places) else (),
+    )
     return result, readings, found
 
 
@@ -88,11 +114,19 @@ class _Interpreter:
         self.program = program
         self.values: dict[int, Array] = dict(enumerate([*ages, *moving, *fixed])) | program.constants
         self.moving = set(range(len(ages) + len(moving)))
+        self.rough = {number for number in self.moving if _is_single(self.values[number])}  # rounded to 32 bits
+        # In a 32-bit run time keeps its 64 bits, so a position that reads nothing else is that much more certain.
+        self.certainty = _DOUBLE_ROUNDING if self.rough else 1.0
+        self.size_factor = 1.0  # for the operation in hand
         self.of_age = set(range(len(ages)))  # arrays over cohorts that were computed from their ages
         self.cohort_shapes = {jnp.shape(age) for age in ages}
         self.shares: dict[int, Array] = {}  # for a test of age: the share of each cohort that passes it
         self.held: Held | None = None
         self.turn: Turn | None = None
+        self.nearness: Array | None = None
+        self.guarded = False
+        self.meetings: frozenset[meetings.Sides] = frozenset()
+        self.places: dict[Hashable, range] = {}  # of each switch in the readings
         self.readings: list[Readings] = []
         self.modes: dict[Hashable, Array] = {}
         self.rewrites = False
@@ -108,9 +142,12 @@ class _Interpreter:
             else:
                 results = self._moving(operation, operands)
             self.values.update(zip(operation.outputs, results))
+            if not self.rough.isdisjoint(operation.inputs) or any(map(_is_single, results)):
+                self.rough.update(self.moving.intersection(operation.outputs))
         return [self.values[number] for number in self.program.outputs]
 
     def _moving(self, operation: Operation, operands: list[Array]) -> list[Array]:
+        self.size_factor = self.certainty if self.rough.isdisjoint(operation.inputs) else 1.0
         switched = self._switch(operation, operands)
         if switched is not None:
             aval = cast(ShapedArray, operation.equation.outvars[0].aval)
@@ -126,6 +163,8 @@ class _Interpreter:
             self.rewrites = True
             exponent = operands[1] if operation.name == "pow" else 0.5
             results = [power(operands[0], jnp.asarray(exponent, jnp.result_type(operands[0])))]
+        elif self.guarded and operation.name in SINGULAR and all(map(_is_real, operands)):
+            results = operation.apply(*without_singular_slopes(operands, operation.apply(*operands)[0]))
         else:
             results = operation.apply(*operands)
         self.moving.update(number for number, result in zip(operation.outputs, results) if _is_real(result))
@@ -161,6 +200,8 @@ class _Interpreter:
             return None
         if name in _COMPARISONS:
             return _COMPARISONS[name](self._side(operation.inputs), 0)
+        if name in _EQUALITIES and tuple(sorted(operation.inputs)) in self.meetings:
+            return _EQUALITIES[name](self._side(operation.inputs), 0)
         if name in ("max", "min"):
             side = self._side(operation.inputs)
             takes_first = side >= 0 if name == "max" else side <= 0
@@ -185,12 +226,15 @@ class _Interpreter:
         a = self.values[key[0]]
         b = self.values[key[1]] if len(key) == 2 else 0.0
         position = jnp.where(a == b, 0, a - b) if len(key) == 2 else a  # infinity minus itself is a tie
+        size = jnp.abs(a) + jnp.abs(b)
+        meets = key in self.meetings
         side = self._mode(
             key,
             position,
-            size=jnp.abs(a) + jnp.abs(b),
+            size=_MEETING_SIZE * size if meets else size,
             actual=jnp.sign(position),
-            turned=lambda _, direction: direction,
+            snapped=lambda nearness: jnp.where(jnp.abs(position) <= nearness, 0, jnp.sign(position)),
+            turned=jnp.add if meets else lambda _, direction: direction,
             bounds=lambda mode: (jnp.where(mode < 0, -jnp.inf, 0), jnp.where(mode > 0, jnp.inf, 0)),
         )
         return side if key == tuple(numbers) else -side
@@ -201,7 +245,11 @@ class _Interpreter:
                 return mode - (mode <= 0), mode + (mode >= 0)
             return mode + _ROUNDINGS[rounding][0], mode + _ROUNDINGS[rounding][1]
 
-        return self._mode((rounding, *numbers), position, jnp.abs(position), actual, jnp.add, bounds)
+        def snapped(nearness: Array) -> Array:
+            whole = jnp.round(position)
+            return jnp.where(jnp.abs(position - whole) <= nearness, whole, actual)
+
+        return self._mode((rounding, *numbers), position, jnp.abs(position), actual, snapped, jnp.add, bounds)
 
     def _table_row(self, operation: Operation, table: Array, position: Array) -> Array | None:
         if operation.inputs[0] in self.moving or len(operation.inputs) != 2:
@@ -212,8 +260,13 @@ class _Interpreter:
         def bounds(mode: Array) -> tuple[Array, Array]:
             return knots[mode.astype(int)], knots[mode.astype(int) + 1]
 
+        def snapped(nearness: Array) -> Array:
+            nearest = jnp.asarray(table)[jnp.abs(position[..., None] - table).argmin(-1)]
+            on_knot = jnp.where(jnp.abs(position - nearest) <= nearness, nearest, position)
+            return operation.apply(table, on_knot.astype(position.dtype))[0]
+
         actual = operation.apply(table, position)[0]
-        return self._mode(("row", operation.outputs), position, jnp.abs(position), actual, jnp.add, bounds)
+        return self._mode(("row", operation.outputs), position, jnp.abs(position), actual, snapped, jnp.add, bounds)
 
     def _mode(
         self,
@@ -221,6 +274,7 @@ class _Interpreter:
         position: Array,
         size: Array,
         actual: Array,
+        snapped: Callable[[Array], Array],
         turned: Callable[[Array, Array], Array],
         bounds: Callable[[Array], tuple[Array, Array]],
     ) -> Array:
@@ -228,18 +282,23 @@ class _Interpreter:
             return self.modes[key]
         shape = jnp.shape(position)
         start = sum(len(reading.modes) for reading in self.readings)
+        self.places[key] = range(start, start + math.prod(shape))
         # An infinite position, as in `t < inf`, is far from its bound and stays there.
         position = jnp.where(jnp.isinf(position), jnp.sign(position), position)
-        size = jnp.nan_to_num(size, posinf=1)
+        size = jnp.nan_to_num(size, posinf=1) * self.size_factor
 
         def own(stacked: Array) -> Array:
             return stacked[start : start + math.prod(shape)].reshape(shape)
 
         mode = actual = jax.lax.stop_gradient(actual).astype(float)
-        if self.held is not None:
+        if self.nearness is not None:
+            mode = jax.lax.stop_gradient(snapped(own(self.nearness))).astype(float)
+        elif self.held is not None:
             mode = own(self.held.modes)
             if self.turn is not None:
                 direction, before, slack = map(own, self.turn)
+                if key in self.meetings:  # a jump may land on the other side, as that of mod(t, 7) does on 0
+                    actual = jax.lax.stop_gradient(snapped(slack)).astype(float)
                 # After a located turn the position is at its bound, where rounding decides the comparison itself.
                 mode = jnp.where(direction != 0, turned(mode, direction), mode)
                 mode = jnp.where(jnp.abs(position - before) <= slack, mode, actual)
@@ -263,6 +322,10 @@ def _holds_jump(params: dict[str, object]) -> bool:
         or (equation.primitive.name != "custom_jvp_call" and _holds_jump(equation.params))
         for equation in equations
     )
+
+
+def _is_single(value: Array) -> bool:
+    return jnp.result_type(value) == jnp.float32
 
 
 def _is_real(value: Array | ShapedArray) -> bool:

@@ -1,4 +1,4 @@
-"""Powers such as C ** 0.7, whose slope at zero is infinite.
+"""Powers such as C ** 0.7, whose slope at zero is infinite, and other operations that are singular there.
 
 An infinite slope times a zero tangent is NaN, though the product should be zero: an empty compartment that no
 parameter moves adds nothing to a derivative. So the slope there is made huge but finite, and a derivative that
@@ -11,6 +11,7 @@ import numpy as np
 
 from hivjax.numerics.arrays import Array
 
+SINGULAR = ("div", "mul", "log", "integer_pow")  # these make an infinity from a zero, or multiply a slope by one
 _HUGE_SLOPE = {"float64": 1e80, "float32": 1e18}  # small enough that its square does not overflow
 _TRACE_OF_IT = {"float64": 1e60, "float32": 1e13}
 
@@ -29,6 +30,15 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     by_base = jnp.where(is_steep & (exponent != 0), _HUGE_SLOPE[value.dtype.name], ordinary)
     by_exponent = value * jnp.log(jnp.where(base == 0, 1, jnp.abs(base)))
     return value, by_base * tangents[0] + by_exponent * tangents[1]
+
+
+def without_singular_slopes(operands: list[Array], result: Array) -> list[Array]:
+    """The operands, with no derivative where their result is not finite.
+
+    Reverse mode passes zero into the branch that `if(t > 0, X / t, 0)` does not take, and would get NaN back.
+    """
+    is_finite = jnp.isfinite(result)
+    return [jnp.where(is_finite, operand, jax.lax.stop_gradient(operand)) for operand in operands]
 
 
 def is_infinite_slope(slope: Array) -> Array:

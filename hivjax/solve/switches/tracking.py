@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from hivjax.numerics.arrays import Array
 from hivjax.solve.steppers.base import horner
 from hivjax.solve.switches.crossings import Crossing, Paths
+from hivjax.solve.switches.meetings import Instants
 from hivjax.solve.switches.modes import Turn
 
 MOST_EVENTS = 100_000  # turns and firings in one member's run; daily doses for a lifetime take half as many
@@ -27,6 +28,8 @@ class Tracker(NamedTuple):
     events: Int[Array, " members"]
     burst: Int[Array, " members"]
     recent: Float[Array, "members slots"]  # the times of the latest events, which the delays will bring back
+    instants: Instants | None = None  # None if no condition holds a meeting
+    rates: Float[Array, "switches members"] | None = None  # of the positions, in a run that is differentiated
 
     @classmethod
     def start(cls, members: int, switches: int, events: int, event_slots: int) -> "Tracker":
@@ -37,18 +40,41 @@ class Tracker(NamedTuple):
         recent = jnp.full((members, event_slots), -jnp.inf, float)
         return cls(zeros, Turn(zeros, zeros + jnp.nan, zeros), zeros, holds, ~holds, count, count, recent)
 
+    def awaiting_meetings(self, travel_in_a_tick: Float[Array, "members switches"]) -> "Tracker":
+        """At the start. Sides that are equal but for the clock's lead then meet, since no mode is 0 yet."""
+        rounding = _TICKS * travel_in_a_tick
+        return self._replace(
+            modes=jnp.ones_like(self.modes),
+            turn=self.turn._replace(slack=rounding),
+            rounding=rounding,
+            instants=Instants.none(len(self.modes), switches=self.modes.shape[1], events=self.holds.shape[1]),
+        )
+
+    def reaching_zero(self, modes: Float[Array, "members switches"]) -> Bool[Array, "members switches"]:
+        """The switches that have just come to the mode 0, by a turn or by a jump, now that `modes` are read."""
+        return (self.modes != 0) & ((modes == 0) | (self.modes + self.turn.direction == 0))
+
+    def landed(self, paths: Paths, meets: Bool[Array, " switches"], taken: Array) -> "Tracker":
+        """After a map's step has `moved` the positions. A meeting on which it ends needs no crossing."""
+        was_apart = jnp.abs(paths.coefficients[0].T) > self.rounding
+        lands = meets & taken[:, None] & was_apart & (jnp.abs(self.turn.position) <= self.rounding)
+        return self._replace(turn=self.turn._replace(direction=jnp.where(lands, -self.modes, self.turn.direction)))
+
     def updated(self, modes: Array, position: Array, holds: Array) -> "Tracker":
         """After the modes were brought up to date at the start of a step."""
         turn = Turn(jnp.zeros_like(modes), jax.lax.stop_gradient(position), self.rounding)
         return self._replace(modes=modes, turn=turn, holds=holds, pending=self.pending | (holds & ~self.holds))
 
-    def next_event(self) -> tuple[Bool[Array, " members"], Int[Array, " members"], "Tracker"]:
+    def next_event(
+        self, may_fire: Array | None = None
+    ) -> tuple[Bool[Array, " members"], Int[Array, " members"], "Tracker"]:
         """Whether a pulse is due, and which. Those due at one time fire in the order in which they were declared."""
         if not self.pending.shape[1]:
             return jnp.zeros(len(self.pending), bool), jnp.zeros(len(self.pending), jnp.int32), self
         first = self.pending.argmax(1)
-        rest = self.pending & (jnp.arange(self.pending.shape[1]) != first[:, None])
-        return jnp.any(self.pending, 1), first, self._replace(pending=rest)
+        fires = jnp.any(self.pending, 1) if may_fire is None else jnp.any(self.pending, 1) & may_fire
+        rest = self.pending & ~(fires[:, None] & (jnp.arange(self.pending.shape[1]) == first[:, None]))
+        return fires, first, self._replace(pending=rest)
 
     def moved(self, paths: Paths, crossing: Crossing, taken: Array, released: Array, ticks: Array) -> "Tracker":
         """After a step, for the members that have `taken` it. `ticks` is the length of a tick in steps."""
