@@ -265,7 +265,6 @@ REFUSED = {
     "random draw": document(function("f", "lambda(m, m)").replace("<math", f"{RANDOM}<math"), *assigned(y="f(0)")),
     "rateOf": document(*DECAY, *assigned(y="rateOf(x)")),
     "priority that is a formula": document(*DECAY, event("x < 0.5", "x", x="1"), event("x < 0.5", "1", x="2")),
-    "for equality": document(*DECAY, event("x == 0.5", x="1")),
     "assigns a delayed value": document(*DECAY, event("x < 0.5", x="delay(x, 1)")),
     "length of a delay changes": document(*DECAY, *assigned(y="delay(x, time / 2)")),
     "resizes the compartment": document(*CELL, event("time > 1", cell="2", A="1")),
@@ -294,6 +293,48 @@ def test_what_cannot_be_read_is_refused_by_name(load, cause):
 def test_annotations_are_passed_over(load):
     layout = '<listOfLayouts xmlns="http://projects.eml.org/bcb/sbml/level2"><odd a="é"/></listOfLayouts>'
     assert load(LEVEL_2.replace("<model>", f"<model><annotation>{layout}</annotation>")).compartments == ("A", "B")
+
+
+def test_faults_in_drawings_are_passed_over_and_others_are_not(load):
+    space = "http://www.sbml.org/sbml/level3/version1"
+    spaces = " ".join(f'xmlns:{p}="{space}/{p}/version1" {p}:required="false"' for p in ("layout", "render", "groups"))
+    drawing = (
+        '<groups:listOfGroups/><layout:listOfLayouts><layout:layout layout:id="1 é"><odd/><annotation><a/></annotation>'
+        '</layout:layout><render:listOfGlobalRenderInformation><render:globalRenderInformation render:id="x"/>'
+        "</render:listOfGlobalRenderInformation></layout:listOfLayouts>"
+    )
+    text = document(*DECAY, level=(3, 1), attributes=spaces).replace("<parameter ", '<parameter render:odd="1" ')
+    for drawn in (text.replace("<model>", f"<model>{drawing}"), text.replace("</model>", f"{drawing}</model>")):
+        assert hj.model_text(load(drawn)) == hj.model_text(load(document(*DECAY, level=(3, 1))))
+        with pytest.raises(ModelError, match="not valid SBML"):
+            load(drawn.replace('value="1"', 'value="1,5"'))
+
+
+@pytest.mark.slow
+def test_events_of_equal_priority_fire_in_a_random_order(load):
+    contest = [event("clock >= 1", "1", persistent="false", clock="0", **{x: f"{x} + 1"}) for x in "ABC"]
+    both = [event("clock >= 0.5", "2", frozen="false", last=x, fired="fired + 1") for x in "12"]
+    after = event("clock >= 0.5", "0", frozen="false", second="second + (last == 2)")
+    values = parameters(A=0, B=0, C=0, clock=0, last=0, fired=0, second=0)
+    with pytest.warns(hj.HivjaxWarning, match="equal priorities"):
+        model = load(document(*values, rule("rate", "clock", "1"), *contest, *both, after))
+    sol = hj.simulate(model, {"lot.initial": [0.1, 0.7]}, [300.25], dt=1)
+    wins = np.array([sol[x][:, 0] for x in "ABC"])
+    assert wins.sum(0).tolist() == [300, 300] and sol["fired"][:, 0].tolist() == [600, 600]
+    assert np.abs(wins - 100).max() < 3 * math.sqrt(300 * 2 / 9) and (wins[:, 0] != wins[:, 1]).any()
+    assert np.abs(sol["second"] - 150).max() < 3 * math.sqrt(300 / 4)
+
+
+def test_equal_priorities_that_do_not_compete_draw_no_lots(load):
+    events = [event("time > 1", "1", x="1"), event("time > 2", "1", x="2"), event("time > 1", "1", y="1")]
+    assert load(document(*parameters(x=0, y=0), *events)).compartments == ("x", "y")
+
+
+def test_a_trigger_of_equality_and_a_rule_at_the_very_time(load):
+    rules = assigned(inverse="piecewise(0, time <= 0, 1 / time)", half="quotient(time, 2)")
+    model = load(document(*DECAY, event("x == 0.5", x="1"), *rules))
+    t = np.array([0, 1, 2.0])
+    assert_solves_to(model, t, {"x": np.exp(-(t % math.log(2))), "inverse": [0, 1, 0.5], "half": [0, 0, 1]})
 
 
 def test_no_entity_is_resolved(load, tmp_path):

@@ -16,6 +16,8 @@ _DECLARATION = re.compile(r"\s*(<\?xml\s[^>]*\?>)?")
 _CORE = "http://www.sbml.org/sbml/level"
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DESCRIPTIVE_PACKAGES = ("layout", "render", "groups")  # these draw or label a model, and add no mathematics
+# Their elements are left out before libSBML reads the file, but their attributes on others are not.
+_ABOUT_DRAWING = re.compile(rf"'listOfLayouts'|[Pp]ackage '?({'|'.join(_DESCRIPTIVE_PACKAGES)})")
 # libSBML's codes for faults that leave the mathematics whole: in metaids and SBO terms, annotations, notes, empty lists
 _HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806), 20203, 21103, 21123}
 
@@ -28,12 +30,10 @@ def load_document(text: str) -> libsbml.SBMLDocument:
     # The text has been decoded already, so whatever encoding it declares is out of date.
     text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text, count=1)
     text = f'<?xml version="1.0" encoding="UTF-8"?>{text}'
-    document = libsbml.readSBMLFromString(_Screen().without_annotations(text))
+    document = libsbml.readSBMLFromString(_Screen().without_descriptions(text))
     for error in map(document.getError, range(document.getNumErrors())):
         message = " ".join(error.getMessage().split())
-        is_about_drawing = "'listOfLayouts'" in message or any(
-            error.getPackage() == name or f"package '{name}" in message for name in _DESCRIPTIVE_PACKAGES
-        )
+        is_about_drawing = error.getPackage() in _DESCRIPTIVE_PACKAGES or _ABOUT_DRAWING.search(message)
         if (error.isError() or error.isFatal()) and error.getErrorId() not in _HARMLESS and not is_about_drawing:
             raise ModelError(f"line {error.getLine()} is not valid SBML. {error.getShortMessage()}: {message[-400:]}")
     if document.getModel() is None:
@@ -50,10 +50,12 @@ class _Screen:
         self.children = [0]
         self.elements = 0
         self.parser = expat.ParserCreate(namespace_separator=" ")
-        self.edges: list[int] = []  # the bytes at which the content of an annotation starts and ends, in turn
+        self.edges: list[int] = []  # the bytes at which what is left out starts and ends, in turn
+        self.drawing_depth: int | None = None  # of the open element of a descriptive package, if there is one
+        self.has_left_drawing = False  # it has closed, so what is left out ends at the next tag
 
-    def without_annotations(self, text: str) -> str:
-        """Tools keep their own layouts in annotations, in which libSBML finds faults that do not matter here."""
+    def without_descriptions(self, text: str) -> str:
+        """The text without annotations and drawings, in which libSBML finds faults that do not matter here."""
         raw = text.encode()
         parser = self.parser
         parser.StartDoctypeDeclHandler = self._doctype
@@ -70,6 +72,8 @@ class _Screen:
     def _is_in_annotation(self) -> bool:
         """Directly within an outermost one. That of a function definition is kept, as it may change its meaning."""
         outer = self.open[:-1]
+        if self.drawing_depth is not None:
+            return False
         return self.open[-1:] == ["annotation"] and "annotation" not in outer and "functionDefinition" not in outer
 
     def _doctype(self, name: str, *_: object) -> None:
@@ -81,8 +85,12 @@ class _Screen:
         space, _, name = tag.rpartition(" ")
         if not self.open and name != "sbml":
             raise ModelError(f"this is not SBML: it starts with <{name[:40]}>, not <sbml>.")
-        if "annotation" not in self.open and "notes" not in self.open:
+        self._end_drawing()
+        if "annotation" not in self.open and "notes" not in self.open and self.drawing_depth is None:
             self._check_namespaces(space, name, attributes)
+            if self.open and _PACKAGE.fullmatch(space):  # any other package has been refused
+                self.drawing_depth = len(self.open)
+                self.edges.append(self.parser.CurrentByteIndex)
         if self._is_in_annotation() and not self.children[-1]:
             self.edges.append(self.parser.CurrentByteIndex)
         self.elements += 1
@@ -108,11 +116,20 @@ class _Screen:
         if not space.startswith(_CORE) and "math" not in (*self.open, name) and "message" not in self.open:
             raise ModelError(f"<{name[:40]}> is not in SBML's namespace, but in {space[:80]!r}.")
 
+    def _end_drawing(self) -> None:
+        if self.has_left_drawing:
+            self.edges.append(self.parser.CurrentByteIndex)
+            self.has_left_drawing = False
+
     def _end(self, _: str) -> None:
+        self._end_drawing()
         if self._is_in_annotation() and self.children[-1]:
             self.edges.append(self.parser.CurrentByteIndex)
         self.open.pop()
         self.children.pop()
+        if self.drawing_depth == len(self.open):
+            self.drawing_depth = None
+            self.has_left_drawing = True
 
 
 def _require_supported(model: libsbml.Model) -> None:

@@ -2,16 +2,17 @@
 
 Pulses that are due together fire in the order of the file, each sees what the last one left, and none is called off.
 Where an SBML event asks for more, and an event before it could make a difference, a pulse that fires ahead of all the
-events notes what is needed in a compartment of its own.
+events notes what is needed in a compartment of its own. Events of equal priority that compete draw lots.
 """
 
 from typing import NamedTuple
 
+from hivjax.errors import warn
 from hivjax.model.files.syntax import Node
-from hivjax.model.sbml import terms
+from hivjax.model.sbml import lots, terms
 from hivjax.model.sbml.document import unsupported
 from hivjax.model.sbml.draft import DELAY, Draft, PulseEntry
-from hivjax.model.sbml.terms import ONE, TIME, ZERO, is_call
+from hivjax.model.sbml.terms import ONE, TIME, ZERO
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
@@ -30,11 +31,16 @@ def add_pulses(draft: Draft, events: list[Event]) -> None:
     ahead: dict[str, PulseEntry] = {}
     fired: list[tuple[Event, Node]] = []
     shared_times: list[Node] = []
-    for event in _by_priority(events):
+    ordered = _by_priority(events)
+    rivals = _rivals(draft, ordered)
+    drawn = {name: _note(draft, f"{name}_lot", f"the lot of {name} while it is due") for name in rivals if rivals[name]}
+    latest = _generator(draft, list(drawn)) if drawn else ZERO
+    for event in ordered:
         if any(DELAY in draft.reads(value) for value in event.changes.values()):
             raise unsupported(f"the event {event.name!r} assigns a delayed value")
         when, at_start = _timing(draft, event)
         disturbed = {name for other, its in fired if not _are_apart(when, its) for name in other.changes}
+        disturbed |= {name for other in rivals[event.name] for name in other.changes}
         fired.append((event, when))
         if _is_timed(draft, when) and any(_interact(draft, event, other) for other in events if other is not event):
             shared_times.append(when)
@@ -46,15 +52,57 @@ def add_pulses(draft: Draft, events: list[Event]) -> None:
                 note = _note(draft, f"{event.name}_{name}", f"the value of {name} that {event.name} will assign")
                 noted[note.text] = value
                 changes[name] = note
-        if not event.persistent and draft.reads(when) & disturbed:
+        pulse = PulseEntry(when, at_start, changes)
+        due = None
+        if event.name in drawn:
+            due = drawn[event.name]
+            noted |= dict.fromkeys([due.text, latest.text], lots.following(latest))
+            its_turn = lots.is_highest(due, [drawn[other.name] for other in rivals[event.name]])
+            # Its turn may seem to have come before a rival has drawn, so it is checked again as the pulse fires.
+            pulse = PulseEntry(its_turn, ZERO, _only_if(its_turn, changes | {due.text: ZERO}))
+        elif not event.persistent and draft.reads(when) & disturbed:
             due = _note(draft, f"{event.name}_due", f"1 while the trigger of {event.name} holds")
             noted[due.text] = ONE
+            pulse = PulseEntry(when, at_start, _only_if(due, changes))
+        if due is not None and not event.persistent:
             ahead[draft.fresh(f"{event.name}_called_off")] = PulseEntry(terms.opposite(when), ZERO, {due.text: ZERO})
-            changes = {name: terms.call("if", due, value, terms.name(name)) for name, value in changes.items()}
         if noted:
             ahead[draft.fresh(f"{event.name}_triggered")] = PulseEntry(when, at_start, noted)
-        draft.pulses[event.name] = PulseEntry(when, at_start, changes)
+        draft.pulses[event.name] = pulse
     draft.pulses = ahead | draft.pulses
+
+
+def _only_if(condition: Node, changes: dict[str, Node]) -> dict[str, Node]:
+    return {name: terms.call("if", condition, value, terms.name(name)) for name, value in changes.items()}
+
+
+def _rivals(draft: Draft, events: list[Event]) -> dict[str, list[Event]]:
+    """For each event whose order among those of its priority could matter, the others of which that is true."""
+
+    def have_one_priority(first: Event, second: Event) -> bool:
+        if first is second or first.priority is None or second.priority is None:
+            return False
+        return terms.value_of(first.priority) == terms.value_of(second.priority)
+
+    def compete(first: Event, second: Event) -> bool:
+        if not have_one_priority(first, second) or _are_apart(_condition(draft, first), _condition(draft, second)):
+            return False
+        return _interact(draft, first, second)
+
+    competing = [event for event in events if any(compete(event, other) for other in events)]
+    rivals = {event.name: [other for other in competing if have_one_priority(event, other)] for event in competing}
+    return {event.name: rivals.get(event.name, []) for event in events}
+
+
+def _generator(draft: Draft, events: list[str]) -> Node:
+    """The compartment from which these events draw their lots."""
+    latest = _note(draft, "lot", "the latest random number, by which events of equal priority are ordered")
+    draft.initial[latest.text] = lots.FIRST_LOT
+    warn(
+        f"The events {', '.join(map(repr, events[:8]))} have equal priorities, so those that are due together fire in "
+        f"a random order, and a run is one draw. For others, set '{latest.text}.initial' to numbers between 0 and 1."
+    )
+    return latest
 
 
 def _by_priority(events: list[Event]) -> list[Event]:
@@ -103,15 +151,19 @@ def _note(draft: Draft, wanted: str, meaning: str) -> Node:
     return terms.name(name)
 
 
-def _timing(draft: Draft, event: Event) -> tuple[Node, Node]:
-    """The pulse's condition, and whether it fires if that holds from the start."""
-    when = trigger = terms.truth(event.trigger)
+def _condition(draft: Draft, event: Event) -> Node:
+    when = terms.truth(event.trigger)
     if when.kind == "compare" and when.parts[1] == TIME:
         when = terms.compare(TIME, _MIRRORED[when.text], when.parts[0])
     if _is_timed(draft, when, (">", "==")):  # one spelling, so that events at one time are due together
         when = when._replace(text=">=")
-    if _holds_for_an_instant(draft, when, set()):
-        raise unsupported(f"the trigger of {event.name!r} tests a continuously changing value for equality")
+    return when
+
+
+def _timing(draft: Draft, event: Event) -> tuple[Node, Node]:
+    """The pulse's condition, and whether it fires if that holds from the start."""
+    trigger = terms.truth(event.trigger)
+    when = _condition(draft, event)
     if (_fixed_time(when) or 0) > 0:
         return when, ZERO
     if not event.initial_value:
@@ -128,24 +180,3 @@ def _fixed_time(when: Node) -> float | None:
 def _are_apart(first: Node, second: Node) -> bool:
     times = _fixed_time(first), _fixed_time(second)
     return None not in times and times[0] != times[1]
-
-
-def _holds_for_an_instant(draft: Draft, node: Node, seen: set[str]) -> bool:
-    if node.kind == "name" and node.text in draft.definitions and node.text not in seen:
-        seen.add(node.text)
-        return _holds_for_an_instant(draft, draft.definitions[node.text], seen)
-    if node.kind == "compare" and node.text == "==" and any(_drifts(draft, part, set()) for part in node.parts):
-        return True
-    return any(_holds_for_an_instant(draft, part, seen) for part in node.parts)
-
-
-def _drifts(draft: Draft, node: Node, seen: set[str]) -> bool:
-    """Whether `node` changes between jumps."""
-    if node.kind == "compare" or is_call(node, "floor", "ceil"):
-        return False
-    if node.kind != "name":
-        return any(_drifts(draft, part, seen) for part in node.parts[is_call(node, "if") :])
-    if node.text in draft.definitions and node.text not in seen:
-        seen.add(node.text)
-        return _drifts(draft, draft.definitions[node.text], seen)
-    return node == TIME or draft.is_flowing(node.text)
