@@ -1,10 +1,12 @@
 """A model as the stepper sees it: a stacked state, its slope, its pulses and what is recorded from it."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hivjax.model.coefficients.forms import OfTime
@@ -45,6 +47,20 @@ def is_vectorised(spec: Spec) -> bool:
     return not spec.ages and (any(spec.shapes.values()) or len(spec.shapes) > _FEW_COMPARTMENTS)
 
 
+@lru_cache(maxsize=256)
+def _read_time(spec: Spec, names: tuple[str, ...]) -> bool:
+    """Whether any of these flows and outputs reads the time, other than through a coefficient of a declared form."""
+
+    def observe(t: Array, clock: Array, state: Values, values: Values, past: Values) -> list[Array]:
+        forms = {
+            n: c for n, c in spec.coefficients_at(clock, values).items() if not spec.coefficients[n].value.is_formula
+        }
+        seen = spec.observe_at(t, state, {**values, **forms}, past)
+        return [seen[name] for name in names if name in seen]
+
+    return bool(names) and inputs_used(observe, spec.start, *spec.probe())[0]
+
+
 def _window(name: str) -> str:
     return f"{name} since the step began"
 
@@ -73,6 +89,7 @@ class System:
         if plan.profile_ages:
             seen |= {f"{name} {part}": self.rows.shapes[name] for name in spec.ages for part in ("ages", "people")}
         self.seen = Rows(seen)
+        self._seen_read_time = bool(self.findings.meetings) or _read_time(spec, tuple(seen))
         self._in_tables = self._vectorised_slope() if is_vectorised(spec) else None
         # Under `jit`, the model is traced once for all stages.
         self.slope = jax.jit(self._stacked_slope)
@@ -112,6 +129,8 @@ class System:
     def output_time(self, end: Float[Array, " #members"], slot: Int[Array, " #members"]) -> Float[Array, " #members"]:
         """The time that outputs read at the end of a step: the very one that was asked for, if it ends on that."""
         frame = self.frame
+        if not self._seen_read_time:
+            return np.zeros(1)
         is_asked_for = end == take(frame.slot_ends, slot)
         return jnp.where(is_asked_for, take(frame.slot_times, slot), frame.t0 + end + frame.nudge)
 
@@ -246,19 +265,15 @@ class System:
         instant = self._instant(values, blocks, stage._replace(coefficients=forms))._replace(t=t)
         instant = self._with_coefficients(instant, values)
 
-        def observe(ages: Values, state: Values, t: Array, fixed: Instant) -> dict[str, Array]:
+        def observe(ages: Values, t: Array, state: Values, fixed: Instant) -> dict[str, Array]:
             seen = spec.observe(*fixed._replace(t=t, ages=ages, state=state).arguments(spec))
             return {name: value for name, value in seen.items() if name in self.seen.shapes}
 
-        # A formula may be singular at the very time of an output, as X / t is at the start.
-        arguments = (instant.ages, instant.state, t, instant)
-        guarded = self.plan.steps is not None and inputs_used(observe, *arguments)[2]
-        if guarded:
-            seen = modes.run(observe, (instant.state, t), (instant,), instant.ages, guarded=True)[0]
-        elif spec.ages or self.findings.rewrites:
-            seen = modes.run(observe, (instant.state,), (t, instant), instant.ages)[0]
+        guarded = self.plan.steps is not None and self._seen_read_time  # X / t, say, is singular at the very start
+        if guarded or spec.ages or self.findings.rewrites:
+            seen = modes.run(observe, (t, instant.state), (instant,), instant.ages, guarded=guarded)[0]
         else:
-            seen = observe(*arguments)
+            seen = observe(instant.ages, t, instant.state, instant)
         for name in self.spec.ages:
             seen[f"{name} ages"] = cohorts.ages(stage.births[name], stage.t, stage.h)
             seen[f"{name} people"] = blocks[name]

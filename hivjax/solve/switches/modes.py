@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.vectorising.program import Operation, Program, trace
 from hivjax.solve.switches import age_steps, meetings
-from hivjax.solve.switches.powers import SINGULAR, power, without_singular_slopes
+from hivjax.solve.switches.powers import power, singular_in, without_singular_slopes
 
 Result = TypeVar("Result")
 
@@ -30,6 +30,7 @@ _MEETING_SIZE = 0.5  # so a meeting is reached before a switch at the same place
 _DOUBLE_ROUNDING = 2.0**-29  # a rounding error in 64 bits, as a share of one in 32
 _ROUNDINGS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}  # the range of position - mode
 _DIVISIONS = ("remainder", "floor_divide", "rem")
+_SCALINGS = ("div", "mul", "log", "integer_pow")  # these may multiply a derivative by an infinity
 _CORNERS = ("max", "min", "abs")
 _JUMPS = (*_COMPARISONS, *_ROUNDINGS, "sign", "rem")
 _CONTROL_FLOW = {"scan": "lax.scan or a loop", "while": "a loop", "cond": "a branch of lax.cond"}
@@ -84,14 +85,14 @@ def run(
 
     `drifting` says for each leaf of `moving` whether it changes between jumps. With it, equalities in the results that
     are truth values become meetings. With `nearness`, no mode is held, and a position so near to a bound is on it.
-    If `guarded`, a value that is not finite passes on no derivative.
+    If `guarded`, a value that is singular in the first of `moving`, the time, passes on no derivative there.
     """
     program, structure = trace(function, ages, *moving, *fixed)
     interpreter = _Interpreter(program, jax.tree.leaves(ages), jax.tree.leaves(moving), jax.tree.leaves(fixed))
     interpreter.held = held
     interpreter.turn = turn
     interpreter.nearness = nearness
-    interpreter.guarded = guarded
+    interpreter.singular = singular_in(program, len(jax.tree.leaves(ages))) if guarded else set()
     flags = [True] * len(jax.tree.leaves(ages)) + jax.tree.leaves(drifting)
     conditions = meetings.in_conditions(program, np.flatnonzero(flags).tolist()) if drifting else []
     interpreter.meetings = frozenset().union(*conditions)
@@ -124,7 +125,7 @@ class _Interpreter:
         self.held: Held | None = None
         self.turn: Turn | None = None
         self.nearness: Array | None = None
-        self.guarded = False
+        self.singular: set[int] = set()  # the values that may be infinite at some time
         self.meetings: frozenset[meetings.Sides] = frozenset()
         self.places: dict[Hashable, range] = {}  # of each switch in the readings
         self.readings: list[Readings] = []
@@ -163,7 +164,7 @@ class _Interpreter:
             self.rewrites = True
             exponent = operands[1] if operation.name == "pow" else 0.5
             results = [power(operands[0], jnp.asarray(exponent, jnp.result_type(operands[0])))]
-        elif self.guarded and operation.name in SINGULAR and all(map(_is_real, operands)):
+        elif operation.name in _SCALINGS and operation.outputs[0] in self.singular and all(map(_is_real, operands)):
             results = operation.apply(*without_singular_slopes(operands, operation.apply(*operands)[0]))
         else:
             results = operation.apply(*operands)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.numerics.arrays import Array
+from hivjax.numerics.vectorising.program import Program
 
-SINGULAR = ("div", "mul", "log", "integer_pow")  # these make an infinity from a zero, or multiply a slope by one
 _HUGE_SLOPE = {"float64": 1e80, "float32": 1e18}  # small enough that its square does not overflow
 _TRACE_OF_IT = {"float64": 1e60, "float32": 1e13}
 
@@ -30,6 +30,21 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     by_base = jnp.where(is_steep & (exponent != 0), _HUGE_SLOPE[value.dtype.name], ordinary)
     by_exponent = value * jnp.log(jnp.where(base == 0, 1, jnp.abs(base)))
     return value, by_base * tangents[0] + by_exponent * tangents[1]
+
+
+def singular_in(program: Program, time: int) -> set[int]:
+    """The values that divide by something that reads the input `time`, or take its logarithm, and all that follow."""
+    timed = {time}
+    singular: set[int] = set()
+    for operation in program.operations:
+        if timed.isdisjoint(operation.inputs):
+            continue
+        timed.update(operation.outputs)
+        is_reciprocal = operation.name == "integer_pow" and operation.equation.params["y"] < 0
+        has_pole = (operation.name in ("div", "log") or is_reciprocal) and operation.inputs[-1] in timed
+        if has_pole or not singular.isdisjoint(operation.inputs):
+            singular.update(operation.outputs)
+    return singular
 
 
 def without_singular_slopes(operands: list[Array], result: Array) -> list[Array]:
