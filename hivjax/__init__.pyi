@@ -17,9 +17,9 @@ from hivjax.decide.campaigns import least_cost_pulse as least_cost_pulse
 from hivjax.decide.scenarios import compare as compare
 from hivjax.decide.schedules import optimal_control as optimal_control
 from hivjax.dynamics.bifurcations import bifurcation as bifurcation
-from hivjax.dynamics.bifurcations import critical_value as critical_value
 from hivjax.dynamics.bifurcations import hopf_point as hopf_point
-from hivjax.dynamics.bifurcations import r0_map as r0_map
+from hivjax.dynamics.critical import critical_value as critical_value
+from hivjax.dynamics.critical import r0_map as r0_map
 from hivjax.dynamics.effective import effective_r as effective_r
 from hivjax.dynamics.states import disease_free as disease_free
 from hivjax.dynamics.states import equilibria as equilibria

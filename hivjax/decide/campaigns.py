@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from hivjax.dynamics.bifurcations import critical_value
+from hivjax.dynamics.critical import critical_value
 from hivjax.dynamics.thresholds import r0
 from hivjax.errors import InputError, require_count
 from hivjax.model.model import Model, Params, resolve, with_values

@@ -1,6 +1,6 @@
 """The effective reproduction number along a trajectory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.errors import InputError
 from hivjax.model.batch import Batch
 from hivjax.model.model import Model, Params, resolve
+from hivjax.model.parts import Flow
 from hivjax.model.spec import Spec
-from hivjax.model.structure.facts import Structure, structure_of
+from hivjax.model.structure.facts import structure_of
 from hivjax.model.structure.reduced import PER_PERSON, Reduced
 from hivjax.numerics.arrays import Array, Values
 from hivjax.solve.simulate import simulate
@@ -29,18 +30,21 @@ def _infections(
     reduced, names = static
     routes = reduced.spec.routes
 
+    def arrivals(flows: dict[str, Flow], state: Array) -> Array:
+        return reduced.change({name: replace(flow, source=None) for name, flow in flows.items()}, state, values, False)
+
     def caused(state: Array) -> Array:
         flows = reduced.flows(t, state, values, reduced.signal(t, state, values))
-        return reduced.change({name: flows[name] for name in names}, state, values, False)
+        return arrivals({name: flows[name] for name in names}, state)
 
     flows = {name: routes[name].flow(rate) for name, rate in zip(names, rates)}
-    return reduced.change(flows, x, values, False), jax.jvp(caused, (base,), (x,))[1]
+    return arrivals(flows, x), jax.jvp(caused, (base,), (x,))[1]
 
 
-def _transitions(spec: Spec, structure: Structure) -> tuple[str, ...]:
+def _transitions(spec: Spec) -> tuple[str, ...]:
     """The flows by which the infected move on. With delays they have no rate per person, and stay as written."""
     leaving = [name for name, route in spec.routes.items() if route.source in spec.infected]
-    return () if spec.delays else tuple(name for name in leaving if name not in structure.infections)
+    return () if spec.delays else tuple(leaving)
 
 
 def _per_person(static: tuple[Reduced, tuple[str, ...]], values: Values, x: Array, *rates: Array) -> dict[str, Array]:
@@ -65,7 +69,7 @@ class _Effective:
     def __call__(self, resolution: Resolution, values: Values, times: Array) -> tuple[Array, Array]:
         spec = resolution.spec
         infections = resolution.structure.infections
-        moves = _transitions(spec, resolution.structure)
+        moves = _transitions(spec)
         names = (*spec.initial, *infections, *moves)
         keys = [self.key(name) for name in names]
         own = {name: value for name, value in values.items() if name not in keys}
@@ -80,7 +84,7 @@ class _Effective:
             held = system.call(_per_person, (reduced, moves), x, *(now[name] for name in moves))
             linear = Invasion(Collocation(resolution, own | held, t))
             rates = [now[name] for name in infections]
-            both = system.call(_infections, (reduced, infections), t, linear.base.x[0], x, *rates)
+            both = linear.system.call(_infections, (reduced, infections), t, linear.base.x[0], x, *rates)
             actual, expected = (part[linear.rows] for part in both)
 
             def ratio(top: Array, bottom: Array, otherwise: Array | float) -> Array:
@@ -116,7 +120,7 @@ def effective_r(model: Model, params: Params | None = None, times: ArrayLike | N
     if spec.ages:
         raise InputError("effective_r does not take age-structured models. Use hj.r0 with at=TIME.")
     structure = structure_of(spec, batch)
-    names = [*spec.initial, *structure.infections, *_transitions(spec, structure)]
+    names = list(dict.fromkeys([*spec.initial, *structure.infections, *_transitions(spec)]))
     solution = simulate(model, params, times, outputs=names)
     series = {_Effective.key(name): solution[name] for name in names}
     along = Batch({**batch.values, **series}, (*batch.varying, *series) if batch.varying else ())

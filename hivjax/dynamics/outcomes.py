@@ -30,6 +30,13 @@ class Outcome(IntEnum):
     NOT_STATIONARY = 11
     CYCLES_WITHOUT_INFECTION = 12
     OVERDRAWN = 13
+    TOO_MANY_TURNS = 14
+    DEPENDS_ON_THE_COURSE = 15
+    UNSTABLE = 16  # the state exists, and is returned
+
+
+def has_value(code: Array) -> Array:
+    return (code == Outcome.FOUND) | (code == Outcome.UNSTABLE)
 
 
 _NOT_FOUND = "no endemic state was found. The infection may die out or grow without bound: see hj.analyze."
@@ -56,8 +63,7 @@ _PROBLEMS: dict[int, tuple[type[HivjaxError], str]] = {
     ),
     Outcome.INFINITE_SLOPE: (
         NoThresholdError,
-        "new infections per infected person have no limit as the infection vanishes, as with I ** 0.5, so any "
-        "infection invades.",
+        "the rates per infected person have no limit that could be found as the infection vanishes.",
     ),
     Outcome.SELF_SUSTAINING: (
         NoThresholdError,
@@ -83,15 +89,28 @@ _PROBLEMS: dict[int, tuple[type[HivjaxError], str]] = {
     ),
     Outcome.UNRESOLVED: (
         HivjaxError,
-        "the result did not settle as the grid was refined. A rate may jump in time, or be very fast for the "
-        "period. Smooth the jump, or declare its time in `switches`.",
+        "the result did not settle as the grid was refined. A rate may be very fast for the period, have a very "
+        "short burst, or jump where the state crosses a threshold. Write a burst with `mod`, or as a pulse.",
+    ),
+    Outcome.DEPENDS_ON_THE_COURSE: (
+        NoEquilibriumError,
+        "the infection dies out, and what it leaves in this closed population depends on its course. Use final:NAME.",
+    ),
+    Outcome.TOO_MANY_TURNS: (
+        HivjaxError,
+        "its switches turn more often in a period than those of the members that were tried. Analyse it apart.",
     ),
 }
 
 
 def outcome(system: Collocation, *checks: tuple[Array, Outcome]) -> Array:
     """The outcome of the first check that fails."""
-    basics = ((system.in_range, Outcome.OUT_OF_RANGE), (system.repeats(), Outcome.NOT_PERIODIC))
+    basics = [
+        (system.in_range, Outcome.OUT_OF_RANGE),
+        (system.grid.has_every_turn, Outcome.TOO_MANY_TURNS),
+        (system.remembered(Collocation.repeats), Outcome.NOT_PERIODIC),
+        (np.array(not system.resolution.is_blind), Outcome.UNRESOLVED),
+    ]
     code = np.int32(Outcome.FOUND)
     for holds, otherwise in reversed((*basics, *checks)):
         code = system.xp.where(holds, code, np.int32(otherwise))
@@ -115,13 +134,26 @@ def explanation(code: int, spec: Spec, batch: Batch, member: int = 0) -> str:
     return why.format(flows=_undefined_flows(spec, batch, member)) if code == Outcome.NOT_A_NUMBER else why
 
 
+def warn_of_unstable(spec: Spec, batch: Batch, codes: np.ndarray) -> None:
+    members = np.flatnonzero(codes == Outcome.UNSTABLE)
+    if not members.size:
+        return
+    which = f" for {members.size} of {batch.size} members (first: {members[0]})" if batch.varying else ""
+    doubt = ", or could not be shown to be stable" if batch.varying or batch.traced else ""
+    warn(
+        f"No stable endemic state of {spec.name!r} was found{which}. The one that is used is unstable{doubt}, "
+        "so a simulation need not approach it. See hj.analyze."
+    )
+
+
 def report(what: str, spec: Spec, batch: Batch, outcomes: Array) -> None:
     """Raise if a single run has no result, and warn if members of an ensemble have none."""
     codes = concrete(outcomes)
     if codes is None:
         return
     codes = np.where(codes == Outcome.SEARCH_FAILED, Outcome.NO_ENDEMIC_STATE, codes)
-    for code in np.unique(codes[codes != Outcome.FOUND]).tolist():
+    warn_of_unstable(spec, batch, codes)
+    for code in np.unique(codes[~has_value(codes)]).tolist():
         members = np.flatnonzero(codes == code)
         why = explanation(code, spec, batch, int(members[0]))
         if not batch.varying:

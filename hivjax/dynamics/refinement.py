@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from hivjax.dynamics.discretise import maps
 from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.discretise.grid import Resolution
-from hivjax.dynamics.outcomes import Outcome
+from hivjax.dynamics.discretise.periods import periodic_resolution
+from hivjax.dynamics.outcomes import Outcome, has_value
 from hivjax.errors import InputError, NoThresholdError, warn
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
@@ -28,12 +29,11 @@ Calculation = Callable[[Resolution, Values, Array], tuple[Array, Array]]  # one 
 
 _AGREEMENT = 1e-5  # between two levels; the finer one, which is returned, is much closer than this
 _NEAR_ZERO = 1e-3  # results below this, such as growth rates at the threshold, need only agree as well as it does
-_MOST_PERIODS_BACK = 64
 _CACHE_NUMBERS = 2**15  # the matrices of this many numbers fit a core's cache
 _MOST_UNKNOWNS = 12_000  # each of the many dense solves then takes some tens of seconds
 _MATRICES_HELD = 12  # at once
 _BRIEF_SEARCH = 48  # iterations, within which most members' searches end
-_MOST_RETRIES = 64  # members whose batched search gave up, and that are searched again one by one
+_MOST_IN_VAIN = 64  # members that are searched again, one by one, with no better result
 _GAVE_UP = (Outcome.SEARCH_FAILED, Outcome.NO_DISEASE_FREE_STATE, Outcome.UNRESOLVED)
 
 
@@ -62,16 +62,7 @@ class Discretised:
         periodicity.require_steady_or_periodic(spec)
         if periodicity.is_steady(spec):
             return cls.frozen(spec, batch, np.asarray(spec.start))
-        nominal = extents.nominal(spec, batch)
-        periods = np.max(np.broadcast_arrays(*map(nominal.evaluate, periodicity.periods(spec))), axis=0)
-        longest = max((k.longest for k in extents.measure(spec, nominal).kernels), default=0.0)
-        resolution = Resolution(
-            spec,
-            structure_of(spec, batch),
-            periodic=True,
-            pulse_counts=periodicity.pulses_per_period(spec, nominal),
-            periods_back=min(_MOST_PERIODS_BACK, math.ceil(longest / periods.min())) if periods.min() > 0 else 0,
-        )
+        resolution, periods = periodic_resolution(spec, batch)
         return cls(_with_steps(resolution, periods), np.asarray(spec.start))
 
     @classmethod
@@ -91,10 +82,15 @@ class Discretised:
     def can_refine(self) -> bool:
         return not self.resolution.is_exact and self.resolution.finer().finer().is_affordable
 
+    def untraced(self) -> "Discretised":
+        """With a known time in place of one that is being traced."""
+        time = concrete(self.frozen_at)
+        return replace(self, frozen_at=np.asarray(self.resolution.spec.start) if time is None else time)
+
     def system(self, values: Values, level: int | None = None) -> Collocation:
         """One member's equations, in NumPy."""
         level = self.resolution.level if level is None else level
-        return Collocation(replace(self.resolution, eager=True, level=level), values, self.frozen_at)
+        return Collocation.of(replace(self.resolution, eager=True, level=level), values, self.frozen_at)
 
     def _run(self, calculation: Calculation, batch: Batch) -> tuple[Array, Array]:
         if batch.varying or batch.traced or is_traced(self.frozen_at):
@@ -120,8 +116,7 @@ class Discretised:
         if not self.can_refine or spec.holds_tracers:
             return self
         nominal = extents.nominal(spec, batch)
-        time = concrete(self.frozen_at)
-        trial = replace(self, frozen_at=np.asarray(spec.start) if time is None else time)
+        trial = self.untraced()
         for member in nominal.sample(8).tolist():
             while trial.can_refine and trial._run(calculation, nominal.take(member))[1][0] == Outcome.UNRESOLVED:
                 trial = trial.finer()
@@ -136,9 +131,19 @@ class Discretised:
         if again.size and self.can_refine:
             values[again], outcomes[again] = self.finer().calculate(calculation, batch.take(again))
         if batch.varying:
-            for member in np.flatnonzero(outcomes == Outcome.SEARCH_FAILED)[:_MOST_RETRIES].tolist():
-                (values[member],), (outcomes[member],) = self.calculate(calculation, batch.take(member))
+            self._search_singly(calculation, batch, values, outcomes)
         return values, outcomes
+
+    def _search_singly(self, calculation: Calculation, batch: Batch, values: np.ndarray, outcomes: np.ndarray) -> None:
+        """Fill in the members whose batched search gave up, or ended at a state that may be unstable."""
+        single = replace(self, resolution=replace(self.resolution, is_member=True))
+        for code in (Outcome.SEARCH_FAILED, Outcome.UNSTABLE):
+            in_vain = 0
+            for member in np.flatnonzero(outcomes == code).tolist():
+                (values[member],), (outcomes[member],) = single.calculate(calculation, batch.take(member))
+                in_vain += outcomes[member] != Outcome.FOUND
+                if in_vain == _MOST_IN_VAIN:
+                    break
 
 
 def freezing_time(spec: Spec, at: ArrayLike) -> Array:
@@ -178,8 +183,9 @@ def checked(static: tuple[Calculation, Resolution], values: Values, frozen_at: A
     calculation, resolution = static
     value, code = calculation(resolution if resolution.is_exact else resolution.finer(), values, frozen_at)
     xp = namespace(value, code)
-    if not resolution.is_exact and not (resolution.eager and code != Outcome.FOUND):
+    code = xp.asarray(code)
+    if not resolution.is_exact and not (resolution.eager and not has_value(code)):
         coarse = calculation(resolution, *constant((values, frozen_at)))[0]
-        code = xp.where(agree(constant(value), coarse) | (code != Outcome.FOUND), code, Outcome.UNRESOLVED)
-    code = xp.where((code == Outcome.FOUND) & xp.isnan(value).all(), Outcome.UNRESOLVED, code)
-    return value * xp.where(code == Outcome.FOUND, 1, np.nan), code
+        code = xp.where(agree(constant(value), coarse) | ~has_value(code), code, Outcome.UNRESOLVED)
+    code = xp.where(has_value(code) & xp.isnan(value).all(), Outcome.UNRESOLVED, code)
+    return value * xp.where(has_value(code), 1, np.nan), code

@@ -1,19 +1,20 @@
 """The disease-free state, the equilibria with their roots, and the periodic orbit with its Floquet multipliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import ORBIT_POINTS, Collocation
 from hivjax.dynamics.discretise.grid import Resolution
-from hivjax.dynamics.outcomes import Outcome, outcome, report, require_infection
+from hivjax.dynamics.long_run import AtEquilibrium, chosen_state
+from hivjax.dynamics.outcomes import Outcome, has_value, outcome, report, require_infection
 from hivjax.dynamics.refinement import Discretised, agree
 from hivjax.dynamics.stability import large, spectra
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.steady import search, steady_states
 from hivjax.dynamics.steady.relaxation import Found, Status
-from hivjax.dynamics.steady.steady_states import growth_of, totals_of
+from hivjax.dynamics.steady.steady_states import growth_of, prevalence_of, totals_of
 from hivjax.errors import InputError, NoEquilibriumError, require_count, warn
 from hivjax.model.batch import Batch
 from hivjax.model.model import Model, Params, resolve
@@ -21,6 +22,8 @@ from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.reduced import named_totals
 from hivjax.numerics.arrays import Array, Values
+
+_LEVEL_OF_ROOTS = 2  # of the ages and kernels, for the state at which they are taken
 
 
 @dataclass(frozen=True)
@@ -70,32 +73,10 @@ class Equilibrium:
         return f"Equilibrium({'endemic' if self.endemic else 'disease-free'}, {stability}: {sizes}{growth})"
 
 
-def prevalence_of(system: Collocation, state: Found) -> Array:
-    x = system.mean_state(state.x)
-    return (x * system.infected).sum() / (x * system.counted).sum()
-
-
-def _endemic_outcome(system: Collocation, state: Found, *checks: tuple[Array, Outcome]) -> Array:
-    searched = (state.status != Status.SEARCHING, Outcome.SEARCH_FAILED)
-    return outcome(system, searched, (state.status == Status.SETTLED, Outcome.NO_ENDEMIC_STATE), *checks)
-
-
 def _disease_free(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-    invasion = Invasion(Collocation(resolution, values, frozen_at))
-    return totals_of(invasion.system, invasion.base), invasion.base_outcome(*invasion.settling_checks())
-
-
-def endemic_totals(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-    system = Collocation(resolution, values, frozen_at)
-    state = search.preferred(system)
-    stationary = (growth_of(system, state) == 0, Outcome.NOT_STATIONARY)
-    return totals_of(system, state), _endemic_outcome(system, state, stationary)
-
-
-def endemic_prevalence(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-    system = Collocation(resolution, values, frozen_at)
-    state = search.preferred(system)
-    return prevalence_of(system, state), _endemic_outcome(system, state)
+    invasion = Collocation.of(resolution, values, frozen_at).remembered(Invasion)
+    state = steady_states.without_residue(invasion.system, invasion.base)
+    return totals_of(invasion.system, state), invasion.base_outcome(*invasion.settling_checks())
 
 
 def disease_free(model: Model, params: Params | None = None, *, at: float | None = None) -> dict[str, Array]:
@@ -141,7 +122,8 @@ def equilibrium(model: Model, params: Params | None = None, *, at: float | None 
     """The endemic equilibrium by compartment. Of several, it is the stable one that the model's start leads to.
 
     If none is found, a single run raises `NoEquilibriumError`, and a member of an ensemble is NaN, with a warning.
-    A compartment that only counts, such as cumulative deaths, is infinite.
+    If only unstable ones are found, one of those is given, with a warning. What is absent is exactly 0, and a
+    compartment that only counts, such as cumulative deaths, is infinite.
 
     Args:
         model: from `load_model` or `Model`.
@@ -154,7 +136,7 @@ def equilibrium(model: Model, params: Params | None = None, *, at: float | None 
     spec, batch = resolve(model, params)
     require_steady(spec, at)
     problem = Discretised.of(spec, batch, at)
-    totals, outcomes = problem.calculate(endemic_totals, batch)
+    totals, outcomes = problem.calculate(AtEquilibrium(totals_of), batch)
     warn_of_history(problem, batch)
     report("the equilibrium", spec, batch, outcomes)
     return named_totals(spec, batch.unbatch(totals))
@@ -166,7 +148,7 @@ def resolved_states(problem: Discretised, values: Values) -> tuple[Collocation, 
     def at_level(problem: Discretised) -> tuple[Collocation, list[Found], list[Array]]:
         system = problem.system(values)
         if not system.resolution.periodic:
-            states = search.endemic_states(system)
+            states = list(system.remembered(search.Search).endemic)
         else:
             states = [state for state in [steady_states.endemic(system)] if state.status == Status.SETTLED]
         return system, states, [totals_of(system, state) for state in states]
@@ -186,7 +168,7 @@ def resolved_states(problem: Discretised, values: Values) -> tuple[Collocation, 
 
 
 def described(system: Collocation, state: Found, found: spectra.Spectrum) -> Equilibrium:
-    endemic = steady_states.is_endemic(system, state)
+    endemic = bool(steady_states.is_endemic(system, state))
     return Equilibrium(
         state=named_totals(system.spec, totals_of(system, state)),
         endemic=endemic,
@@ -196,6 +178,24 @@ def described(system: Collocation, state: Found, found: spectra.Spectrum) -> Equ
         growth=float(growth_of(system, state)),
         multipliers=found.leading().multipliers,
     )
+
+
+def listed(system: Collocation, endemic: list[Found], endemic_spectra: list[spectra.Spectrum]) -> list[Equilibrium]:
+    """The endemic states, in their order, and then those without infection. It warns of any that may be missing."""
+    found = system.remembered(search.Search)
+    states = list(endemic)
+    if system.spec.infected and (invasion := system.remembered(Invasion)).base_outcome() == Outcome.FOUND:
+        states.append(steady_states.without_residue(system, invasion.base))
+    roots = [*endemic_spectra, *(spectra.spectrum(system, state) for state in states[len(endemic) :])]
+    for state in found.healthy[1:]:
+        if (own := spectra.spectrum(system, state)).is_isolated:
+            states.append(state)
+            roots.append(own)
+    if found.is_partial:
+        warn("The strains, groups or responses that can be absent are too many to combine, so states may be missing.")
+    elif found.lacks_a_saddle(states, roots):
+        warn("No unstable state was found between two of the stable ones, so one may be missing from the list.")
+    return [described(system, *pair) for pair in zip(states, roots)]
 
 
 def equilibria(model: Model, params: Params | None = None, *, at: float | None = None) -> list[Equilibrium]:
@@ -219,9 +219,7 @@ def equilibria(model: Model, params: Params | None = None, *, at: float | None =
     with np.errstate(all="ignore"):
         system, states, code = resolved_states(problem, batch.values)
         report("the equilibria", spec, batch, np.array([code]))
-        if spec.infected and (invasion := Invasion(system)).base_outcome() == Outcome.FOUND:
-            states.append(invasion.base)
-        found = [described(system, state, spectra.spectrum(system, state)) for state in states]
+        found = listed(system, states, [spectra.spectrum(system, state) for state in states])
     return sorted(found, key=lambda one: (one.prevalence, *(float(np.sum(value)) for value in one.state.values())))
 
 
@@ -246,6 +244,7 @@ def roots(model: Model, params: Params | None = None, count: int = 6, *, at: flo
     require_steady(spec, at)
     require_concrete("roots", batch)
     problem = Discretised.of(spec, batch, at)
+    problem = replace(problem, resolution=replace(problem.resolution, is_member=bool(batch.varying)))
     count = require_count("count", count, most=200)
     if not spec.delays and not spec.ages:
         count = min(count, int(np.sum(~problem.resolution.reduced.mask(problem.resolution.structure.counters))))
@@ -253,11 +252,9 @@ def roots(model: Model, params: Params | None = None, count: int = 6, *, at: flo
     outcomes = np.zeros(batch.size, int)
     for member in range(batch.size):
         with np.errstate(all="ignore"):
-            system = problem.system(batch.take(member).values, level=2)
-            state = steady_states.endemic(system) if batch.varying else search.preferred(system)
-            if batch.varying and state.status == Status.SEARCHING:
-                state = search.preferred(system)
-            outcomes[member] = _endemic_outcome(system, state)
+            system = problem.system(batch.take(member).values, level=_LEVEL_OF_ROOTS)
+            state, code = chosen_state(system)
+            outcomes[member] = Outcome.FOUND if has_value(code) else code  # the roots say whether it is stable
             if outcomes[member] == Outcome.FOUND:
                 found = spectra.spectrum(system, state, count).roots[:count]
                 table[member, : len(found)] = found

@@ -6,41 +6,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hivjax.dynamics.discretise.collocation import Collocation
-from hivjax.dynamics.discretise.grid import Resolution
-from hivjax.dynamics.outcomes import Outcome, report, require_infection
+from hivjax.dynamics import named
+from hivjax.dynamics.named import usual_names
+from hivjax.dynamics.outcomes import report, require_infection
 from hivjax.dynamics.published import has_theory, published, published_names, warn_of_assumptions
-from hivjax.dynamics.refinement import Calculation, Discretised
-from hivjax.dynamics.stability import invasion, large, strains
+from hivjax.dynamics.refinement import Discretised
+from hivjax.dynamics.stability import large, strains
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
-from hivjax.dynamics.stability.invasion import Invasion
-from hivjax.dynamics.states import endemic_prevalence, require_concrete
+from hivjax.dynamics.states import require_concrete
+from hivjax.dynamics.steady.search import MOST_SPECIES
+from hivjax.dynamics.verdict.small_infection import check_threshold, is_worth_checking
 from hivjax.errors import NoThresholdError, require_known
 from hivjax.model.batch import Batch
 from hivjax.model.model import Model, Params, resolve
 from hivjax.model.spec import Spec
-from hivjax.model.structure.facts import Structure, structure_of
+from hivjax.model.structure.facts import structure_of
 from hivjax.model.values import Names, constants
-from hivjax.numerics.arrays import Array, Values, as_numbers
+from hivjax.numerics.arrays import Array, as_numbers, is_traced
 from hivjax.solve.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Named = tuple[str, tuple[Array, Array]]  # a threshold, with its values and outcomes
-
-EXACT: dict[str, Calculation] = {
-    "R0": invasion.r0,
-    "growth_rate": invasion.growth_rate,
-    "R0_prevalence": invasion.r0_prevalence,
-    "population_growth": invasion.population_growth,
-    "endemic_prevalence": endemic_prevalence,
-}
-
-
-def usual_names(structure: Structure) -> tuple[str, ...]:
-    of_growth = ("R0_prevalence", "population_growth") if structure.scale_free else ()
-    return ("R0", "growth_rate", *of_growth)
 
 
 def _exact(model: Model, params: Params | None, at: float | None, names: Sequence[str] | None) -> dict[str, Array]:
@@ -63,19 +51,25 @@ def _by_sparse_matrices(spec: Spec, batch: Batch, at: float | None, names: Seque
 
 def _by_dense(spec: Spec, batch: Batch, at: float | None, names: Sequence[str] | None) -> Iterator[Named]:
     problem = Discretised.of(spec, batch, at)
-    for name in names or usual_names(problem.resolution.structure):
-        yield name, problem.calculate(EXACT[name], batch)
+    names = names or usual_names(problem.resolution.structure)
+    for name in names:
+        yield name, problem.calculate(named.calculation(name, problem, batch), batch)
     warn_of_history(problem, batch)
+    is_single = not batch.varying and not batch.traced and not is_traced(at)
+    if is_single and {"R0", "growth_rate"} & set(names) and is_worth_checking(spec):
+        check_threshold(problem, batch)
 
 
 def r0(model: Model, params: Params | None = None, *, at: float | None = None) -> Array:
-    """The number by which all new infections must be divided for a small infection neither to grow nor to decay.
+    """The number by which new infections must be divided for a small infection neither to grow nor to decay.
 
-    Near the disease-free state the infected obey x' = (F - V) x, where F holds the new infections. With constant rates
+    Near the disease-free state the infected obey x' = (F - V) x, where F holds the new infections as they arrive.
+    What they take from an infected compartment, such as a pair with one infected partner, is in V. With constant rates
     R0 is the spectral radius of F V^-1 (van den Driessche 2017, Infectious Disease Modelling 2:288-303). With periodic
     ones it is the r at which x' = (F / r - V) x has the largest multiplier 1 (Wang and Zhao 2008, Journal of Dynamics
     and Differential Equations 20:699-717). The same definition serves for delays, pulses, age structure and maps. In a
-    population that grows or shrinks, it is the threshold for the number infected: see `thresholds`.
+    population that grows or shrinks, it is the threshold for the number infected: see `thresholds`. It is 0 or
+    infinite where that is its limit as the infection vanishes.
 
     Args:
         model: from `load_model` or `Model`.
@@ -115,7 +109,8 @@ def thresholds(
     """R0 and the growth rate, and for a catalogue model every quantity that its paper defines.
 
     A population that grows or shrinks also has `population_growth`, its rate without infection, and `R0_prevalence`,
-    the threshold for the share infected. `endemic_prevalence` is given if it is named.
+    the threshold for the share infected. Any other threshold that `analyze` lists is given if it is named, such as
+    "endemic_prevalence", "R0 of B" or "invasion of B at A".
 
     A published quantity that needs an endemic state is NaN where there is none. A warning is given if the values
     break an assumption of the paper's theorems.
@@ -131,13 +126,11 @@ def thresholds(
     """
     spec, batch = resolve(model, params)
     wanted = None if names is None else (names,) if isinstance(names, str) else tuple(names)
-    exact = wanted and [name for name in EXACT if name in wanted]
+    others = wanted and tuple(name for name in wanted if name not in named.EXACT and name in published_names(spec))
+    exact = wanted and [name for name in wanted if name not in (others or ())]
     found = _exact(model, params, at, exact) if exact is None or exact else {}
-    others = wanted and tuple(name for name in wanted if name not in EXACT)
     if others == ():
         return found
-    for name in others or ():
-        require_known("threshold", name, [*EXACT, *published_names(spec)])
     warn_of_assumptions(spec, batch)
     return found | batch.unbatch(published(spec, batch, "thresholds", others))
 
@@ -178,35 +171,6 @@ def lyapunov(model: Model, name: str, state: Mapping[str, ArrayLike] | Solution,
     return spec.theory.lyapunov[name](Names("compartment", y), constants(values))
 
 
-def _strain_numbers(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-    """A row for each strain: its R0, and then its invasion number at each strain's endemic state."""
-    system = Collocation(resolution, values, frozen_at)
-    found = strains.of(system)
-    healthy = Invasion(system)
-    table = np.full((len(found), 1 + len(found)), np.nan)
-    for row, strain in enumerate(found):
-        table[row, 0], code = Invasion(system, healthy.base, np.flatnonzero(strain.cycle)).next_generation()
-        if code != Outcome.FOUND:
-            return table, code
-    for column, resident in enumerate(found):
-        state = strains.resident_state(system, resident)
-        for row, invader in enumerate(found):
-            if state is not None and (invading := strains.invasion(system, invader, resident, state)):
-                number, code = invading.next_generation(state.growth)
-                table[row, 1 + column] = number if code == Outcome.FOUND else np.nan
-    return table, healthy.outcome()
-
-
-def strain_numbers(problem: Discretised, batch: Batch) -> tuple[list[str], np.ndarray, Array]:
-    """The strains' names, their table and its outcome. There are no names if the model has one strain."""
-    with np.errstate(all="ignore"):
-        names = [strain.name for strain in strains.of(problem.system(batch.values))]
-    if not names:
-        return [], np.zeros((0, 1)), np.zeros(1, int)
-    tables, outcomes = problem.calculate(_strain_numbers, batch)
-    return names, np.asarray(tables[0]), outcomes
-
-
 def invasion_numbers(model: Model, params: Params | None = None, *, at: float | None = None) -> "pd.DataFrame":
     """For each strain or pathogen (a row), its own "R0" and its invasion number at each other's endemic state.
 
@@ -231,11 +195,16 @@ def invasion_numbers(model: Model, params: Params | None = None, *, at: float | 
     require_infection(model)
     spec, batch = resolve(model, params)
     require_concrete("invasion_numbers", batch, single=True)
-    names, table, outcomes = strain_numbers(Discretised.of(spec, batch, at), batch)
+    problem = Discretised.of(spec, batch, at)
+    with np.errstate(all="ignore"):
+        system = problem.system(batch.values)
+        names = [strain.name for strain in system.remembered(strains.of)]
     if not names:
         raise NoThresholdError(
-            f"{spec.name!r} does not have from 2 to {strains.MOST_STRAINS} strains that can each spread without the "
+            f"{spec.name!r} does not have from 2 to {MOST_SPECIES} strains that can each spread without the "
             "others. For the model as a whole, use hj.r0."
         )
-    report("the invasion numbers", spec, batch, outcomes)
-    return pd.DataFrame(table, names, ["R0", *names])
+    numbers, outcomes = named.strain_numbers(problem, batch)
+    report("the invasion numbers", spec, batch, np.array([max(outcomes[strains.own_label(name)] for name in names)]))
+    labels = [[strains.own_label(row), *(strains.invasion_label(row, column) for column in names)] for row in names]
+    return pd.DataFrame([[numbers.get(label, np.nan) for label in row] for row in labels], names, ["R0", *names])

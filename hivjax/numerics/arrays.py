@@ -1,6 +1,6 @@
 """Arrays that may be NumPy's, JAX's or traced, and what can be asked of any of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import TypeAlias
 
@@ -17,6 +17,21 @@ Numbers: TypeAlias = ArrayLike | jax.Array  # what users may give: numbers, list
 Values: TypeAlias = Mapping[str, Array]
 
 
+class SameNumbers:
+    """Copies of some members' concrete values, as the key of a cache."""
+
+    def __init__(self, members: Sequence[Values]) -> None:
+        self.values = [{name: np.array(value) for name, value in member.items()} for member in members]
+        numbers = tuple((name, value.tobytes()) for member in self.values for name, value in member.items())
+        self.key = (numbers, jax.dtypes.canonicalize_dtype(float))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SameNumbers) and self.key == other.key
+
+
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -27,6 +42,13 @@ def in_numpy(*trees: object) -> bool:
 
 def namespace(*trees: object) -> ModuleType:
     return np if in_numpy(*trees) else jnp
+
+
+def sums_by_label(values: Array, labels: np.ndarray, count: int) -> Array:
+    """For each whole number below `count`, the sum of the values that have it as their label."""
+    if in_numpy(values):
+        return np.bincount(labels, values, count).astype(values.dtype)
+    return jax.ops.segment_sum(values, labels, count)
 
 
 def concrete(value: Array) -> np.ndarray | None:

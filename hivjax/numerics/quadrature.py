@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hivjax.numerics.arrays import Array
+from hivjax.numerics.arrays import Array, namespace
 
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,8 +27,8 @@ def chebyshev(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, weights, slopes - np.diag(slopes.sum(1))
 
 
-def interpolation(nodes: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarray:
+def interpolation(nodes: np.ndarray, weights: np.ndarray, at: Array) -> Array:
     """The Lagrange polynomials at the points `at`, as (points, nodes)."""
     gaps = at[:, None] - nodes[None]
-    terms = weights[None] / np.where(gaps == 0, 1e-200, gaps)
+    terms = weights[None] / namespace(at).where(gaps == 0, np.sqrt(np.finfo(gaps.dtype).tiny), gaps)
     return terms / terms.sum(1, keepdims=True)

@@ -17,7 +17,7 @@ from hivjax.runtime.memory import require_memory
 from hivjax.runtime.progress import Progress
 from hivjax.sensitivity.designs import from_unit, require_ranges, sample, unit_design
 from hivjax.sensitivity.local import slopes
-from hivjax.sensitivity.quantities import Of, Options, quantity
+from hivjax.sensitivity.quantities import Of, Options, Quantity, quantity
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,19 +92,29 @@ def _ensemble(model: Model, params: Params | None, drawn: Mapping[str, np.ndarra
     return resolve(model.replace(params), drawn)
 
 
-def _kept(sound: Array, least: int) -> np.ndarray:
+def _kept(sound: Array, least: int, measured: Quantity) -> np.ndarray:
     """The sample points at which every run is sound."""
     kept = np.asarray(sound.reshape(-1, sound.shape[-1]).all(0))
     lost = f"{np.sum(~sound)} of {sound.size} runs failed or have no value"
     if kept.sum() < least:
-        raise InputError(f"{lost}, which leaves too few. Narrow the ranges, or use more members.")
+        raise InputError(f"{lost}, which leaves too few. Narrow the ranges, or use more members.{measured.why_none}")
     if not kept.all():
-        warn(f"{lost}. The indices use the other {kept.sum()} of {kept.size} sample points, which may bias them.")
+        others = f"The indices use the other {kept.sum()} of {kept.size} sample points, which may bias them."
+        warn(f"{lost}. {others}{measured.why_none}")
     return kept
 
 
 def _varies(values: np.ndarray) -> np.ndarray:
     return np.ptp(values, axis=0) > _ROUNDING * np.abs(values).max(0)
+
+
+def _warn_if_constant(of: Of, values: np.ndarray) -> None:
+    """`values` is (runs, entries). A trajectory may well be the same at its start alone."""
+    name = of if isinstance(of, str) else "The quantity"
+    if not np.isfinite(values).all():
+        warn(f"{name} is infinite in some runs, so indices that are made of its variance are NaN.")
+    elif not _varies(values).any():
+        warn(f"{name} does not vary: it is {values.flat[0]:.6g} in every run, so its indices are NaN.")
 
 
 def _bootstrapped(means: Callable[[np.ndarray], np.ndarray], points: int, seed: int) -> tuple[np.ndarray, ...]:
@@ -155,18 +165,18 @@ def prcc(
     spec, batch = _ensemble(model, params, drawn)
     measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method, dtype=dtype))
     values, sound = measured.values(batch)
-    kept = _kept(sound, len(ranges) + 4)
+    kept = _kept(sound, len(ranges) + 4, measured)
     outputs = np.asarray(values)[kept].reshape(kept.sum(), -1)
-    x, y = (
-        r - r.mean(0)
-        for r in (rankdata(np.column_stack(list(drawn.values()))[kept], axis=0), rankdata(outputs, axis=0))
-    )
+    ranks = rankdata(outputs, axis=0)
+    bounded = np.where(np.isfinite(outputs).all(0), outputs, ranks)
+    _warn_if_constant(of, bounded)
+    x, y = (r - r.mean(0) for r in (rankdata(np.column_stack(list(drawn.values()))[kept], axis=0), ranks))
     precision = np.linalg.inv(x.T @ x)
     # What one input explains beyond the others, against that plus what none explains.
     effects = precision @ (x.T @ y)
     unique = effects / np.sqrt(np.diag(precision))[:, None]
     with np.errstate(invalid="ignore", divide="ignore"):
-        r = np.where(_varies(outputs), unique / np.sqrt(unique**2 + ((y - x @ effects) ** 2).sum(0)), np.nan)
+        r = np.where(_varies(bounded), unique / np.sqrt(unique**2 + ((y - x @ effects) ** 2).sum(0)), np.nan)
         z = np.arctanh(r)
         spread = _Z95 / np.sqrt(len(x) - len(ranges) - 2)
     return _result(
@@ -227,12 +237,13 @@ def sobol(
         runs += np.split(np.array(values.reshape(len(values), -1)), len(values) // members)
         if progress:
             progress(len(runs) * members, batch.size)
-    kept = _kept(sound, 8)
+    kept = _kept(sound, 8, measured)
     a, b, *mixed = (run.T if kept.all() else run[kept].T for run in runs)
     # Resampling random groups of points gives the same intervals as resampling the points, for far less work.
     # That is why this is not SciPy's `sobol_indices`, whose bootstrap takes minutes where the runs take a second.
     groups = np.unique(np.linspace(0, a.shape[1], _GROUPS, endpoint=False).astype(int))
     sizes = np.diff(groups, append=a.shape[1])
+    _warn_if_constant(of, a.T)
     varies = _varies(a.T)
     centre = (a.mean(1, keepdims=True) + b.mean(1, keepdims=True)) / 2
     centred_a = a - centre
@@ -297,7 +308,7 @@ def derivative_measures(
     spec, batch = _ensemble(model, params, drawn)
     measured = quantity(spec, batch, of, Options(times, at, dt, rtol, method=method, dtype=dtype))
     local = slopes(spec, batch, measured, list(ranges))
-    kept = _kept(local.codes == 0, 8)
+    kept = _kept(local.codes == 0, 8, measured)
 
     def flat(array: Array) -> np.ndarray:
         return np.asarray(array)[kept].reshape(kept.sum(), -1)
@@ -309,10 +320,16 @@ def derivative_measures(
         squares = [w @ flat(local.derivatives[name]) ** 2 * variance(w, flat(drawn[name])) for name in ranges]
         return np.stack(squares) / variance(w, flat(local.value))
 
+    def mean_elasticity(w: np.ndarray) -> np.ndarray:
+        sums = [w @ np.where(is_zero, 0, flat(local.elasticities[name])) for name in ranges]
+        return np.stack(sums) / (w @ ~is_zero)
+
+    _warn_if_constant(of, flat(local.value))
+    is_zero = flat(local.value) == 0
+    if (is_zero.any(0) & ~is_zero.all(0)).any():
+        warn("The quantity is 0 in some runs, and has no elasticity there. The mean elasticity is over the others.")
     measures = {
         "dgsm": _bootstrapped(dgsm, kept.sum(), seed),
-        "elasticity": _bootstrapped(
-            lambda w: np.stack([w @ flat(local.elasticities[n]) for n in ranges]), kept.sum(), seed
-        ),
+        "elasticity": _bootstrapped(mean_elasticity, kept.sum(), seed),
     }
     return _result(of, ranges, measures, local.value.shape[1:], measured.t, local.codes == 0)

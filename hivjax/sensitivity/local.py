@@ -50,6 +50,7 @@ def slopes(
                 f"{name!r} is one of several periods that must stay in step, so it cannot be varied alone."
             )
         batch = current_value(spec, batch, name)
+    asked = batch
     batch = batch.with_members(names)
 
     def differentiated(program: Program) -> tuple[Array, Array, Array]:
@@ -58,6 +59,7 @@ def slopes(
 
     rows = Rows({name: np.shape(batch.values[name])[1:] for name in names})
     value, stacked, codes = differentiated(measured.program(batch))
+    measured.verify(asked, value)
     if second := measured.second_program(batch):
         _, again, second_codes = differentiated(second)
         both = (codes == 0) & (second_codes == 0)
@@ -66,6 +68,7 @@ def slopes(
         stacked = np.where(both.reshape(-1, *[1] * value.ndim), again, stacked)
     xp: ModuleType = jnp if is_traced(stacked) else np
     exists = (codes == 0).reshape(-1, *[1] * value.ndim) & ~is_infinite_slope(stacked.astype(value.dtype))
+    exists &= xp.isfinite(value)[:, None]
     stacked = xp.moveaxis(xp.where(exists, stacked, np.nan), 1, -1)
     derivatives = {}
     relative = {}
@@ -140,9 +143,10 @@ def derivatives(
 
     Args:
         model: from `load_model` or `Model`.
-        of: a threshold's name; an output's name, for its trajectory at `times`; "equilibrium:I"; a summary up to the
-            last of `times`, which is "final:I", "peak:I" or "peak_time:I"; or a JAX function of one member's Solution,
-            which holds `outputs`.
+        of: any threshold that `analyze` lists, such as "R0" or "R0 of B"; an output's name, for its trajectory at
+            `times`; an output at equilibrium, as "equilibrium:I", which is 0 where the infection dies out; a summary up
+            to the last of `times`, which is "final:I", "peak:I" or "peak_time:I"; or a JAX function of one member's
+            Solution, which holds `outputs`.
         params: values that replace the model's. An array gives one value for each member.
         wrt: the parameters; all by default. "I.initial" is an initial value, and "partners[high]" one entry.
         times, outputs: as in `simulate`, for a quantity that needs a run.

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from hivjax.dynamics import named
 from hivjax.dynamics.discretise.grid import Resolution
-from hivjax.dynamics.outcomes import report, require_infection
+from hivjax.dynamics.long_run import AtEquilibrium
+from hivjax.dynamics.outcomes import Outcome, explanation, has_value, report, warn_of_unstable
 from hivjax.dynamics.published import published_names, theory_of_member
-from hivjax.dynamics.refinement import Calculation, Discretised, checked
-from hivjax.dynamics.states import endemic_totals, require_steady
-from hivjax.dynamics.thresholds import EXACT
-from hivjax.errors import InputError, require_known, unknown, warn
+from hivjax.dynamics.refinement import Calculation, Discretised, agree, checked
+from hivjax.dynamics.states import require_steady
+from hivjax.errors import InputError, unknown, warn
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.strata import split
 from hivjax.model.structure import periodicity
-from hivjax.model.structure.reduced import named_totals
 from hivjax.model.structure.timing import depends_on
 from hivjax.numerics.arrays import Array, Numbers, Values
 from hivjax.numerics.layout import members_last
@@ -65,6 +65,7 @@ class Program(NamedTuple):
 class Quantity:
     t: np.ndarray | None = None  # the times, if it is a trajectory
     fixed: frozenset[str] = frozenset()  # parameters that it cannot be differentiated with respect to
+    why_none = ""  # a sentence on the last members that had no value
 
     def values(self, batch: Batch) -> tuple[Array, Array]:
         """Its value for each member by the tuned path, and which are sound."""
@@ -76,6 +77,9 @@ class Quantity:
     def second_program(self, batch: Batch) -> Program | None:
         """The last `program` on shorter steps, where derivatives converge much more slowly than values."""
         return None
+
+    def verify(self, batch: Batch, differentiated: Array) -> None:
+        """Warn if the values that `program` gave are not to be trusted."""
 
     def explain(self, batch: Batch, codes: np.ndarray) -> None:
         """Raise, if it can say more about why a single run has no value."""
@@ -103,18 +107,16 @@ def quantity(spec: Spec, batch: Batch, of: Of, options: Options) -> Quantity:
         raise InputError(
             f"dtype={options.dtype!r} is for what a run gives. {of!r} is always computed in full precision."
         )
-    if kind == "equilibrium" and name:
-        require_known("compartment", name if name in spec.initial else split(name)[0], spec.initial)
-        require_steady(spec, options.at)
-        return _Exact(of, _Compartment(name), Discretised.of(spec, batch, options.at))
-    if of in EXACT:
-        require_infection(spec)
-        return _Exact(of, EXACT[of], Discretised.of(spec, batch, options.at))
+    if named.is_named(of):
+        if of.startswith(named.AT_EQUILIBRIUM):
+            require_steady(spec, options.at)
+        problem = Discretised.of(spec, batch, options.at)
+        return _Exact(of, named.calculation(of, problem, batch, across=True), problem)
     if of in published_names(spec):
         return _Published(spec, of)
     first = next(iter(spec.infected or spec.initial))
     forms = [f"{kind}:{first}" for kind in ("equilibrium", *_SUMMARIES)]
-    raise unknown("quantity", of, [*EXACT, *published_names(spec), *forms, *spec.output_shapes])
+    raise unknown("quantity", of, [*named.EXACT, *published_names(spec), *forms, *spec.output_shapes])
 
 
 def _shared_periods(spec: Spec) -> frozenset[str]:
@@ -123,14 +125,10 @@ def _shared_periods(spec: Spec) -> frozenset[str]:
     return frozenset().union(*sources) if len(sources) > 1 else frozenset()
 
 
-@dataclass(frozen=True)
-class _Compartment:
-    name: str
-
-    def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-        totals, code = endemic_totals(resolution, values, frozen_at)
-        whole, position = resolution.spec.selected(self.name)
-        return named_totals(resolution.spec, totals)[whole][position], code
+def _stable_or_not(static: tuple[Calculation, Resolution], values: Values, frozen_at: Array) -> tuple[Array, Array]:
+    """An unstable state has derivatives too. `_Exact.verify` warns of it."""
+    value, code = checked(static, values, frozen_at)
+    return value, jnp.where(has_value(code), Outcome.FOUND, code).astype(code.dtype)
 
 
 class _Exact(Quantity):
@@ -142,13 +140,31 @@ class _Exact(Quantity):
 
     def values(self, batch: Batch) -> tuple[Array, Array]:
         values, outcomes = self.problem.calculate(self.calculation, batch)
-        return values, outcomes == 0
+        spec = self.problem.resolution.spec
+        warn_of_unstable(spec, batch, np.asarray(outcomes))
+        sound = has_value(outcomes)
+        if not sound.all():
+            member = int(np.argmin(sound))
+            self.why_none = f" For the first, {explanation(int(outcomes[member]), spec, batch, member)}"
+        return values, sound
+
+    def verify(self, batch: Batch, differentiated: Array) -> None:
+        """Derivatives come from one search, which may end at another state than the full one."""
+        if not isinstance(self.calculation, AtEquilibrium) or batch.traced:
+            return
+        values, sound = self.values(batch)
+        pairs = zip(values[sound], differentiated[sound])
+        if count := sum(not agree(value, other) for value, other in pairs if not np.isnan(other).any()):
+            warn(
+                f"In {count} of {batch.size} runs the derivatives of {self.name} are those at another steady state "
+                "than hj.equilibrium gives. Start the model nearer to the one that is meant."
+            )
 
     def program(self, batch: Batch) -> Program:
         problem = self.problem.settled(self.calculation, batch)
         return Program(
             member_by_member,
-            (checked, (self.calculation, problem.resolution)),
+            (_stable_or_not, (self.calculation, problem.resolution)),
             problem.frozen_at,
             problem.fits_cache,
         )

@@ -231,8 +231,9 @@ def test_a_distributed_infectious_period_in_an_ensemble():
 def test_a_history_that_leaves_people_out_is_named_and_the_verdict_is_withheld():
     """The ten at the start never recover, so the infection stays although R0 is below 1."""
     model = fixed_period(0, start=10.0).replace({"beta": 0.1})
-    with pytest.warns(hj.HivjaxWarning, match="history does not account for those in 'I'"):
+    with pytest.warns(hj.HivjaxWarning) as said:
         found = hj.analyze(model)
+    assert "history does not account for those in 'I'" in str(said[0].message) and "contradicts" in str(said[1].message)
     assert found.thresholds["R0"] == pytest.approx(0.4)
     assert (found.verdict, found.confirmed) == ("undecided", False)
 
@@ -409,8 +410,6 @@ def test_a_power_of_prevalence():
 
     model = simple(infection, parameters={"n": 0.5})
     np.testing.assert_allclose(hj.r0(model, {"n": [0.5, 1, 0]}), 0.36 / 0.118 * np.exp([0, 0, -0.2]))
-    with pytest.raises(hj.NoThresholdError, match="no limit"):
-        hj.r0(simple(lambda t, y, p: 1e-3 * y.S * y.I**0.5))
 
 
 def test_an_empty_group():

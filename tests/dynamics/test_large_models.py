@@ -116,7 +116,6 @@ def test_a_chain_of_plain_compartments():
     ("changes", "words"),
     [
         ({"recovery": "0 * I[g]"}, "do not decline"),
-        ({"infection": "b * S[g] * I[g] ** 0.5"}, "no limit|NaN or infinite"),
         ({"more": 'imports = { to = "I[g]", rate = "1" }'}, "infected people arrive"),
     ],
 )
@@ -132,3 +131,8 @@ def test_what_needs_dense_matrices_is_refused_with_its_limit():
             analysis(large)
     with pytest.raises(hj.HivjaxError, match="12,800 unknowns.*at=TIME"):
         hj.r0(sis(200, f"(1 + sin(2 * pi * t)) * {MIXING}", top="period = 1"))
+
+
+@pytest.mark.parametrize("changes", [{"infection": "b * S[g] * I[g] ** 0.5"}, {"recovery": "I[g] ** 1.02"}])
+def test_a_large_model_with_a_power_of_the_infected_gets_its_limit(changes):
+    assert hj.r0(sis(200, **changes)) == np.inf

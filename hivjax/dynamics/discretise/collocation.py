@@ -4,29 +4,31 @@ States have the shape (nodes, rows). Equations are weighted by the grid's `mass`
 rate g is described in the frame that grows with it, where it too repeats.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import lru_cache
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.dynamics.discretise import maps
-from hivjax.dynamics.discretise.grid import NO_PULSE, Grid, Resolution, element, grid
+from hivjax.dynamics.discretise import maps, turns
+from hivjax.dynamics.discretise.grid import NO_PULSE, Resolution, element, grid_of
 from hivjax.dynamics.discretise.pointwise import Pointwise, Slopes
 from hivjax.model.structure import periodicity
-from hivjax.model.structure.facts import Structure
 from hivjax.model.structure.probing import start_of
-from hivjax.numerics.arrays import Array, Values
+from hivjax.numerics.arrays import Array, SameNumbers, Values
 from hivjax.numerics.compiling.caller import Caller
 from hivjax.numerics.linear import Matrix, Number, product
 
 States: TypeAlias = Float[Array, "nodes rows"]
+Result = TypeVar("Result")
 
 ORBIT_POINTS = 100
 _PHASES = (np.arange(ORBIT_POINTS) + 0.5) / ORBIT_POINTS  # between the usual pulse times, never on them
 _JUST_AFTER = 1e-9  # as a share of a map's step: a change at a step's time applies to it, however that time rounds
+_MOST_UNKNOWNS_KEPT = 1000  # a kept system then holds some tens of megabytes
 
 
 class Linearisation(NamedTuple):
@@ -48,9 +50,7 @@ class Collocation:
         self.call = Caller(values, resolution.eager)
         self.pointwise = Pointwise(self.reduced, self.structure, self.call, resolution.periodic)
         self.origin = np.asarray(self.spec.start) if resolution.periodic else frozen_at
-        # The grid is the same for every structure, and for every level if there is nothing to refine.
-        level = resolution.level * (not resolution.is_exact)
-        self.grid: Grid = self.call(grid, replace(resolution, structure=Structure(), level=level))
+        self.grid = grid_of(resolution, self.call)
         self.initial, self.in_range = self.call(start_of, self.reduced)
         self.nodes = len(self.grid.times)
         self.mass = self.grid.mass
@@ -62,11 +62,27 @@ class Collocation:
         # For each delay: its place among the signals, the index of its kernel, and its degree.
         kernels = [self.spec.kernels.index(delay.kernel) for delay in self.spec.delays.values()]
         self.delays = list(zip(self.reduced.signals.spans.values(), kernels, self.structure.degrees))
+        self._remembered: dict[Callable, object] = {}
+
+    @staticmethod
+    def of(resolution: Resolution, values: Values, frozen_at: Array) -> "Collocation":
+        """In NumPy the last few are kept, so that the calculations for one member share what they work out."""
+        if not resolution.eager or np.ndim(frozen_at) or resolution.unknowns > _MOST_UNKNOWNS_KEPT:
+            return Collocation(resolution, values, frozen_at)
+        return _kept(resolution, SameNumbers([values]), float(frozen_at))
+
+    def remembered(self, function: Callable[["Collocation"], Result]) -> Result:
+        """`function(self)`, worked out once."""
+        if function not in self._remembered:
+            self._remembered[function] = function(self)
+        return cast(Result, self._remembered[function])
 
     def repeats(self) -> Array:
         if not self.resolution.periodic:
             return np.array(True)
         repeats = self.call(periodicity.repeats, (self.spec, self.resolution.pulse_counts))
+        if turns.has_switches(self.spec):
+            repeats = repeats & self.call(turns.repeat, (self.spec, self.resolution.turns))
         if not self.resolution.steps:
             return repeats
         return repeats & (self.xp.abs(self.call(periodicity.period, self.spec) / self.period - 1) <= maps.WHOLE_STEP)
@@ -88,6 +104,14 @@ class Collocation:
         first_steps, _ = maps.elements(self.resolution.steps, self.resolution.pulse_counts, NO_PULSE)
         after_pulses = np.flatnonzero(np.diff(first_steps, append=self.resolution.steps))
         return self.at_element_starts(x, np.flatnonzero(self.counted))[0][after_pulses]
+
+    def at_times(self, x: States, since_start: np.ndarray) -> Float[np.ndarray, "times rows"]:
+        """An orbit at any times. At a pulse it is the state after it."""
+        if not self.resolution.steps:
+            return np.asarray(self.grid.basis(since_start + _JUST_AFTER * self.period) @ x)
+        return np.asarray(self.sampled(x))[
+            np.round(since_start / self.resolution.step).astype(int) % self.resolution.steps
+        ]
 
     def at_start(self, x: States) -> Float[Array, " rows"]:
         """An orbit at the start of its period."""
@@ -138,14 +162,17 @@ class Collocation:
         ]
         return self.xp.concatenate([signals[:, :0], *parts], axis=1)
 
-    def linearise(self, x: States, growth: Array, rows: np.ndarray) -> Linearisation:
-        """In a periodic map each step's rates are those at its start, and so are derivatives by the node before."""
-        times = self.origin + self.grid.times
+    def linearise(self, x: States, growth: Array, rows: np.ndarray, arrivals_only: bool = False) -> Linearisation:
+        """With `arrivals_only`, what new infections take from an infected compartment counts among the rest.
+
+        In a periodic map each step's rates are those at its start, and so are derivatives by the node before.
+        """
+        times = self.origin + self.grid.times - self.grid.lag
         if self.resolution.steps:
             x, carried = self.at_element_starts(x, rows)
             times = times + _JUST_AFTER * self.period / self.resolution.steps
         signals, signal_slopes = self.pointwise.signals(times, x, rows)
-        whole = self.pointwise.slopes(times, x, self.past(signals, growth), rows)
+        whole = self.pointwise.slopes(times, x, self.past(signals, growth), rows, arrivals_only)
         slopes = Slopes(*(part[:, :, rows] for part in whole))
         if self.resolution.steps:
             slopes = slopes._replace(by_state=slopes.by_state @ carried[:, None])
@@ -230,3 +257,8 @@ class Collocation:
         """As `transport`, for a period that starts from its own end."""
         value, within, by_end = self.transport(x, rows)
         return value, within + by_end @ self.end(len(rows)) if self.resolution.periodic else within
+
+
+@lru_cache(maxsize=4)
+def _kept(resolution: Resolution, numbers: SameNumbers, frozen_at: float) -> Collocation:
+    return Collocation(resolution, numbers.values[0], np.asarray(frozen_at))

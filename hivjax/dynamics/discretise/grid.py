@@ -1,7 +1,7 @@
 """The nodes in time over one period, and the lags that each node looks back to. A steady state has a single node.
 
-The period is cut into elements at the pulses, and where the delays carry them to. On each the state is a polynomial,
-joined to the previous one by an upwind jump term (discontinuous Galerkin), which is also where a pulse acts.
+The period is cut into elements at the pulses and the switches, and where the delays carry them to. On each the state
+is a polynomial, joined to the previous one by an upwind jump term (discontinuous Galerkin), where a pulse acts too.
 A map has an element for each step, whose one node holds the state at its end.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import polynomial
 
-from hivjax.dynamics.discretise import maps
+from hivjax.dynamics.discretise import maps, turns
 from hivjax.model.kernels import Kernel, Window
 from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
@@ -23,6 +23,7 @@ from hivjax.model.structure.facts import Structure
 from hivjax.model.structure.reduced import Reduced
 from hivjax.model.values import Value, constants, evaluate
 from hivjax.numerics.arrays import Array, Values, namespace
+from hivjax.numerics.compiling.caller import Caller
 from hivjax.numerics.quadrature import gauss
 
 NO_PULSE = -1
@@ -44,12 +45,15 @@ class Resolution:
     structure: Structure
     periodic: bool = False
     pulse_counts: tuple[int, ...] = ()
+    turns: int = 0  # the room for the turns of switches in a period
     periods_back: int = 0  # how many earlier periods the delays reach
     level: int = 0
     eager: bool = False  # whether the work is done in NumPy, and not traced
     step: float = 0.0  # of a map; 0 in continuous time
     steps: int = 0  # in a periodic map's period
     most_iterations: int = 400  # of a search for a state
+    is_blind: bool = False  # whether a rate has a burst that no affordable grid sees
+    is_member: bool = False  # of an ensemble, for which any stable state will do
 
     @property
     def is_exact(self) -> bool:
@@ -65,6 +69,11 @@ class Resolution:
     def divisions(self) -> int:
         return 2**self.level * (1 if self.spec.pulses else 2)
 
+    @property
+    def declared_switches(self) -> tuple[Value, ...]:
+        """Those that are not among the turns, as all are unless one is hidden from view."""
+        return () if self.turns and not turns.findings(self.spec).hidden else self.spec.switches
+
     @cached_property
     def reduced(self) -> Reduced:
         if not self.spec.ages:
@@ -73,8 +82,9 @@ class Resolution:
 
     @property
     def unknowns(self) -> int:
-        jumps = sum(self.pulse_counts) + len(self.spec.switches)
-        breaks = jumps * (1 + len(_BREAKS_CARRIED) * len(_lags(self.spec)))
+        switches = len(self.declared_switches) + self.turns
+        jumps = sum(self.pulse_counts) + switches
+        breaks = jumps * (1 + len(_BREAKS_CARRIED) * len(_lags(self.spec))) + switches * (2**self.level - 1)
         nodes = self.steps or ((self.divisions + breaks) * self.degree if self.periodic else 1)
         return self.reduced.rows.size * nodes
 
@@ -119,6 +129,8 @@ class Grid(NamedTuple):
     times: Float[Array, " nodes"]
     mass: Float[Array, " nodes"]  # the weights of the quadrature
     rules: list[tuple[Float[Array, "nodes lags"], Float[Array, "nodes lags"]]]  # each kernel's lags and weights
+    lag: Array  # how long before a node's time the flows are read, so that no turn falls on a fixed end of an element
+    has_every_turn: Array
 
     def basis(self, times: Array) -> Float[Array, "*times nodes"]:
         """The weights on the nodes that give the state at `times`."""
@@ -136,25 +148,37 @@ class Grid(NamedTuple):
         return (within[..., None] * xp.expand_dims(local, -2)).reshape(*times.shape, -1)
 
 
-def _elements(resolution: Resolution, values: Values, period: Array) -> tuple[Array, Array, Array]:
+def _elements(resolution: Resolution, values: Values, period: Array, turning: Array) -> tuple[Array, Array, Array]:
     """The starts of the elements, the pulse at each, and the times of the pulses and switches."""
     spec = resolution.spec
     p = constants(values)
     counts = resolution.pulse_counts
     tags = [index for index, count in enumerate(counts) for _ in range(count)]
     events = [period * (k / count) for count in counts for k in range(count)]
-    events += [(evaluate(at, p) - spec.start) % period for at in spec.switches]
+    switches = [*((evaluate(at, p) - spec.start) % period for at in resolution.declared_switches), *turning]
+    events += switches
     lags = [evaluate(lag, p) for lag in _lags(spec)]
     carried = [(event + n * lag) % period for event in events for lag in lags for n in _BREAKS_CARRIED]
     even = period * np.arange(1 if counts else 0, resolution.divisions) / resolution.divisions
     if not events:
         return even, jnp.full(len(even), NO_PULSE), jnp.zeros(0)
     starts = jnp.concatenate([jnp.stack([*events, *carried]), even])
+    if switches:  # a short window would otherwise be one element at every level, and so seem to have converged
+        edges = jnp.sort(jnp.stack(switches))
+        windows = jnp.diff(edges, append=edges[:1] + period)
+        inside = edges[:, None] + windows[:, None] * np.arange(1, 2**resolution.level) / 2**resolution.level
+        starts = jnp.concatenate([starts, inside.ravel() % period])
     order = jnp.argsort(starts)
     return starts[order], jnp.array(tags + [NO_PULSE] * (len(starts) - len(tags)))[order], jnp.array(events)
 
 
-def grid(resolution: Resolution, values: Values) -> Grid:
+def grid_of(resolution: Resolution, call: Caller) -> Grid:
+    """The grid is the same for every structure and search, and for every level if there is nothing to refine."""
+    level = resolution.level * (not resolution.is_exact)
+    return call(_grid, replace(resolution, structure=Structure(), level=level, eager=True, is_member=False))
+
+
+def _grid(resolution: Resolution, values: Values) -> Grid:
     spec = resolution.spec
     p = constants(values)
     period = jnp.ones(())
@@ -164,6 +188,8 @@ def grid(resolution: Resolution, values: Values) -> Grid:
     pulse_at = jnp.zeros(1)
     times = jnp.zeros(1)
     mass = jnp.ones(1)
+    lag = jnp.zeros(())
+    has_every_turn = jnp.array(True)
     if resolution.steps:
         first_steps, pulses = maps.elements(resolution.steps, resolution.pulse_counts, NO_PULSE)
         period = jnp.asarray(resolution.steps * resolution.step)
@@ -175,7 +201,11 @@ def grid(resolution: Resolution, values: Values) -> Grid:
     elif resolution.periodic:
         period = jnp.asarray(periodicity.period(spec, values))
         shape = element(resolution.degree)
-        starts, pulse_at, events = map(jnp.asarray, _elements(resolution, values, period))
+        turning = jnp.zeros(0)
+        if turns.has_switches(spec):
+            lag = jnp.asarray(turns.lag(period))
+            turning, has_every_turn = map(jnp.asarray, turns.in_period(spec, values, resolution.turns))
+        starts, pulse_at, events = map(jnp.asarray, _elements(resolution, values, period, turning))
         widths = jnp.diff(starts, append=period[None])
         times = (starts[:, None] + widths[:, None] * shape.nodes).ravel()
         mass = (widths[:, None] * shape.weights).ravel()
@@ -188,4 +218,14 @@ def grid(resolution: Resolution, values: Values) -> Grid:
         return maps.on_whole_steps(lags, weights, resolution.step) if resolution.step else (lags, weights)
 
     rules = [rule(kernel) for kernel in spec.kernels]
-    return Grid(period=period, starts=starts, widths=widths, pulse_at=pulse_at, times=times, mass=mass, rules=rules)
+    return Grid(
+        period=period,
+        starts=starts,
+        widths=widths,
+        pulse_at=pulse_at,
+        times=times,
+        mass=mass,
+        rules=rules,
+        lag=lag,
+        has_every_turn=has_every_turn,
+    )

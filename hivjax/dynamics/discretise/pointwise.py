@@ -26,6 +26,7 @@ class Equations(NamedTuple):
     infections: tuple[str, ...]
     delayed_copies: tuple[str, ...]
     columns: tuple[int, ...] | None  # the rows to differentiate by; None is all
+    exits: tuple[str, ...] = ()  # the infections whose loss to their source is counted with everything else
 
 
 class Slopes(NamedTuple):
@@ -45,6 +46,9 @@ def _parts(equations: Equations, values: Values, t: Array, x: Array, past: Array
     reduced = equations.reduced
     rest = reduced.flows(t, x, values, past)
     new = {name: rest.pop(name) for name in equations.infections}
+    for name in equations.exits:
+        rest[name] = replace(new[name], target=None)
+        new[name] = replace(new[name], source=None)
     if equations.delayed_copies:
         # Dividing the infections divides their delayed copies too. One flow may hold a copy and ordinary terms.
         prompt = reduced.flows(t, x, values, NO_PAST * jax.lax.stop_gradient(past))
@@ -117,35 +121,39 @@ class Pointwise:
 
     def __init__(self, reduced: Reduced, structure: Structure, call: Caller, periodic: bool) -> None:
         self.equations = Equations(reduced, structure.infections, structure.delayed_copies, None)
+        spec = reduced.spec
+        exits = tuple(name for name in structure.infections if spec.routes[name].source in spec.infected)
+        self.with_arrivals_only = self.equations._replace(exits=exits)
         self.call = call
         self.width = _NODES_PER_CALL if periodic else 1
 
-    def _run(self, function: Callable, columns: np.ndarray, *arrays: Array) -> list[Array]:
+    def _run(self, function: Callable, equations: Equations, columns: np.ndarray, *arrays: Array) -> list[Array]:
         if not self.call.eager:
-            return list(self.call(function, self.equations._replace(columns=tuple(columns.tolist())), *arrays))
+            return list(self.call(function, equations._replace(columns=tuple(columns.tolist())), *arrays))
         count = len(arrays[0])
         is_frequent = self.equations.reduced.rows.size > _SMALL_MODEL
         if count == self.width:
-            results = list(self.call(function, self.equations, *arrays, is_frequent=is_frequent))
+            results = list(self.call(function, equations, *arrays, is_frequent=is_frequent))
         else:
             order = np.minimum(np.arange(count + -count % self.width), count - 1).reshape(-1, self.width)
             calls = [
-                self.call(function, self.equations, *(array[nodes] for array in arrays), is_frequent=is_frequent)
+                self.call(function, equations, *(array[nodes] for array in arrays), is_frequent=is_frequent)
                 for nodes in order
             ]
             results = [np.concatenate(pieces)[:count] for pieces in zip(*calls)]
         results[1] = results[1][..., columns]
         return results
 
-    def slopes(self, times: Array, states: Array, pasts: Array, columns: np.ndarray) -> Slopes:
-        return Slopes(*self._run(_slopes, columns, times, states, pasts))
+    def slopes(self, times: Array, states: Array, pasts: Array, columns: np.ndarray, arrivals_only: bool) -> Slopes:
+        equations = self.with_arrivals_only if arrivals_only else self.equations
+        return Slopes(*self._run(_slopes, equations, columns, times, states, pasts))
 
     def signals(self, times: Array, states: Array, columns: np.ndarray) -> list[Array]:
         """What the delays remember, and its derivative."""
         if not self.equations.reduced.signals.size:
             return [np.zeros((len(times), 0)), np.zeros((len(times), 0, len(columns)))]
-        return self._run(_signals, columns, times, states)
+        return self._run(_signals, self.equations, columns, times, states)
 
     def jumps(self, times: Array, states: Array, which: Array, columns: np.ndarray) -> list[Array]:
         """The states after the pulses with the indices `which`, and their derivatives."""
-        return self._run(_jumps, columns, times, states, which)
+        return self._run(_jumps, self.equations, columns, times, states, which)

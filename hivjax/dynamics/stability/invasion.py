@@ -10,7 +10,7 @@ from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.discretise.maps import exponential_rate
 from hivjax.dynamics.outcomes import Outcome, outcome
-from hivjax.dynamics.stability import maps
+from hivjax.dynamics.stability import limits, maps, seasons
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.relaxation import Found, Status
 from hivjax.dynamics.steady.steady_states import growth_of
@@ -21,13 +21,14 @@ LINEAR_SLACK = 1.01  # the trace of infection may cause this many times the new 
 _BESIDE = 1e-4  # how far from a removable singularity it is approached from both sides, per longest lag
 _LONGEST_LEAP = 4  # of a growth rate, per longest lag; a longer one could overflow exp(-rate * lag)
 _RATE_TOLERANCE = 1e-7
+_LEVEL_OF_FAST_INFECTIONS = 2  # the first that is used only after two others have disagreed
 _NONE_CAUSED = 1e-25  # per person: more than a trace of infection causes, and less than any real inflow
 
 
 def without_infection_checks(system: Collocation, base: Found, caused: Array) -> list[tuple[Array, Outcome]]:
     """That the search for the state settled, and that the infected rows' rates of change there, `caused`, are none."""
     xp = system.xp
-    people = constant(xp.maximum(xp.abs(base.x).max(), xp.abs(system.initial).max()))
+    people = constant(xp.maximum(xp.abs(base.x).max(), xp.abs(system.initial * system.counted).max()))
     negligible = max(_NONE_CAUSED, np.finfo(caused.dtype).tiny ** 0.25) * people
     return [
         (xp.isfinite(caused).all(), Outcome.NOT_A_NUMBER),
@@ -43,9 +44,12 @@ class Invasion:
         self.system = system
         self.xp = system.xp
         self._is_disease_free = base is None
-        self.base = steady_states.disease_free(system) if base is None else base
+        self.base = system.remembered(steady_states.disease_free) if base is None else base
         self.rows = np.flatnonzero(system.infected) if rows is None else rows
-        self.linear = system.linearise(self.base.x, self.base.growth, self.rows)
+        if system.structure.has_powers:
+            self.linear, self._has_limit, self._is_infinite = limits.in_the_limit(system, self.base, self.rows)
+        else:
+            self.linear = system.linearise(self.base.x, self.base.growth, self.rows, arrivals_only=True)
         self.mass = self.xp.repeat(system.mass, len(self.rows))
         self.transport = system.cyclic_transport(self.base.x, self.rows)[1]
         lags = [lags.max() for lags, _ in system.grid.rules]
@@ -121,8 +125,10 @@ class Invasion:
         """Whether that state exists, and the flows can be linearised there."""
         xp = self.xp
         finite = xp.all(xp.array([xp.isfinite(part).all() for part in constant(self.linear.slopes)]))
-        # Among some of the rows, the trace in the others causes infections too. The whole is checked on its own.
-        is_linear = self._is_linear() | (len(self.rows) < self.system.infected.sum())
+        if self.system.structure.has_powers:
+            is_linear = self._has_limit
+        else:  # among some of the rows, the trace in the others causes infections too. The whole is checked on its own
+            is_linear = self._is_linear() | (len(self.rows) < self.system.infected.sum())
         if self.system.resolution.step:
             ordered = maps.keeps_order(self.system, self.base, self.rows, self.linear)
             checks = (*self.settling_checks(), (ordered, Outcome.OVERDRAWN), *checks)
@@ -157,13 +163,25 @@ class Invasion:
         changed = reduced.mask(r.target for r in routes) & reduced.entry | reduced.mask(r.source for r in routes)
         births = np.flatnonzero(np.tile(changed[self.rows], system.nodes))
         new, loss = self.matrices(rate)
+        if self._may_be_fast and system.resolution.level >= _LEVEL_OF_FAST_INFECTIONS:
+            slopes = self.linear.slopes.by_state
+            dilution = (0.0 if rate is None else rate) * np.eye(len(self.rows))
+            swing = seasons.swing_at_threshold(system, *constant((slopes[:, 0], slopes[:, 1] - dilution)))
+            loss = loss + xp.diag(self.mass * xp.repeat(swing, len(self.rows)))
         entering = self.mass * np.tile(reduced.entry[self.rows], system.nodes)
         stays = solve(loss, xp.concatenate([np.eye(len(self.mass))[:, births], entering[:, None]], axis=1))
         new = new if boost is None else boost[:, None] * new
         # Without new infections, a steady supply of infected people must lead to a finite number of them.
         held = system.mean(stays[:, -1].reshape(system.nodes, -1)) @ reduced.sum_matrix[:, self.rows].T
         leaves = xp.all(xp.isfinite(held) & (held >= 0))
-        return perron_root(product(new[births], stays[:, :-1])), self.outcome((leaves, Outcome.SELF_SUSTAINING))
+        number = limits.zero_or_infinite(perron_root(product(new[births], stays[:, :-1])), xp)
+        return number, self.outcome((leaves, Outcome.SELF_SUSTAINING))
+
+    @property
+    def _may_be_fast(self) -> bool:
+        """Whether this is a periodic flow whose infection can be followed in the frame of `seasons.py`."""
+        system = self.system
+        return system.resolution.periodic and not (system.resolution.step or system.spec.delays or system.spec.ages)
 
     def _floquet_exponent(self) -> Array:
         """The growth rate of a periodic model without delays, from its map over one period."""
@@ -171,8 +189,11 @@ class Invasion:
         xp = self.xp
         _, within, by_end = system.transport(self.base.x, self.rows)
         new, rest = system.matrices(self.linear, self.base.growth)
-        through = solve(new + rest - within, by_end)
-        return xp.log(perron_root(system.end(len(self.rows)) @ through)) / system.period
+        frame = (
+            seasons.frozen_rates(self.linear.slopes.by_state.sum(1)) if self._may_be_fast else np.zeros(system.nodes)
+        )
+        through = solve(new + rest - within - xp.diag(self.mass * xp.repeat(frame, len(self.rows))), by_end)
+        return system.mean(frame) + xp.log(perron_root(system.end(len(self.rows)) @ through)) / system.period
 
     def _abscissa(self, rate: Number | None, first_order: bool = False) -> Array:
         """The rightmost eigenvalue of new infections less losses. It falls as `rate` rises, and is convex."""
@@ -190,11 +211,23 @@ class Invasion:
         return shift - 1 / perron_root(resolvent, 32 if system.resolution.periodic else 44, first_order)
 
     def growth_rate(self) -> tuple[Array, Array]:
+        rate, code = self._growth_rate()
+        if not self.system.structure.has_powers:
+            return rate, code
+        # An infinite slope makes the infection grow faster than any exponential, or a lone compartment vanish so.
+        xp = self.xp
+        number, number_code = constant(self.next_generation())
+        is_known = (number_code == Outcome.FOUND) & ((number == np.inf) | ((number == 0) & (len(self.rows) == 1)))
+        limit = xp.where(number == np.inf, np.inf, -np.inf)
+        limit_code = xp.where(is_known, number_code, self.outcome((is_known, Outcome.INFINITE_SLOPE)))
+        return xp.where(self._is_infinite, limit, rate), xp.where(self._is_infinite, limit_code, code)
+
+    def _growth_rate(self) -> tuple[Array, Array]:
         system = self.system
         if not system.spec.delays:
             if not system.resolution.periodic or system.resolution.step:
                 return exponential_rate(self._abscissa(None), system.resolution.step), self.outcome()
-            if not system.resolution.eager:
+            if self._may_be_fast or not system.resolution.eager:
                 return self._floquet_exponent(), self.outcome()
         if system.resolution.eager:
             return np.asarray(self._bracketed_root()), self.outcome()
@@ -239,12 +272,15 @@ class Invasion:
 
 
 def r0(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-    return Invasion(Collocation(resolution, values, frozen_at)).next_generation()
+    return Collocation.of(resolution, values, frozen_at).remembered(Invasion).next_generation()
 
 
 def r0_prevalence(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+    return threshold_for_prevalence(Collocation.of(resolution, values, frozen_at).remembered(Invasion))
+
+
+def threshold_for_prevalence(invasion: Invasion) -> tuple[Array, Array]:
     """The threshold for the infected to grow as fast as the population does."""
-    invasion = Invasion(Collocation(resolution, values, frozen_at))
     number, code = invasion.next_generation(invasion.base.growth)
     # A population may shrink faster than the infected would with no transmission at all.
     outlasts = (code == Outcome.SELF_SUSTAINING) & (invasion.base.growth < 0)
@@ -252,9 +288,9 @@ def r0_prevalence(resolution: Resolution, values: Values, frozen_at: Array) -> t
 
 
 def population_growth(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-    invasion = Invasion(Collocation(resolution, values, frozen_at))
+    invasion = Collocation.of(resolution, values, frozen_at).remembered(Invasion)
     return growth_of(invasion.system, invasion.base), invasion.base_outcome()
 
 
 def growth_rate(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
-    return Invasion(Collocation(resolution, values, frozen_at)).growth_rate()
+    return Collocation.of(resolution, values, frozen_at).remembered(Invasion).growth_rate()

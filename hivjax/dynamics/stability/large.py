@@ -21,6 +21,7 @@ from hivjax.dynamics.refinement import freezing_time
 from hivjax.dynamics.stability.invasion import LINEAR_SLACK, without_infection_checks
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.balance import Balance, Point, Step, fastest_rate
+from hivjax.dynamics.steady.start import cured
 from hivjax.dynamics.steady.steady_states import totals_of
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
@@ -39,6 +40,8 @@ _WIDENING = 16.0  # of the bracket at each try
 _MOST_WIDENINGS = 24  # so a root is sought over 29 powers of ten on each side
 _NEARLY_SINGULAR = 1e3  # next to the root, the solution must be this many times as large as some way from it
 _SOME_WAY = 1e-2
+_LARGER_TRACE = 1e5
+_SAME_SLOPE = 1e-9
 _OVERFLOWED = float(np.finfo(float).max)  # stands for a finite number that is larger, as at the end of a long chain
 _NEARLY_OVERFLOWING = 1e250
 
@@ -53,9 +56,8 @@ class _System(Collocation):
         """The new infections and the rest, each with its Jacobian."""
         from hivjax.numerics.sparse_jacobian import linearise  # SciPy's sparse matrices are slow to import
 
-        return [
-            linearise(_part, (self.pointwise.equations, n), self.call, self.origin, np.asarray(x[0])) for n in (0, 1)
-        ]
+        equations = self.pointwise.with_arrivals_only
+        return [linearise(_part, (equations, n), self.call, self.origin, np.asarray(x[0])) for n in (0, 1)]
 
     def rates_of_change(self, x: States, rows: np.ndarray, growth: Array) -> Array:
         return np.array([[value[rows] for value, _ in self.linearised(x)]])
@@ -69,7 +71,7 @@ class _Balance(Balance):
     def step(self, point: Point, length: Number, force: Number | None = None, behind: Number = 0.0) -> Step:
         (new, by_new), (rest, by_rest) = self.system.linearised(self.whole(point.x))
         x = point.x[0]
-        slopes = by_new.plus(by_rest).among(self._free)
+        slopes = by_new.plus(by_rest).among(self.free)
         rate = fastest_rate(slopes.row_sizes.sum() + np.abs(point.growth))
         imbalance = (new + rest)[self.rows] - point.growth * x
         solved = slopes.shifted(float(-point.growth - rate / length)).solve(np.column_stack([-imbalance, x]))
@@ -82,23 +84,35 @@ class _Balance(Balance):
         return Step(change=moved, response=moved, drift=imbalance / rate, fastest_rate=rate)
 
 
+def _without_infection(system: Collocation) -> Balance:
+    return _Balance(system, cured(system), system.counted & ~system.infected)
+
+
 class Large:
     """One member, linearised about its disease-free state."""
 
     def __init__(self, resolution: Resolution, values: Values, frozen_at: Array) -> None:
         self.system = system = _System(resolution, values, frozen_at)
-        self.base = steady_states.disease_free(system, _Balance)
+        self.base = steady_states.disease_free(system, _without_infection)
         (self._caused, new), (moved, rest) = system.linearised(self.base.x)
         self.new = new.among(system.infected)
         self.loss = rest.among(system.infected).scaled(-1)
         self._turnover = float(self.new.row_sizes.max() + rest.among(system.counted).row_sizes.max()) or 1.0
+        self._has_limit = not system.structure.has_powers or self._slopes_have_settled()
         self._base_checks = without_infection_checks(system, self.base, (self._caused + moved)[system.infected])
+
+    def _slopes_have_settled(self) -> bool:
+        """Whether a larger trace of infection has the same slopes, as it has not with a power such as I ** 1.1."""
+        infected = self.system.infected
+        larger = self.system.linearised(np.where(infected, _LARGER_TRACE * self.base.x, self.base.x))
+        sizes = [slopes.among(infected).row_sizes for _, slopes in larger]
+        return np.allclose(sizes, [self.new.row_sizes, self.loss.row_sizes], rtol=attainable(_SAME_SLOPE), atol=0)
 
     def _outcome(self, *checks: tuple[Array, Outcome]) -> Array:
         infected = self.system.infected
         by_slopes = np.abs(self.new.times(np.asarray(self.base.x[0, infected]))).sum()
         is_finite = np.array(self.new.is_finite and self.loss.is_finite)
-        is_linear = np.abs(self._caused[infected]).sum() <= LINEAR_SLACK * by_slopes
+        is_linear = (np.abs(self._caused[infected]).sum() <= LINEAR_SLACK * by_slopes) & self._has_limit
         linearised = ((is_finite, Outcome.NOT_A_NUMBER), (is_linear, Outcome.INFINITE_SLOPE))
         return outcome(self.system, *self._base_checks, *linearised, *checks)
 
@@ -198,6 +212,9 @@ def calculate(
         return None
     results = [(np.array(values), np.array(codes)) for values, codes in (zip(*by_member) for by_member in zip(*found))]
     for values, codes in results:
+        if (codes == Outcome.INFINITE_SLOPE).any():
+            require_few_states(spec, "Sparse matrices cannot take the limit of a power of the infected.")
+            return None
         if (np.isnan(values.reshape(batch.size, -1)).all(1) & (codes == Outcome.FOUND)).any():
             require_few_states(spec, "Sparse matrices found no threshold, as may happen if a flow is negative.")
             return None

@@ -24,13 +24,13 @@ _ROUNDING = 1e-13  # a multiplier that shrinks a change to this within the longe
 class Delayed(NamedTuple):
     """The term: coupling times the sum of weight s(t - lag), where s is what the delays remember."""
 
-    coupling: Float[np.ndarray, "rows remembered"]
-    lags: Float[np.ndarray, " lags"]
-    weights: Float[np.ndarray, " lags"]
+    coupling: Float[Array, "rows remembered"]
+    lags: Float[Array, " lags"]
+    weights: Float[Array, " lags"]
 
 
 def exponents(
-    system: Collocation, now: np.ndarray, remembered: np.ndarray, terms: Sequence[Delayed], growth: float
+    system: Collocation, now: Array, remembered: Array, terms: Sequence[Delayed], growth: float
 ) -> np.ndarray:
     """log(multiplier) / h at a fixed point, from the companion matrix, which moves the state and its past on a step.
 
@@ -40,7 +40,7 @@ def exponents(
     size = len(now)
     read = np.flatnonzero(sum((np.abs(term.coupling).sum(0) for term in terms), np.zeros(len(remembered))))
     depth = (
-        max((round(term.lags[term.weights != 0].max(initial=0) / step) for term in terms), default=0)
+        max((round(float(term.lags[term.weights != 0].max(initial=0)) / step) for term in terms), default=0)
         if read.size
         else 0
     )

@@ -13,7 +13,8 @@ from hivjax.dynamics.stability import maps
 from hivjax.dynamics.stability.maps import Delayed
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.relaxation import Found
-from hivjax.numerics.linear import solve
+from hivjax.numerics.arrays import Array, namespace
+from hivjax.numerics.linear import Number, solve
 from hivjax.numerics.quadrature import chebyshev, interpolation
 
 LEADING_ROOTS = 6
@@ -50,51 +51,77 @@ class Spectrum(NamedTuple):
         return np.isclose(np.abs(self.roots.imag) * self.step, np.pi, rtol=_SAME_ANGLE, atol=0)
 
     @property
-    def _deciding(self) -> np.ndarray:
+    def deciding(self) -> np.ndarray:
+        """The roots without the neutral ones."""
         return self.roots[np.argsort(np.abs(self.roots))[self.neutral :]]
 
     @property
     def unstable(self) -> int:
         """How many roots are right of the imaginary axis."""
-        return int(np.sum(self._deciding.real > self.rounding))
+        return int(np.sum(self.deciding.real > self.rounding))
 
     @property
     def stable(self) -> bool | None:
         return self.unstable == 0 if self.roots.size else None
 
     @property
+    def is_isolated(self) -> bool:
+        """Whether the state is no part of a line of states, such as those in which an epidemic can leave people."""
+        return bool(self.roots.size and (np.abs(self.deciding) > self.rounding).all())
+
+    @property
     def slowest_rate(self) -> float:
         """The rate of the slowest growth or decay, or infinity if there is none."""
-        rates = np.abs(self._deciding.real)
+        rates = np.abs(self.deciding.real)
         return float(rates[rates > self.rounding].min(initial=np.inf))
 
 
-def spectrum(system: Collocation, state: Found, count: int = LEADING_ROOTS) -> Spectrum:
-    """The roots at an equilibrium, of which the first `count` are resolved if they can be."""
+def spectrum(system: Collocation, state: Found, count: int = LEADING_ROOTS, face: np.ndarray | None = None) -> Spectrum:
+    """The roots at an equilibrium, for changes within `face`. The first `count` are resolved if they can be."""
+    totals = system.reduced.holding(system.counted if face is None else face)
     if not system.spec.ages:
-        return _spectrum(system, state, count)
+        return _spectrum(system, state, count, totals)
     levels = [steady_states.at_level(system, state, level) for level in _AGE_LEVELS]
-    fine, coarse = (_spectrum(finer, moved, None) for finer, moved in levels)
+    fine, coarse = (_spectrum(finer, moved, None, finer.reduced.rows_of(totals)) for finer, moved in levels)
     return fine._replace(roots=fine.roots[_matched(fine.roots, coarse.roots, 1e-4)])
 
 
-def _spectrum(system: Collocation, state: Found, count: int | None) -> Spectrum:
-    rows = np.flatnonzero(system.counted)
+def delay_system(system: Collocation, state: Found, rows: np.ndarray) -> tuple[Array, Array, list[Delayed]]:
+    """Near an equilibrium: the Jacobian by the present, that of what the delays remember, and the delayed terms."""
+    xp = system.xp
     linear = system.linearise(state.x, state.growth, rows)
-    now = np.asarray(linear.slopes.by_state[0].sum(0) - system.relative_change(state.growth) * np.eye(len(rows)))
-    rules = system.grid.rules
-    if system.delays and not system.resolution.is_exact:
-        rules = Collocation(replace(system.resolution, level=_KERNEL_LEVEL), system.values, system.origin).grid.rules
-    # The history is kept of the signals, or of the rows that they read if those are fewer.
-    signals = np.asarray(linear.signal_slopes[0])
+    now = linear.slopes.by_state[0].sum(0) - system.relative_change(state.growth) * np.eye(len(rows))
+    by_past = linear.slopes.by_past[0].sum(0)
     terms = []
-    read = signals.any(0)
-    remembered = signals if len(signals) < read.sum() else np.eye(len(rows))[read]
-    as_signals = np.eye(len(signals)) if len(signals) < read.sum() else signals[:, read]
     for span, kernel, degree in system.delays:
-        lags, weights = (np.asarray(part[0]) for part in rules[kernel])
-        coupling = np.asarray(linear.slopes.by_past[0].sum(0)[:, span] @ as_signals[span])
-        terms.append(Delayed(coupling, lags, weights * np.exp(-degree * float(state.growth) * lags)))
+        lags, weights = (part[0] for part in system.grid.rules[kernel])
+        coupling = xp.pad(by_past[:, span], ((0, 0), (span.start, by_past.shape[1] - span.stop)))
+        terms.append(Delayed(coupling, lags, weights * xp.exp(-degree * state.growth * lags)))
+    return now, linear.signal_slopes[0], terms
+
+
+def generator(now: Array, remembered: Array, terms: list[Delayed], longest: Number, nodes: int) -> Array:
+    """The matrix that moves the state on, and shifts what is `remembered` along Chebyshev nodes over `longest`."""
+    xp = namespace(now, remembered, longest)
+    at, barycentric, slopes = chebyshev(nodes)
+    earlier = (nodes - 1) * len(remembered)
+    history = xp.block(
+        [[remembered, np.zeros((len(remembered), earlier))], [np.zeros((earlier, len(now))), np.eye(earlier)]]
+    )
+    reads = sum(xp.kron((w @ interpolation(at, barycentric, lags / longest))[None], c) for c, lags, w in terms)
+    shifts = np.kron(-slopes[1:], np.eye(len(remembered))) / longest
+    return xp.vstack([reads @ history + xp.pad(now, ((0, 0), (0, earlier))), shifts @ history])
+
+
+def _spectrum(system: Collocation, state: Found, count: int | None, face: np.ndarray) -> Spectrum:
+    if system.delays and not system.resolution.is_exact and not system.spec.ages:
+        system = Collocation(replace(system.resolution, level=_KERNEL_LEVEL), system.values, system.origin)
+    now, remembered, terms = delay_system(system, state, np.flatnonzero(face))
+    # The history is kept of the signals, or of the rows that they read if those are fewer.
+    read = remembered.any(0)
+    if read.sum() <= len(remembered):
+        terms = [term._replace(coupling=term.coupling @ remembered[:, read]) for term in terms]
+        remembered = np.eye(len(now))[read]
     sizes = np.abs(now) + sum(np.abs(term.coupling @ remembered) for term in terms)
     if not np.isfinite(sizes).all():
         return Spectrum(np.zeros(0, complex), 0.0)
@@ -109,25 +136,16 @@ def _spectrum(system: Collocation, state: Found, count: int | None) -> Spectrum:
     return Spectrum(roots=roots, rounding=_NEUTRAL * speed, neutral=min(neutral, near_zero), step=step)
 
 
-def _rightmost(
-    now: np.ndarray, remembered: np.ndarray, terms: list[Delayed], speed: float, count: int | None
-) -> np.ndarray:
+def _rightmost(now: Array, remembered: Array, terms: list[Delayed], speed: float, count: int | None) -> np.ndarray:
     delayed = np.flatnonzero(sum((np.abs(term.coupling).sum(0) for term in terms), np.zeros(len(remembered))))
     longest = max((term.lags.max() for term in terms), default=0.0)
     if not delayed.size or longest * speed < 1e-9:
         return _sorted(np.linalg.eigvals(now + sum(term.coupling @ remembered for term in terms)))
 
+    in_use = [term._replace(coupling=term.coupling[:, delayed]) for term in terms]
+
     def eigenvalues(nodes: int) -> np.ndarray:
-        """Those of the generator that shifts the history, on Chebyshev nodes over the longest lag."""
-        at, barycentric, slopes = chebyshev(nodes)
-        pick = remembered[delayed]
-        identity = np.eye(len(delayed))
-        earlier = (nodes - 1) * len(delayed)
-        history = np.block([[pick, np.zeros((len(pick), earlier))], [np.zeros((earlier, len(now))), np.eye(earlier)]])
-        reads = [np.kron(w @ interpolation(at, barycentric, lags / longest), c[:, delayed]) for c, lags, w in terms]
-        top = np.sum(reads, axis=0) @ history
-        top[:, : len(now)] += now
-        return _sorted(np.linalg.eigvals(np.vstack([top, np.kron(-slopes[1:] / longest, identity) @ history])))
+        return _sorted(np.linalg.eigvals(generator(now, remembered[delayed], in_use, longest, nodes)))
 
     most = max(48, _MOST_UNKNOWNS // len(delayed))
     nodes = int(min(16 + longest * speed / 2, 80, most / 2))
@@ -151,9 +169,9 @@ def _matched(roots: np.ndarray, others: np.ndarray, tolerance: float) -> np.ndar
     return np.abs(roots[:, None] - others[None]).min(axis=1, initial=np.inf) <= tolerance * scale
 
 
-def multipliers(system: Collocation, orbit: Found, count: int) -> np.ndarray:
+def multipliers(system: Collocation, orbit: Found, count: int, face: np.ndarray | None = None) -> np.ndarray:
     """The leading eigenvalues of the map from the last end value and the earlier periods to the same, a period on."""
-    rows = np.flatnonzero(system.counted)
+    rows = np.flatnonzero(system.counted if face is None else face)
     if system.resolution.steps:
         matrix = maps.monodromy(system, orbit, rows)
         return _by_size(np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(rows), np.nan))[:count]

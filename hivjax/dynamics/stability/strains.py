@@ -1,45 +1,40 @@
 """The strains or pathogens of a model: the sets of infected compartments that can each spread without the others."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.discretise.grid import Resolution
+from hivjax.dynamics.outcomes import Outcome, outcome
 from hivjax.dynamics.stability.invasion import Invasion
-from hivjax.dynamics.steady import steady_states
-from hivjax.dynamics.steady.balance import Balance
-from hivjax.dynamics.steady.endemic import search_endemic
+from hivjax.dynamics.steady import faces, steady_states
+from hivjax.dynamics.steady.faces import Face
 from hivjax.dynamics.steady.relaxation import Found, Status
+from hivjax.dynamics.steady.search import MOST_SPECIES
+from hivjax.numerics.arrays import Array, Values
 
-MOST_STRAINS = 12  # more are unconnected groups rather than strains, and their pairs too many to list
+Totals = tuple[int, ...]  # by their indices, which unlike those of the rows are the same at every resolution
 
 
 class Strain(NamedTuple):
     name: str
-    cycle: np.ndarray  # the rows through which it is passed on
-    rows: np.ndarray  # those, and all the infected rows that they lead to
+    cycle: Totals  # through which it is passed on
+    reach: Totals  # those, and all the infected that they lead to
 
 
-def _random_state(system: Collocation, present: np.ndarray) -> np.ndarray:
-    people = np.abs(system.initial).sum() or 1.0
-    x = people * np.random.default_rng(0).uniform(0.1, 1, len(present)) / len(present)
-    return np.tile(np.where(system.infected & ~present, 1e-100 * x, x), (system.nodes, 1))
+def _rows(system: Collocation, totals: Totals) -> Face:
+    return np.asarray(system.reduced.rows_of(np.isin(np.arange(system.reduced.totals.size), totals)))
 
 
-def _reached(system: Collocation, present: np.ndarray) -> np.ndarray:
-    """The infected rows that fill, sooner or later, when at first only `present` hold people."""
-    rows = np.flatnonzero(system.infected)
-    sums = system.reduced.sum_matrix
-    while True:
-        x = _random_state(system, present)
-        change = np.abs(system.linearise(x, np.zeros(()), rows).slopes.value).sum((0, 1))
-        filled = present.copy()
-        filled[rows] |= change > 1e-30 * x.max()
-        filled = sums.T @ (sums @ filled) > 0
-        if (filled == present).all():
-            return present
-        present = filled
+def _totals(system: Collocation, rows: Face) -> Totals:
+    return tuple(np.flatnonzero(system.reduced.holding(rows)).tolist())
+
+
+def _reach(system: Collocation, infected: Face) -> Face:
+    return faces.closure(system, infected | ~system.infected) & system.infected
 
 
 def _name(system: Collocation, cycle: np.ndarray) -> str:
@@ -56,48 +51,95 @@ def _name(system: Collocation, cycle: np.ndarray) -> str:
 
 def of(system: Collocation) -> list[Strain]:
     """The strains, or none if the model has only one."""
-    from scipy.sparse.csgraph import connected_components
-
-    rows = np.flatnonzero(system.infected)
-    if len(rows) < 2 or not system.structure.infections or system.spec.signed:
+    if system.reduced.holding(system.infected).sum() < 2 or not system.structure.infections or system.spec.signed:
         return []
-    linear = system.linearise(_random_state(system, np.zeros_like(system.infected)), np.zeros(()), rows)
-    through = np.abs(linear.slopes.by_past).sum(0) @ np.abs(linear.signal_slopes).sum(0)
-    links = np.abs(linear.slopes.by_state).sum(0) + through
-    new, rest = links > 1e-30 * np.nanmax(links, initial=0)
-    sums = system.reduced.sum_matrix[:, rows]
-    count, labels = connected_components(new | rest | (sums.T @ sums > 0), connection="strong")
-    cycles = [labels == label for label in range(count) if new[np.ix_(labels == label, labels == label)].any()]
-    if not 2 <= len(cycles) <= MOST_STRAINS:
+    links = faces.links_on(system, ~system.infected)
+    cycles = [cycle for cycle in faces.cycles(links, system.infected) if links.new[np.ix_(cycle, cycle)].any()]
+    if not 2 <= len(cycles) <= MOST_SPECIES:
         return []
-    masks = [np.isin(np.arange(len(system.infected)), rows[cycle]) for cycle in sorted(cycles, key=np.argmax)]
-    return [Strain(_name(system, mask), mask, _reached(system, mask)) for mask in masks]
+    return [
+        Strain(_name(system, rows), _totals(system, rows), _totals(system, _reach(system, rows))) for rows in cycles
+    ]
 
 
-def alone(system: Collocation, strain: Strain) -> Balance:
-    """The equations with every other strain absent."""
-    absent = system.infected & ~strain.rows
-    held = steady_states.trace_of_infection(system) * absent
-    return Balance(system, steady_states.cured(system), system.counted & ~absent, held)
+def at_disease_free(system: Collocation, cycle: Totals) -> Invasion:
+    return Invasion(system, system.remembered(Invasion).base, np.flatnonzero(_rows(system, cycle)))
 
 
-def resident_state(system: Collocation, strain: Strain) -> Found | None:
-    balance = alone(system, strain)
-    point, status = search_endemic(balance)
-    return Found(balance.whole(point.x), point.growth, status) if status == Status.SETTLED else None
+@dataclass(frozen=True)
+class OwnR0:
+    """The calculation of one strain's R0."""
+
+    cycle: Totals
+
+    def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+        system = Collocation.of(resolution, values, frozen_at)
+        healthy = system.remembered(Invasion)
+        number, code = at_disease_free(system, self.cycle).next_generation()
+        return number, system.xp.where(healthy.outcome() == Outcome.FOUND, code, healthy.outcome())
 
 
-def invasion(system: Collocation, invader: Strain, resident: Strain, state: Found) -> Invasion | None:
-    """The invader at the resident's endemic state, or None if the resident itself gives rise to it."""
-    if (invader.cycle & resident.rows).any():
-        return None
-    rows = _reached(system, invader.rows | resident.rows) & ~resident.rows
+@dataclass(frozen=True)
+class _Alone:
+    """The endemic state with every other strain absent."""
 
-    def creates_invaders(flow: str) -> bool:
-        """Someone who has the invader, and catches the resident too, is no new case of the invader."""
-        source = system.spec.routes[flow].source
-        return source is None or not rows[system.reduced.rows.spans[source]].all()
+    reach: Totals
 
-    structure = replace(system.structure, infections=tuple(filter(creates_invaders, system.structure.infections)))
-    own = Collocation(replace(system.resolution, structure=structure), system.values, system.origin)
-    return Invasion(own, state, np.flatnonzero(rows))
+    def __call__(self, system: Collocation) -> Found:
+        face = system.counted & (~system.infected | _rows(system, self.reach))
+        return steady_states.endemic(system, partial(steady_states.on_face, face=face))
+
+
+@dataclass(frozen=True)
+class InvasionNumber:
+    """The calculation of a strain's invasion number at the endemic state of the `resident`.
+
+    `across` the resident's own threshold, where it dies out, the disease-free state takes that state's place.
+    """
+
+    invaders: Totals
+    resident: Totals
+    across: bool = False
+
+    def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+        system = Collocation.of(resolution, values, frozen_at)
+        xp = system.xp
+        rows = _rows(system, self.invaders)
+        state = system.remembered(_Alone(self.resident))
+        if self.across:
+            healthy = system.remembered(Invasion).base
+            lasts = OwnR0(self.resident)(resolution, values, frozen_at)[0] > 1
+            is_gone = (state.status == Status.VANISHED) & ~lasts
+            state = Found(*(xp.where(is_gone, without, with_it) for without, with_it in zip(healthy, state)))
+
+        def creates_invaders(flow: str) -> bool:
+            """Someone who has the invader, and catches the resident too, is no new case of the invader."""
+            source = system.spec.routes[flow].source
+            return source is None or not rows[system.reduced.rows.spans[source]].all()
+
+        structure = replace(system.structure, infections=tuple(filter(creates_invaders, system.structure.infections)))
+        own = Collocation(replace(resolution, structure=structure), values, frozen_at)
+        number, code = Invasion(own, state, np.flatnonzero(rows)).next_generation(state.growth)
+        exists = outcome(system, (state.status == Status.SETTLED, Outcome.NO_ENDEMIC_STATE))
+        return number, xp.where(exists == Outcome.FOUND, code, exists)
+
+
+def own_label(strain: str) -> str:
+    return f"R0 of {strain}"
+
+
+def invasion_label(invader: str, resident: str) -> str:
+    return f"invasion of {invader} at {resident}"
+
+
+def numbers(system: Collocation, across: bool = False) -> dict[str, OwnR0 | InvasionNumber]:
+    """The calculations by name. A strain that the resident itself gives rise to has no invasion number."""
+    found = system.remembered(of)
+    calculations: dict[str, OwnR0 | InvasionNumber] = {}
+    for invader in found:
+        calculations[own_label(invader.name)] = OwnR0(invader.cycle)
+        for resident in (other for other in found if not set(invader.cycle) & set(other.reach)):
+            both = _reach(system, _rows(system, invader.reach + resident.reach))
+            invaders = _totals(system, both & ~_rows(system, resident.reach))
+            calculations[invasion_label(invader.name, resident.name)] = InvasionNumber(invaders, resident.reach, across)
+    return calculations

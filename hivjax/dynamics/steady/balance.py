@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from hivjax.dynamics.discretise import history
 from hivjax.dynamics.discretise.collocation import Collocation, States
+from hivjax.dynamics.steady.start import trace_of_infection
 from hivjax.numerics.arrays import Array, namespace
 from hivjax.numerics.linear import Matrix, Number, constant, product, solve
 
@@ -27,7 +28,7 @@ class Point(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The weighted rates of change, flattened. The rest includes the time derivative and the pull of the totals."""
+    """The weighted rates of change, flattened. The rest includes the time derivative."""
 
     new: Array
     rest: Array
@@ -50,17 +51,17 @@ def fastest_rate(rate: Array) -> Array:
 
 
 class Balance:
-    """The equations for the rows `free`, with the others held at `held`. `start` fixes what is conserved."""
+    """The equations for the rows `free`, with the others empty. `start` fixes what is conserved."""
 
-    def __init__(self, system: Collocation, start: Array, free: np.ndarray, held: Number = 0.0) -> None:
+    def __init__(self, system: Collocation, start: Array, free: np.ndarray) -> None:
         self.system = system
         self.xp = system.xp
         self.rows = np.flatnonzero(free)
         xp = system.xp
         reduced = system.reduced
         structure = system.structure
-        self._held = xp.where(free, 0, held)
-        self._free = free
+        self.free = free
+        self.trace = system.remembered(trace_of_infection)
         self._place = np.maximum(np.cumsum(free) - 1, 0)
         self.has_infected = bool((system.infected & free).any())
         # The rows that must not all vanish in an endemic state.
@@ -79,14 +80,17 @@ class Balance:
 
     @cached_property
     def sums(self) -> Float[np.ndarray, "totals free"]:
-        sums = self.system.reduced.sum_matrix[:, self._free]
+        sums = self.system.reduced.sum_matrix[:, self.free]
         return sums[sums.any(1)]
 
     def whole(self, x: Array) -> States:
-        return x if self._free.all() else self.xp.where(self._free, x[:, self._place], self._held)
+        return x if self.free.all() else self.xp.where(self.free, x[:, self._place], self.trace)
 
     def totals(self, x: Array) -> Array:
         return x @ self.sums.T if self.system.spec.ages else x
+
+    def rows_of(self, totals: Array) -> Array:
+        return totals @ self.sums if self.system.spec.ages else totals
 
     def number_infected(self, x: Array) -> Array:
         return (self.system.mean(x) * self.infected).sum()
@@ -106,6 +110,16 @@ class Balance:
         return (self.xp.abs(self.totals(change)) / self.scales(x)).max()
 
     def terms(self, point: Point) -> Terms:
+        terms = self.own_terms(point)
+        if not self.conserved.weights or not len(self._weights):
+            return terms
+        pull, pull_slopes = self._pull(point.x)
+        return terms._replace(
+            rest=terms.rest + terms.rate * pull, rest_slopes=terms.rest_slopes + terms.rate * pull_slopes
+        )
+
+    def own_terms(self, point: Point) -> Terms:
+        """Those of the model, without the pull of the conserved totals."""
         system = self.system
         xp = self.xp
         x = self.whole(point.x)
@@ -131,10 +145,6 @@ class Balance:
             fading = -degrees * system.past(linear.signals, point.growth, moment=1)
             delayed = system.mass[:, None, None] * (linear.slopes.by_past * fading[:, None, None]).sum(-1)
             by_growth = (delayed[:, 0].ravel(), delayed[:, 1].ravel() - dilution_slope * self.mass * point.x.ravel())
-        if self.conserved.weights and len(self._weights):
-            pull, pull_slopes = self._pull(point.x)
-            rest = rest + rate * pull
-            rest_slopes = rest_slopes + rate * pull_slopes
         return Terms(new=new, rest=rest, new_slopes=new_slopes, rest_slopes=rest_slopes, by_growth=by_growth, rate=rate)
 
     def _pull(self, x: Array) -> tuple[Array, Matrix]:

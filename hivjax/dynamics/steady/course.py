@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.steady.relaxation import Found
 from hivjax.model.batch import Batch, checked_batch
 from hivjax.model.kernels import Delay
-from hivjax.model.parts import Flow
+from hivjax.model.parts import AgeStructured, Flow
 from hivjax.model.spec import Spec
-from hivjax.model.values import Names
+from hivjax.model.values import Names, Parameter
 from hivjax.numerics.arrays import Array
 from hivjax.solve.job import Job
 
@@ -28,6 +29,7 @@ _MOST_LAGS = 50_000
 _MOST_LIFETIMES = 8
 _MOST_MAP_STEPS = 200_000
 _FEWEST_MAP_STEPS = 32  # so that each quarter of a run shows a short cycle whole
+_DENSITY_FACTOR = "density factor"  # no declared name has a space
 
 
 class Course(NamedTuple):
@@ -65,6 +67,21 @@ def _frozen(spec: Spec, at: float) -> Spec:
     return replace(spec, flows=flows, delays=delays, coefficients={}, pulses={}, outputs={}, switches=(), period=None)
 
 
+@lru_cache(maxsize=64)
+def _scalable(spec: Spec) -> Spec:
+    """The model with a parameter that multiplies the initial densities of its infected."""
+
+    def scaled(name: str) -> AgeStructured:
+        def density(age: Array, p: Names) -> Array:
+            return p[_DENSITY_FACTOR] * spec.initial_density(name, age, p._values)
+
+        return replace(spec.ages[name], density=density)
+
+    initial = {**spec.initial, **{name: scaled(name) for name in spec.ages if name in spec.infected}}
+    parameters = {**spec.parameters, _DENSITY_FACTOR: Parameter(np.ones(()))}
+    return replace(spec, initial=initial, parameters=parameters).keeping_traces_of(spec)
+
+
 def affordable(system: Collocation, span: float) -> float:
     limits = [span, *(_MOST_LIFETIMES * age.max_age for age in system.spec.ages.values())]
     limits += [_MOST_LAGS * float(lags.max()) for lags, _ in system.grid.rules if lags.max() > 0]
@@ -84,19 +101,28 @@ def _sample_times(system: Collocation, span: float) -> Float[np.ndarray, " times
     return step * np.unique(np.round(times / step)) if step else times
 
 
-def follow(system: Collocation, span: float, start: np.ndarray | None = None) -> Course:
-    """A run from the model's own start, or from the totals `start`, which are then its history too."""
+def follow(system: Collocation, span: float, start: np.ndarray | None = None, density_factor: float = 1.0) -> Course:
+    """A run from the model's own start, or from the totals `start`, which are then its history too.
+
+    The infected with age structure start from their own density, times `density_factor`.
+    """
     spec = system.spec
     reduced = system.reduced
     values = dict(system.values)
     if not system.resolution.periodic and (spec.uses_time or spec.pulses):
         spec = _frozen(spec, float(system.origin))
+    if spec.ages:
+        spec = _scalable(spec)
+        values[_DENSITY_FACTOR] = np.asarray(density_factor)
     infected, counted = map(reduced.holding, (system.infected, system.counted))
-    own = np.asarray(reduced.sum_matrix @ system.initial)
-    settings = {} if start is None else {"initial": start, "history": start}
-    if start is None and not own[infected].any() and not spec.history:
-        untimed = infected & ~reduced.holding(reduced.mask(system.structure.timed))
-        settings = {"initial": own + SEED * (own.sum() or 1) * untimed}
+    own = np.asarray(reduced.summed(system.initial))
+    if not own[infected].any() and not spec.history:
+        own = own + SEED * (own[counted].sum() or 1) * (
+            infected & ~reduced.holding(reduced.mask(system.structure.timed))
+        )
+    settings = {"initial": own if start is None else start}  # given for both, so that they share their compiled code
+    if start is not None and (spec.history or any(name.endswith(".history") for name in values)):
+        settings["history"] = start
     for kind, totals in settings.items():
         for name in spec.shapes if kind == "initial" else spec.delayed:
             values[f"{name}.{kind}"] = totals[reduced.totals.spans[name]].reshape(spec.shapes[name])
@@ -129,11 +155,15 @@ def follow(system: Collocation, span: float, start: np.ndarray | None = None) ->
     return run
 
 
-def distance(system: Collocation, course: Course, totals: np.ndarray) -> float:
+def distance(system: Collocation, course: Course, state: Found) -> float:
     """How far the last quarter of the run is, on average, from a state: the larger of two relative differences."""
     counted, infected = map(system.reduced.holding, (system.counted, system.infected))
-    late = course.totals[-max(1, len(course.t) // 4) :]
+    quarter = slice(-max(1, len(course.t) // 4), None)
+    late = course.totals[quarter]
+    since_start = course.t[quarter] - system.spec.start
+    totals = system.reduced.summed(system.at_times(state.x, since_start) if system.resolution.periodic else state.x)
     if system.structure.scale_free:
-        late = late * (totals[counted].sum() / late[:, counted].sum(1, keepdims=True))
-    gaps = np.abs(late.mean(0) - totals) if system.resolution.periodic else np.abs(late - totals).mean(0)
-    return max(float(gaps[part].sum() / np.abs(totals[part]).sum()) for part in (counted, infected) if part.any())
+        late = late * (totals[:, counted].sum(1, keepdims=True) / late[:, counted].sum(1, keepdims=True))
+    gaps = np.abs(late - totals).mean(0)
+    sizes = np.abs(totals).mean(0)
+    return max(float(gaps[part].sum() / sizes[part].sum()) for part in (counted, infected) if part.any())

@@ -11,10 +11,11 @@ import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.steady import relaxation
+from hivjax.dynamics.steady.absence import absence, invaders
 from hivjax.dynamics.steady.balance import LONGEST_STEP, Balance, Point
 from hivjax.dynamics.steady.relaxation import SETTLED, VANISHED, Relaxing, Status
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.linear import attainable, solve, while_loop
+from hivjax.numerics.linear import attainable, while_loop
 
 _SEED = 1e-9  # added to each infected compartment, as a share of those infected, so that every strain is present
 
@@ -29,8 +30,6 @@ _RARE = 1e-3  # of the population
 _UNSATURATED = 1e-2  # of the shortfall
 _LEAST_FORCE = 1e2 * VANISHED  # of the population
 
-_ABSENT = 1e-9  # the share of those infected below which a strain is not there
-_INVADERS = 1e-2  # the share of those infected with which a strain is let in
 _MOST_INVASIONS = 6  # strains may displace each other in a circle
 
 
@@ -136,39 +135,33 @@ def _any_endemic(balance: Balance) -> tuple[Point, Array]:
     return last.state.point, last.state.status
 
 
-def _invaders(balance: Balance, point: Point) -> Array:
-    """A few people for each infected row that is empty at this state but would fill, and none for the others.
-
-    If those rows decline, a steady inflow gives each a positive size. A negative size therefore means growth.
-    """
-    xp = balance.xp
-    system = balance.system
-    infected = balance.number_infected(point.x)
-    absent = xp.tile(balance.infected & (system.mean(point.x) < _ABSENT * infected), system.nodes)
-    terms = balance.terms(point)
-    leaving = xp.diag(balance.mass * terms.rate / LONGEST_STEP) - terms.new_slopes - terms.rest_slopes
-    matrix = xp.where(absent[:, None] & absent[None], leaving, xp.eye(len(absent)))
-    sizes = system.mean(solve(matrix, (absent * balance.mass)[:, None]).reshape(point.x.shape))
-    return xp.where(sizes < 0, _INVADERS * infected, 0)
+def may_be_invaded(system: Collocation) -> bool:
+    """Whether an endemic state could lack something: a strain, a group's infection, or an immune response."""
+    spec = system.spec
+    has_infected_arrays = any(spec.shapes.get(name) for name in spec.infected)
+    may_have_strains = len(system.structure.infections) > 1 or has_infected_arrays
+    return (may_have_strains or system.structure.has_unfed_rows) and not spec.signed
 
 
 def search_endemic(balance: Balance) -> tuple[Point, Array]:
-    """An endemic state that no absent strain can invade."""
-    system = balance.system
+    """An endemic state that nothing absent can invade, with exactly no one where something is absent."""
     xp = balance.xp
     point, status = _any_endemic(balance)
-    has_infected_arrays = any(system.spec.shapes.get(name) for name in system.spec.infected)
-    may_have_strains = len(system.structure.infections) > 1 or has_infected_arrays
-    if system.spec.ages or system.spec.signed or not may_have_strains:
-        return point, status
+    if not may_be_invaded(balance.system):
+        return absence(balance, point).point, status
+
+    def examined(point: Point, status: Array, tried: Array) -> _Invasions:
+        found = absence(balance, point)
+        status = xp.where(found.is_negative & (status == Status.SETTLED), Status.SEARCHING, status).astype(np.int32)
+        return _Invasions(point=found.point, status=status, invaders=invaders(balance, found), tried=tried)
 
     def is_invadable(now: _Invasions) -> Array:
         return (now.status == Status.SETTLED) & xp.any(now.invaders > 0)
 
     def invaded(now: _Invasions) -> _Invasions:
         point, status = relaxation.evolve(balance, Point(now.point.x + now.invaders, now.point.growth))
-        return _Invasions(point=point, status=status, invaders=_invaders(balance, point), tried=now.tried + 1)
+        return examined(point, status, now.tried + 1)
 
-    first = _Invasions(point=point, status=status, invaders=_invaders(balance, point), tried=xp.zeros((), np.int32))
+    first = examined(point, status, xp.zeros((), np.int32))
     last = while_loop(lambda now: is_invadable(now) & (now.tried < _MOST_INVASIONS), invaded, first)
     return last.point, xp.where(is_invadable(last), Status.SEARCHING, last.status).astype(np.int32)

@@ -66,7 +66,7 @@ class Relaxing(NamedTuple):
         return (self.status == Status.SEARCHING) & (self.iterations < most)
 
 
-def _is_acceptable(balance: Balance, x: Array, step: Step, follows: bool) -> Array:
+def _is_acceptable(balance: Balance, x: Array, scales: Array, step: Step, follows: bool) -> Array:
     """Whether a step leaves no one negative and, if it `follows` the dynamics, does not leap to a state that repels."""
     xp = balance.xp
     system = balance.system
@@ -75,7 +75,6 @@ def _is_acceptable(balance: Balance, x: Array, step: Step, follows: bool) -> Arr
     if system.spec.signed:
         reach = _SIGNED_MOVE * (xp.abs(now) + _SIGNED_FLOOR * balance.population)
         return xp.all(xp.abs(change) <= reach) | (not follows)
-    scales = balance.scales(x)
     is_positive = xp.all(system.mean(now + change) >= -_NEGATIVE_MEAN * scales)
     is_positive &= xp.all(now + change >= -_NEGATIVE_TROUGH * scales)
     is_rising = balance.totals(step.drift) > _ROUNDING * scales
@@ -99,12 +98,13 @@ def advance(balance: Balance, state: Relaxing, force: Number | None, follows: bo
     xp = balance.xp
     x = state.point.x
     step = balance.step(state.point, state.length, force)
-    is_taken = _is_acceptable(balance, x, step, follows)
+    scales = balance.scales(x)
+    is_taken = _is_acceptable(balance, x, scales, step, follows)
     if force is not None:
         is_taken &= balance.number_infected(x + step.change.x) > _INFECTED_KEPT * balance.number_infected(x)
     point = moved(state.point, step.change, 1, is_taken, xp)
 
-    size = balance.relative(x, step.change.x)
+    size = (xp.abs(balance.totals(step.change.x)) / scales).max()
     longer = xp.minimum(xp.where(size < _NEARLY_STILL, _MUCH_LONGER, _LONGER) * state.length, LONGEST_STEP)
     shorter = xp.minimum(state.length / _SHORTER, state.length**_SHORTER_POWER)
 
@@ -139,6 +139,6 @@ def relax(
     return last.point, last.status
 
 
-def evolve(balance: Balance, start: Point) -> tuple[Point, Array]:
+def evolve(balance: Balance, start: Point, force: Number | None = None) -> tuple[Point, Array]:
     """As `relax`, but the first steps are short, so that they go where a simulation would."""
-    return relax(balance, start, first_step=1.0)
+    return relax(balance, start, force, first_step=1.0)

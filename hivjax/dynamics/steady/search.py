@@ -1,7 +1,8 @@
-"""Every equilibrium that can be found for one set of parameters, and the one that the model's start leads to.
+"""Every equilibrium that can be found for one set of parameters, face by face, and the one that the start leads to.
 
-An endemic state is a force of infection that reproduces itself. The force is therefore scanned from almost nothing to
-more than the whole population could exert, which finds the unstable states as well as the stable ones.
+The force of infection is scanned on the face of each strain, and on that of all together. From each state found,
+whatever it lacks is then let in, in ever larger amounts, whether it can invade or not. That finds the states in which
+they live together, and the saddles between those that exclude each other.
 """
 
 from itertools import combinations
@@ -9,87 +10,25 @@ from itertools import combinations
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
-from hivjax.dynamics.stability import strains
-from hivjax.dynamics.stability.spectra import spectrum
-from hivjax.dynamics.steady import course, steady_states
+from hivjax.dynamics.stability.spectra import Spectrum, spectrum
+from hivjax.dynamics.steady import course, faces, steady_states
+from hivjax.dynamics.steady.absence import Absence, absence, invaders
 from hivjax.dynamics.steady.balance import Balance, Point
-from hivjax.dynamics.steady.endemic import has_forced_states, search_endemic, seeded
+from hivjax.dynamics.steady.endemic import has_forced_states, may_be_invaded, search_endemic, seeded
+from hivjax.dynamics.steady.faces import Face
 from hivjax.dynamics.steady.relaxation import Found, Status, evolve, relax
+from hivjax.dynamics.steady.scans import AmountScan, ForceScan, OpenAmountScan
 from hivjax.numerics.arrays import Array
 
+MOST_SPECIES = 12  # more are unconnected groups rather than strains, and their combinations too many to list
+MOST_SCANS = 400  # from states to larger faces: enough for every combination of six species
 _SAME = 1e-5  # states that differ by less than this, relatively, are one
-_LEAST_FORCE = 1e-9  # as a share of the population
-_RARE = 1e-4  # below this share the scan takes strides of a factor of 10, and above it of 2
-_MOST_FORCE = 10  # times the population
-_MOST_FORCES = 90
-_MOST_FAILURES = 3  # forces in a row at which no state is found, after which the scan ends
-_REAL_TURN = 1e-9  # a smaller turn in the surplus is rounding
-_REAL_CROSSING = 1e-10  # and so is a smaller change in it across zero
-_LOG_FORCE_TOLERANCE = 1e-7  # enough for Newton's method to start from
 _RANDOM_STARTS = 8
 _START_DECADES = (-2, 0.5)  # the range of a random start's compartments, in powers of ten times the population
 _NEWTON_STEPS = 40
 _MOST_PAIRS = 28  # those of eight states
 _MIXTURES = (0.5, 0.1, 0.9)
 _SETTLING = 3  # a run that chooses between stable states lasts this many times what its slowest mode needs
-
-
-class _Scan:
-    """The surplus of those infected over those who would exert the force, by the logarithm of the force."""
-
-    def __init__(self, balance: Balance) -> None:
-        self.balance = balance
-        self.points = dict[float, Point]()
-        self.has_gaps = False  # whether the population settled under some force in no state
-
-    def surplus(self, log_force: float) -> float:
-        balance = self.balance
-        force = np.exp(log_force)
-        nearest = min(self.points, key=lambda known: abs(known - log_force), default=None)
-        point, status = relax(balance, seeded(balance) if nearest is None else self.points[nearest], force)
-        if status != Status.SETTLED:
-            self.has_gaps = True
-            return np.nan
-        self.points[log_force] = point
-        return float(balance.number_infected(point.x) / force - 1)
-
-    def samples(self) -> list[tuple[float, float]]:
-        balance = self.balance
-        samples = list[tuple[float, float]]()
-        failures = 0
-        people = float(balance.population)
-        force = _LEAST_FORCE * people
-        while len(samples) < _MOST_FORCES and failures < _MOST_FAILURES:
-            surplus = self.surplus(np.log(force))
-            samples.append((np.log(force), surplus))
-            failures = failures + 1 if np.isnan(surplus) else 0
-            if not failures:
-                people = max(float(balance.population), float(balance.size(self.points[np.log(force)].x)))
-                if force > _MOST_FORCE * people:
-                    break
-            force *= 10 if force < _RARE * min(people, float(balance.population)) else 2
-        return samples
-
-    def crossings(self) -> list[Point]:
-        from scipy.optimize import brentq, minimize_scalar
-
-        samples = self.samples()
-        # Two states near a fold may lie between two samples, where the surplus turns just short of zero.
-        for (low, before), (_, surplus), (high, after) in list(zip(samples, samples[1:], samples[2:])):
-            side = np.sign(surplus)
-            rise = np.sign(surplus) * (np.array([before, after]) - surplus)
-            if rise.min() > _REAL_TURN and abs(surplus) < rise.max():
-                turn = minimize_scalar(lambda f, s=side: s * self.surplus(f), bounds=(low, high), method="bounded")
-                samples.append((turn.x, side * turn.fun))
-        samples.sort()
-        found = []
-        for (low, before), (high, after) in zip(samples, samples[1:]):
-            if before * after <= 0 and abs(before - after) > _REAL_CROSSING:
-                try:
-                    found.append(self.points[brentq(self.surplus, low, high, xtol=_LOG_FORCE_TOLERANCE)])
-                except ValueError:  # no state was found at some force between them
-                    found.append(self.points[low])
-        return found
 
 
 def _random_starts(balance: Balance) -> list[Point]:
@@ -103,57 +42,139 @@ def _random_starts(balance: Balance) -> list[Point]:
     return [Point(x, np.zeros(())) for x in starts]
 
 
-def _candidates(balance: Balance) -> list[tuple[Point, Array]]:
-    system = balance.system
-    starts = []
-    scan = _Scan(balance)
-    if has_forced_states(system):
-        starts += scan.crossings()
-    found = [search_endemic(balance)]
-    if (scan.has_gaps or not scan.points) and not system.spec.ages:
-        starts += _random_starts(balance)
-        found.append(evolve(balance, seeded(balance)))
-    return found + [relax(balance, start, follows=False, most=_NEWTON_STEPS) for start in starts]
+def _newton(balance: Balance, start: Point) -> tuple[Point, Array]:
+    """The state nearest to `start`, stable or not."""
+    return relax(balance, start, follows=False, most=_NEWTON_STEPS)
 
 
 def is_same(balance: Balance, one: Found, other: Found) -> bool:
     return bool(balance.relative(one.x[:, balance.rows], (one.x - other.x)[:, balance.rows]) < _SAME)
 
 
-def endemic_states(system: Collocation) -> list[Found]:
-    """The states with infection. The first is the one that the search from the model's start found, if it did."""
-    whole = steady_states.endemic_balance(system)
-    found: list[Found] = []
-    if system.structure.linear:
-        return found
+class Search:
+    """`endemic` has the states with infection. The first is the one that the model's start led to, if any."""
 
-    def add(balance: Balance, point: Point, status: Array) -> None:
-        state = Found(balance.whole(point.x), point.growth, np.asarray(status))
-        if status == Status.SETTLED and not any(is_same(whole, state, known) for known in found):
-            found.append(state)
+    def __init__(self, system: Collocation) -> None:
+        self.system = system
+        self.whole = steady_states.endemic_balance(system)
+        self.endemic: list[Found] = []
+        self.healthy: list[Found] = []  # first the disease-free state, and then others with something more or less
+        self.is_partial = False  # whether there were too many faces to search
+        self._waiting: list[tuple[Found, Absence]] = []
+        self._scans = 0
+        if system.structure.linear:
+            return
+        self._add(self.whole, *search_endemic(self.whole))
+        if may_be_invaded(system):
+            self._face_by_face()
+        else:
+            self._scan_force(self.whole)
 
-    single = [strains.alone(system, strain) for strain in strains.of(system)]
-    for balance in (whole, *single):
-        for point, status in _candidates(balance):
-            add(balance, point, status)
-    # Strains live together, stably or not, in states between those that each has alone.
-    for one, other in list(combinations(found, 2))[:_MOST_PAIRS] if single else ():
-        for share in _MIXTURES:
-            x = (share * one.x + (1 - share) * other.x)[:, whole.rows]
-            add(whole, *relax(whole, Point(x, one.growth), follows=False, most=_NEWTON_STEPS))
-    return found
+    def _add(self, balance: Balance, point: Point, status: Array) -> None:
+        if status != Status.SETTLED:
+            return
+        whole = self.whole
+        found = absence(whole, Point(balance.whole(point.x)[:, whole.rows], point.growth))
+        if found.is_negative:
+            return
+        state = Found(whole.whole(found.point.x), point.growth, np.asarray(status))
+        is_endemic = steady_states.is_endemic(self.system, state)
+        known = self.endemic if is_endemic else self.healthy
+        if not any(is_same(whole, state, other) and self._has_face_of(state, other) for other in known):
+            known.append(state)
+            self._waiting.append((state, found))
+
+    def _has_face_of(self, state: Found, other: Found) -> bool:
+        return np.array_equal(steady_states.face_of(self.system, state), steady_states.face_of(self.system, other))
+
+    def _scan_force(self, balance: Balance) -> None:
+        scan = ForceScan(balance)
+        starts = scan.crossings() if has_forced_states(self.system) else []
+        if (scan.has_gaps or not scan.points) and not self.system.spec.ages:
+            starts += _random_starts(balance)
+            self._add(balance, *evolve(balance, seeded(balance)))
+        for start in starts:
+            self._add(balance, *_newton(balance, start))
+
+    def _face_by_face(self) -> None:
+        system = self.system
+        ground = faces.ground(system)
+        species = faces.species(system, ground)
+        self.is_partial = len(species) > MOST_SPECIES
+        species = [] if self.is_partial else species
+        for face in self._first_faces(ground, species):
+            balance = steady_states.on_face(system, face)
+            if not face[system.counted].all():
+                self._add(balance, *search_endemic(balance))
+            self._scan_force(balance)
+        self._let_in(species)
+        # A state that no scan leads to may still lie between two others.
+        for one, other in list(combinations(self.endemic, 2))[:_MOST_PAIRS]:
+            face = faces.closure(system, steady_states.face_of(system, one) | steady_states.face_of(system, other))
+            balance = steady_states.on_face(system, face)
+            for share in _MIXTURES:
+                self._add(
+                    balance, *_newton(balance, Point((share * one.x + (1 - share) * other.x)[:, face], one.growth))
+                )
+        self._let_in(species)
+
+    def _first_faces(self, ground: Face, species: list[Face]) -> list[Face]:
+        """Those of each strain and of all strains, with and without what the disease-free state has beyond `ground`."""
+        system = self.system
+        if not system.spec.infected:
+            return _distinct([faces.closure(system, ground | rows) for rows in (*species, system.counted)])
+        grounds = [~system.infected]
+        if not (ground & system.infected).any():
+            healthy = system.remembered(steady_states.disease_free)
+            self._add(self.whole, Point(healthy.x[:, self.whole.rows], healthy.growth), healthy.status)
+            grounds = [ground | steady_states.face_of(system, state) for state in self.healthy] or grounds
+        if self.healthy and ground.any() and (grounds[0] != ground).any():
+            bare = steady_states.on_face(system, ground)
+            self._add(bare, *relax(bare, bare.start))
+        strains = [system.infected, *(cycle for cycle in species if (cycle & system.infected).any())]
+        return _distinct([faces.closure(system, base | rows) for base in (*grounds, ground) for rows in strains])
+
+    def _let_in(self, species: list[Face]) -> None:
+        """Each of `species` at each state that lacks it, and at the states that this finds."""
+        system = self.system
+        while self._waiting and self._scans < MOST_SCANS:
+            state, found = self._waiting.pop(0)
+            present = steady_states.face_of(system, state)
+            absent = [cycle for cycle in species if not (cycle & present).any()]
+            is_disease_free = bool(self.healthy) and state is self.healthy[0]
+            for cycle in absent:
+                if not is_disease_free or not (cycle & system.infected).any():  # else the force has been scanned
+                    self._scan_amount(AmountScan, state, found, cycle, faces.closure(system, present | cycle))
+                elif sum((other & system.infected).any() for other in absent) > 1:
+                    self._scan_amount(OpenAmountScan, state, found, cycle, system.counted)
+        self.is_partial |= bool(self._waiting)
+        self._waiting.clear()
+
+    def _scan_amount(self, kind: type[AmountScan], state: Found, found: Absence, cycle: Face, face: Face) -> None:
+        self._scans += 1
+        balance = steady_states.on_face(self.system, face)
+        telling = float(found.telling[cycle[self.whole.rows]].min())
+        for start in kind(balance, Point(state.x[:, balance.rows], state.growth), cycle, telling).crossings():
+            self._add(balance, *_newton(balance, start))
+
+    def lacks_a_saddle(self, states: list[Found], spectra: list[Spectrum]) -> bool:
+        """Whether the stable states are too many for the unstable ones that could lie between their basins."""
+        stable = sum(found.stable is True for found in spectra)
+        if stable < 2:
+            return False
+        whole = self.whole
+        unstable = [state for state, found in zip(states, spectra) if found.stable is not True]
+        points = [Point(state.x[:, whole.rows], state.growth) for state in unstable]
+        return sum(not invaders(whole, absence(whole, point)).any() for point in points) < stable - 1
 
 
-def totals(system: Collocation, state: Found) -> np.ndarray:
-    """The mean of each compartment over the period."""
-    return np.asarray(system.reduced.sum_matrix @ system.mean_state(state.x))
+def _distinct(masks: list[Face]) -> list[Face]:
+    return list({mask.tobytes(): mask for mask in masks}.values())
 
 
 def preferred(system: Collocation) -> Found:
     """The stable endemic state that the start leads to; failing that a stable one; failing that any."""
-    if not system.resolution.eager or system.resolution.periodic:
-        return steady_states.endemic(system)
-    states = endemic_states(system)
+    states = system.remembered(Search).endemic
     if not states:
         return Found(np.zeros((1, system.reduced.rows.size)), np.zeros(()), np.asarray(Status.VANISHED))
     if len(states) == 1:
@@ -165,4 +186,4 @@ def preferred(system: Collocation) -> Found:
     slowest = min(found.slowest_rate for found in spectra)
     duration = max(_SETTLING * course.E_FOLDS / slowest, system.spec.horizon)
     run = course.follow(system, course.affordable(system, duration))
-    return min(stable, key=lambda state: course.distance(system, run, totals(system, state)))
+    return min(stable, key=lambda state: course.distance(system, run, state))

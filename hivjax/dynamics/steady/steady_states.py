@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.steady.absence import absence
 from hivjax.dynamics.steady.balance import LONGEST_STEP, Balance, Point
 from hivjax.dynamics.steady.endemic import has_forced_states, search_endemic, seeded
 from hivjax.dynamics.steady.relaxation import VANISHED, Found, Status, relax
-from hivjax.model.structure.reduced import split
+from hivjax.dynamics.steady.start import cured, largest_trace, trace_of_infection
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.linear import attainable, constant
 
 _POLISHING_STEPS = 6
 STATIONARY = 1e-11  # a population's growth rate below this share of its turnover is rounding
-_TRACE_POWER = 1 / 3  # of the smallest float: the square of a trace of infection is still a number
-_SMALL_EFFECT_POWER = 0.3  # of the trace: the most that it may cause, which allows for its square and cube roots
+_TRACE = 1e-60  # of the largest compartment: less is the trace of infection, and stands for no one
 
 
 def _polish(balance: Balance, point: Point) -> Point:
@@ -54,87 +54,72 @@ def _solved(
         point, status = search(balance)
     elif system.spec.holds_tracers:  # a custom rule cannot see what the model closes over
         point, status = constant(search(balance))
-        point = _polish(balance, point)
+        polished = _polish(balance, point)
+        point = polished._replace(x=jnp.where(jnp.abs(point.x) > _least(system, point.x), polished.x, point.x))
     else:
         point, status = searched(dict(system.values), jnp.asarray(system.origin, float))
     return Found(balance.whole(point.x), point.growth, status)
 
 
-def cured(system: Collocation) -> Array:
-    """The initial state with the infected moved back to the compartments that infection draws on."""
-    xp = system.xp
-    reduced = system.reduced
-    spec = system.spec
-    routes = [spec.routes[name] for name in system.structure.infections]
-    sources = list(dict.fromkeys(r.source for r in routes if r.source is not None and r.source not in spec.infected))
-    totals = split(reduced.totals, reduced.summed(system.initial))
-    blocks = split(reduced.rows, xp.where(system.infected, 0, system.initial))
-    infected = [name for name in spec.infected if name not in system.structure.counters]
-    # Groups keep their own people if every compartment starts with the axes of the groups, as I[risk, stage] does.
-    shapes = [reduced.totals.shapes[name] for name in (*sources, *infected)]
-    groups = min(shapes, key=len)
-    groups = groups if all(shape[: len(groups)] == groups for shape in shapes) else ()
-
-    def by_group(names: list[str]) -> Array:
-        return sum((totals[name].reshape(*groups, -1).sum(-1) for name in names), xp.zeros(groups))
-
-    returning = by_group(infected)
-    pool = by_group(sources)
-    for name in sources:
-        spare = (1,) * (blocks[name].ndim - len(groups))
-        blocks[name] = blocks[name] * (1 + returning / xp.where(pool > 0, pool, 1)).reshape(groups + spare)
-    if sources and reduced.totals.shapes[sources[0]] == groups and sources[0] not in spec.ages:
-        blocks[sources[0]] = blocks[sources[0]] + xp.where(pool > 0, 0, returning)
-    return xp.concatenate([xp.ravel(block) for block in blocks.values()])
+def _without_infection(system: Collocation) -> Balance:
+    return on_face(system, system.counted & ~system.infected)
 
 
-def trace_of_infection(system: Collocation) -> Array:
-    """How many to leave in each infected row when there is to be no infection.
-
-    A vanishing number gives terms such as sqrt(I / N) and I / (I + A) their limits. It is zero where that is no
-    small change, as in an empty group, which it would make wholly infected.
-    """
-    xp = system.xp
-    start = constant(cured(system))
-    people = xp.abs(start).sum()
-    people = xp.where(people > 0, people, 1)
-    smallness = float(np.finfo(start.dtype).tiny) ** _TRACE_POWER
-    x = xp.tile(xp.where(system.infected, smallness * people, start), (system.nodes, 1))
-    rows = np.flatnonzero(system.infected)
-    caused = constant(system.rates_of_change(x, rows, xp.zeros(())))
-    return xp.where(xp.all(xp.abs(caused) <= smallness**_SMALL_EFFECT_POWER * people), smallness * people, 0)
-
-
-def disease_free(system: Collocation, kind: type[Balance] = Balance) -> Found:
-    free = system.counted & ~system.infected
-
-    def pose(system: Collocation) -> Balance:
-        return kind(system, cured(system), free, trace_of_infection(system) * system.infected)
-
-    if free.any():
+def disease_free(system: Collocation, pose: Callable[[Collocation], Balance] = _without_infection) -> Found:
+    if (system.counted & ~system.infected).any():
         return _solved(system, pose, lambda balance: relax(balance, balance.start))
-    x = system.xp.tile(trace_of_infection(system) * system.infected, (system.nodes, 1))
+    x = system.xp.tile(trace_of_infection(system), (system.nodes, 1))
     return Found(x, system.xp.zeros(()), np.asarray(Status.SETTLED))
+
+
+def without_residue(system: Collocation, healthy: Found) -> Found:
+    """A disease-free state with exactly no one in the compartments that empty."""
+    if not (system.counted & ~system.infected).any():
+        return healthy
+    balance = _without_infection(system)
+    absent = absence(balance, constant(Point(healthy.x[:, balance.rows], healthy.growth))).absent
+    return healthy._replace(x=balance.whole(system.xp.where(absent, 0, healthy.x[:, balance.rows])))
 
 
 def endemic_balance(system: Collocation) -> Balance:
     return Balance(system, system.initial, system.counted)
 
 
-def endemic(system: Collocation) -> Found:
-    return _solved(system, endemic_balance, search_endemic)
+def on_face(system: Collocation, face: np.ndarray) -> Balance:
+    """The equations with all other rows empty. The people in those are back where they came from."""
+    return endemic_balance(system) if face[system.counted].all() else Balance(system, system.remembered(cured), face)
+
+
+def face_of(system: Collocation, state: Found) -> np.ndarray:
+    """The rows that hold people."""
+    reduced = system.reduced
+    sizes = np.abs(reduced.summed(state.x)).max(0)
+    return np.asarray(reduced.rows_of(sizes > _least(system, state.x)) | system.spec.signed) & system.counted
+
+
+def _least(system: Collocation, x: Array) -> Array:
+    return system.xp.maximum(_TRACE * system.xp.abs(x).max(), largest_trace(system))
+
+
+def endemic(system: Collocation, pose: Callable[[Collocation], Balance] = endemic_balance) -> Found:
+    return _solved(system, pose, search_endemic)
 
 
 def at_level(system: Collocation, state: Found, level: int) -> tuple[Collocation, Found]:
     """The same equilibrium at another resolution, in NumPy."""
-    finer = Collocation(replace(system.resolution, level=level), system.values, system.origin)
+    finer = Collocation.of(replace(system.resolution, level=level), system.values, system.origin)
     if not is_endemic(system, state):
-        return finer, disease_free(finer)
-    balance = endemic_balance(finer)
+        return finer, finer.remembered(disease_free)
+    balance = on_face(finer, finer.reduced.rows_of(system.reduced.holding(face_of(system, state))) > 0)
     force = (state.x[0] * system.infected).sum()
     if not has_forced_states(system):
         return finer, endemic(finer)
-    point, status = relax(balance, relax(balance, seeded(balance), force)[0], follows=False)
+    # Compartments without age start as they are at the other resolution, and the others as the model starts them.
+    start = seeded(balance)
+    plain = ~finer.reduced.mask(system.spec.ages)
+    known = finer.reduced.rows_of(system.reduced.summed(state.x))
+    start = Point(np.where(plain[balance.rows], known[:, balance.rows], start.x), state.growth)
+    point, status = relax(balance, relax(balance, start, force)[0], follows=False)
     return finer, Found(balance.whole(point.x), point.growth, status)
 
 
@@ -147,7 +132,16 @@ def growth_of(system: Collocation, state: Found) -> Array:
     return system.xp.where(system.xp.abs(state.growth) > attainable(STATIONARY) * turnover, state.growth, 0)
 
 
-def _with_counters(system: Collocation, state: Found) -> Array:
+def prevalence_of(system: Collocation, state: Found) -> Array:
+    x = without_trace(system, system.mean_state(state.x))
+    return (x * system.infected).sum() / (x * system.counted).sum()
+
+
+def without_trace(system: Collocation, x: Array) -> Array:
+    return system.xp.where(system.xp.abs(x) < _least(system, x), 0, x)
+
+
+def with_counters(system: Collocation, state: Found) -> Array:
     """The rows, with a counter infinite if it keeps rising, and otherwise at its initial value."""
     xp = system.xp
     x = state.x
@@ -166,13 +160,13 @@ def totals_of(system: Collocation, state: Found, over_time: bool = True) -> Arra
     reduced = system.reduced
     is_orbit = system.resolution.periodic and over_time
     x = system.sampled(state.x) if is_orbit else system.mean_state(state.x)
-    x = xp.where(xp.abs(x) < 1e-60 * xp.abs(x).max(), 0, x)  # without the trace of infection
+    x = without_trace(system, x)
     if system.counted.all():
         return reduced.summed(x)
-    counters = _with_counters(system, state)[0, np.flatnonzero(reduced.entry)]
+    counters = with_counters(system, state)[0, np.flatnonzero(reduced.entry)]
     return xp.where(reduced.holding(system.counted), reduced.summed(x), counters)
 
 
-def is_endemic(system: Collocation, state: Found) -> bool:
-    people = np.abs(system.mean(state.x))
-    return not system.spec.infected or bool(people @ system.infected > VANISHED * people.sum())
+def is_endemic(system: Collocation, state: Found) -> Array:
+    people = system.xp.abs(without_trace(system, system.mean(state.x)))
+    return (people @ system.infected > VANISHED * people.sum()) | (not system.spec.infected)

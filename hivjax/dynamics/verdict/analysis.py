@@ -7,18 +7,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hivjax.dynamics import states
+from hivjax.dynamics import named, states
 from hivjax.dynamics.effective import effective_r
 from hivjax.dynamics.outcomes import Outcome, explanation, report, require_infection
 from hivjax.dynamics.published import published, warn_of_assumptions
 from hivjax.dynamics.refinement import Discretised
-from hivjax.dynamics.stability import spectra
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
-from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.states import Equilibrium
-from hivjax.dynamics.thresholds import EXACT, strain_numbers, usual_names
+from hivjax.dynamics.steady.steady_states import prevalence_of
 from hivjax.dynamics.verdict.evidence import Evidence
 from hivjax.dynamics.verdict.judgement import NO_THRESHOLD, Judgement, judge
+from hivjax.dynamics.verdict.small_infection import check_threshold
 from hivjax.errors import HivjaxError, InputError, warn
 from hivjax.model.batch import Batch
 from hivjax.model.model import Model, Params, resolve
@@ -64,8 +63,8 @@ def _thresholds(problem: Discretised, batch: Batch) -> tuple[dict[str, float], d
     """Those that exist, and the outcomes of the others."""
     numbers = {}
     missing = {}
-    for name in usual_names(problem.resolution.structure):
-        (value,), (code,) = problem.calculate(EXACT[name], batch)
+    for name in named.usual_names(problem.resolution.structure):
+        (value,), (code,) = problem.calculate(named.EXACT[name], batch)
         if code == Outcome.FOUND:
             numbers[name] = float(value)
         else:
@@ -74,17 +73,14 @@ def _thresholds(problem: Discretised, batch: Batch) -> tuple[dict[str, float], d
         numbers.pop("R0_prevalence", None)
     if "R0" not in numbers:
         return numbers, missing
-    names, table, _ = strain_numbers(problem, batch)
-    for invader, row in zip(names, table):
-        labels = [f"R0 of {invader}", *(f"invasion of {invader} at {resident}" for resident in names)]
-        numbers |= {label: float(value) for label, value in zip(labels, row) if np.isfinite(value)}
-    return numbers, missing
+    return numbers | named.strain_numbers(problem, batch)[0], missing
 
 
 def analyze(model: Model, params: Params | None = None, *, at: float | None = None) -> Analysis:
     """What becomes of the infection, with the thresholds, the endemic state and its stability.
 
-    The verdict is checked against a simulation from the model's own start. If they disagree it is "undecided".
+    The verdict is checked against a simulation from the model's own start. If they disagree it is "undecided", with
+    a warning. R0's side of 1 is checked against a simulation of a very small infection.
 
     Args:
         model: a model that marks its `infected` compartments and its flows of `new_infection`.
@@ -119,6 +115,10 @@ def analyze(model: Model, params: Params | None = None, *, at: float | None = No
         if evidence.search_outcome != Outcome.FOUND:
             warn(f"The endemic state is left out: {explanation(evidence.search_outcome, spec, batch)}")
         found = judge(evidence, "" if at is None else f" with the coefficients frozen at {at:g}", why_no_r0)
+        if found.confirmed is False:
+            warn(f"A simulation of {spec.name!r} contradicts its thresholds and states, so there is no verdict.")
+        elif "R0" in numbers and not check_threshold(problem, batch):
+            found = found._replace(confirmed=False)
         return _assembled(evidence, found, batch)
 
 
@@ -127,9 +127,7 @@ def _assembled(evidence: Evidence, found: Judgement, batch: Batch) -> Analysis:
     spec = evidence.system.spec
     index = found.state
     numbers = dict(evidence.numbers)
-    listed = [states.described(system, *pair) for pair in zip(evidence.states, evidence.spectra)]
-    if not evidence.periodic and (invasion := Invasion(system)).base_outcome() == Outcome.FOUND:
-        listed.append(states.described(system, invasion.base, spectra.spectrum(system, invasion.base)))
+    listed = [] if evidence.periodic else states.listed(system, evidence.states, evidence.spectra)
     means = None
     roots = None
     multipliers = None
@@ -141,7 +139,7 @@ def _assembled(evidence: Evidence, found: Judgement, batch: Batch) -> Analysis:
             multipliers = listed[index].multipliers
         means = named_totals(spec, states.totals_of(system, evidence.states[index], over_time=False))
         if system.structure.scale_free:
-            numbers["endemic_prevalence"] = float(states.prevalence_of(system, evidence.states[index]))
+            numbers["endemic_prevalence"] = float(prevalence_of(system, evidence.states[index]))
             numbers["endemic_population_growth"] = evidence.growths[index]
     return Analysis(
         verdict=found.verdict,

@@ -7,15 +7,15 @@ import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.outcomes import Outcome
+from hivjax.dynamics.stability import spectra
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.steady import course, steady_states
 from hivjax.dynamics.steady.balance import Balance
 from hivjax.dynamics.steady.course import Course
 from hivjax.dynamics.steady.relaxation import Found, relax
-from hivjax.dynamics.steady.search import totals
 
 _NEAR = 0.05  # a run has reached a state when it is within this relative distance
-_ON_IT = 1e-6  # the same for a map's unstable state, about which a small cycle may lie
+_ON_IT = 1e-6  # the same for a state that repels, about which a small cycle may lie
 _LONGER = 8  # a run that shows nothing clear is repeated for this many times as long
 
 _FADED = 1e-3  # an infection has faded when it is below this share of its peak,
@@ -91,8 +91,11 @@ def _collapses(system: Collocation, run: Course) -> bool:
     share = run.population / np.maximum.accumulate(run.population)
     if system.structure.scale_free or not share[-1] < _COLLAPSED:
         return False
-    healthy = system.mean(steady_states.disease_free(system).x) @ system.counted
+    healthy = system.mean(system.remembered(steady_states.disease_free).x) @ system.counted
     if not healthy > _FADED * run.population[0]:  # it would have gone anyway, or the model holds only the infected
+        return False
+    uninfected = run.totals @ system.reduced.holding(system.counted & ~system.infected)
+    if np.ptp(uninfected[-len(uninfected) // 4 :]) < _STEADY * uninfected[-1]:  # it burns out, however few it leaves
         return False
     among_few = run.prevalence[np.argmax(share < _FEW)]
     among_fewer = run.prevalence[np.argmax(share < _FEWER)]
@@ -103,10 +106,34 @@ def _reached(system: Collocation, run: Course, candidates: list[Candidate]) -> i
     """The index of the state at which the run ends, if it ends at one."""
     if not candidates:
         return None
-    distances = [course.distance(system, run, totals(system, candidate.state)) for candidate in candidates]
+    distances = [course.distance(system, run, candidate.state) for candidate in candidates]
+    nearest_first = sorted(range(len(candidates)), key=lambda index: (not candidates[index].stable, distances[index]))
+    for index in (index for index in nearest_first if distances[index] < _NEAR):
+        state, stable = candidates[index]
+        if not _lacking(system, run, state).any() and (stable is not False or _attracts(system, run, state)):
+            return index
     nearest = int(np.argmin(distances))
-    may_cycle = system.resolution.step and candidates[nearest].stable is False
-    return nearest if distances[nearest] < (_ON_IT if may_cycle else _NEAR) else None
+    return nearest if distances[nearest] < _ON_IT else None
+
+
+def _present(system: Collocation, run: Course) -> np.ndarray:
+    """The rows that the run ever has anyone in."""
+    return system.counted & system.reduced.rows_of(np.any(run.totals, axis=0))
+
+
+def _lacking(system: Collocation, run: Course, state: Found) -> np.ndarray:
+    """The rows of a state that the run never has anyone in."""
+    return steady_states.face_of(system, state) & ~_present(system, run)
+
+
+def _attracts(system: Collocation, run: Course, state: Found) -> bool:
+    """Whether an unstable state is stable for this run, which lacks what would invade it."""
+    face = _present(system, run)
+    if face[system.counted].all():
+        return False
+    if system.resolution.periodic:
+        return bool(spectra.is_stable_orbit(spectra.multipliers(system, state, 1, face)))
+    return bool(spectra.spectrum(system, state, face=face).stable)
 
 
 def _classify(system: Collocation, run: Course, candidates: list[Candidate]) -> Seen:
@@ -133,6 +160,11 @@ def observe(
     return seen
 
 
+def has_outbreak(run: Course) -> bool:
+    """Whether the number infected ever rises."""
+    return bool(np.any(run.infected[1:] > run.infected[:-1] + _NEGLIGIBLE * _FADED * run.infected.max()))
+
+
 def can_return(system: Collocation, run: Course) -> tuple[bool, bool]:
     """Whether a small infection grows once the run's survivors have settled: any, and one of the kind that it had."""
     sums = system.reduced.sum_matrix
@@ -140,13 +172,12 @@ def can_return(system: Collocation, run: Course) -> tuple[bool, bool]:
     profile = np.where(at_start > 0, system.initial / at_start, system.reduced.entry)
     survivors = np.maximum(run.totals[-1], 0) @ sums * profile * ~system.infected
     free = system.counted & ~system.infected
-    trace = steady_states.trace_of_infection(system) * system.infected
     if free.any():
-        balance = Balance(system, survivors, free, trace)
+        balance = Balance(system, survivors, free)
         point, status = relax(balance, balance.start)
         base = Found(balance.whole(point.x), point.growth, status)
     else:
-        base = steady_states.disease_free(system)
+        base = system.remembered(steady_states.disease_free)
 
     def grows(rows: np.ndarray) -> bool:
         if not rows.any():

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.dynamics import states
 from hivjax.dynamics.steady.course import E_FOLDS
+from hivjax.dynamics.steady.steady_states import prevalence_of
 from hivjax.dynamics.verdict import fate
 from hivjax.dynamics.verdict.evidence import Evidence
 from hivjax.dynamics.verdict.fate import Fate, Seen
@@ -64,7 +64,7 @@ def _lasting(evidence: Evidence, index: int | None, check: str, confirmed: bool 
         return Judgement(PERSISTS, f"{reason}{several} {check}", confirmed, index)
     growth = evidence.growths[index]
     healthy = evidence.numbers.get("population_growth", np.nan)
-    prevalence = states.prevalence_of(evidence.system, evidence.states[index])
+    prevalence = prevalence_of(evidence.system, evidence.states[index])
     reason += f" The prevalence there is {prevalence:.5g}, and the population's growth rate {growth:.4g}. {check}"
     return Judgement(DRIVES_DOWN if growth < 0 <= healthy else PERSISTS, reason, confirmed, index)
 
@@ -78,12 +78,19 @@ def _from_the_start(seen: Seen, fates: dict[Fate, str] = _FATES) -> str:
     return f"A simulation from the model's start {_what_happened(seen, fates)}."
 
 
+def _why_unstable(evidence: Evidence, seen: Seen) -> str:
+    """What to add if a run settles at a state that is not stable."""
+    if seen.state is None or evidence.stable[seen.state] is not False:
+        return ""
+    return " It does so only because that start has none of what would lead away from it."
+
+
 def _above_threshold(evidence: Evidence, seen: Seen) -> Judgement:
     best = evidence.best
     check = _from_the_start(seen)
     exists = f"and {_endemic(evidence, best)}."
     if seen.fate is Fate.SETTLES:
-        return _lasting(evidence, seen.state, check)
+        return _lasting(evidence, seen.state, check + _why_unstable(evidence, seen))
     if seen.fate is Fate.STAYS and evidence.stuck and best is None:
         return _disagreement(evidence, check)
     if seen.fate is Fate.STAYS:
@@ -95,7 +102,9 @@ def _above_threshold(evidence: Evidence, seen: Seen) -> Judgement:
     if seen.fate is Fate.FADES:
         any_returns, own_returns = fate.can_return(evidence.system, seen.run)
         if not any_returns and True not in evidence.stable:
-            return Judgement(DIES_OUT, f"so there is an outbreak, which then burns out. {check}", True, best)
+            outbreak = "so there is an outbreak, which then burns out."
+            too_few = "but too few are susceptible at the model's start for an outbreak."
+            return Judgement(DIES_OUT, f"{outbreak if fate.has_outbreak(seen.run) else too_few} {check}", True, best)
         if not own_returns:
             lacking = " That start lacks the strain or group in which the infection spreads." * any_returns
             return Judgement(DEPENDS, f"{exists} {check}{lacking}", True, best)
@@ -123,6 +132,7 @@ def _below_threshold(evidence: Evidence, seen: Seen) -> Judgement:
         could_tell = True if abs(rate) * (seen.run.t[-1] - seen.run.t[0]) > E_FOLDS / 2 else None
     lasts = could_tell and seen.fate is not Fate.FADES
     if True in evidence.stable or (lasts and best is not None):
+        check += _why_unstable(evidence, seen)
         reason = f"so a small infection decays, but {_endemic(evidence, best)}, and a large one lasts. {check}"
         return Judgement(DEPENDS, reason, could_tell, best)
     if lasts:
@@ -142,7 +152,7 @@ def judge(evidence: Evidence, frozen: str, why_no_r0: str) -> Judgement:
         seen = evidence.observe()
         opening = f"There is no R0{frozen}: {why_no_r0} The other parts were sought,"
         if seen.fate is Fate.SETTLES:
-            found = _lasting(evidence, seen.state, _from_the_start(seen))
+            found = _lasting(evidence, seen.state, _from_the_start(seen) + _why_unstable(evidence, seen))
         else:
             reason = f"and {_endemic(evidence, evidence.best)}. {_from_the_start(seen)}"
             found = Judgement(NO_THRESHOLD, reason, None, evidence.best)

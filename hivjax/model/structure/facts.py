@@ -10,11 +10,12 @@ from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.structure.age_breaks import age_breaks
 from hivjax.model.structure.conserved import Conserved, conserved_among
+from hivjax.model.structure.powers import has_powers
 from hivjax.model.structure.probing import Prober, sampled_members, stand_in
 from hivjax.model.structure.reduced import AgeBreak, Reduced
-from hivjax.model.structure.roles import counters_of, flow_roles
+from hivjax.model.structure.roles import counters_of, flow_roles, has_unfed_rows
 from hivjax.model.structure.scaling import is_unchecked, keeps_its_size, signal_degrees
-from hivjax.numerics.linear import attainable
+from hivjax.numerics.arrays import SameNumbers
 
 MOST_DENSE_STATES = 5000  # an analysis then takes minutes and gigabytes
 _SPARSE_ANALYSES = (
@@ -36,21 +37,8 @@ class Structure:
     age_breaks: tuple[AgeBreak, ...] = ()
     unchecked: bool = False  # whether only the infection keeps the population from growing or shrinking for ever
     linear: bool = False  # whether only the infected are modelled, and in proportion: no endemic state is then isolated
-
-
-class _Members:
-    """Sampled values as the key of a cache."""
-
-    def __init__(self, values: list[dict[str, np.ndarray]]) -> None:
-        self.values = values
-        numbers = tuple((name, value.tobytes()) for member in values for name, value in member.items())
-        self.key = (numbers, attainable(0))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Members) and self.key == other.key
+    has_powers: bool = False  # whether a flow takes a power or a logarithm of the state
+    has_unfed_rows: bool = False  # whether something can stay absent beside the infection, as an immune response can
 
 
 def require_few_states(spec: Spec, reason: str = _SPARSE_ANALYSES) -> None:
@@ -67,11 +55,11 @@ def structure_of(spec: Spec, batch: Batch, with_conserved: bool = True) -> Struc
     if with_conserved:
         require_few_states(spec)
     with np.errstate(all="ignore"):
-        return _structure(spec, _Members(sampled_members(spec, batch)), with_conserved)
+        return _structure(spec, SameNumbers(sampled_members(spec, batch)), with_conserved)
 
 
 @lru_cache(maxsize=256)
-def _structure(spec: Spec, members: _Members, with_conserved: bool) -> Structure:
+def _structure(spec: Spec, members: SameNumbers, with_conserved: bool) -> Structure:
     prober = Prober(spec, members.values)
     random = np.random.default_rng(0)
     # Which flow copies which does not depend on a rate happening to be zero.
@@ -101,4 +89,6 @@ def _structure(spec: Spec, members: _Members, with_conserved: bool) -> Structure
         age_breaks=age_breaks(spec, nonzero),
         unchecked=not scale_free and is_unchecked(prober, healthy),
         linear=set(spec.infected) == set(spec.initial) and signal_degrees(prober) is not None,
+        has_powers=has_powers(spec),
+        has_unfed_rows=with_conserved and has_unfed_rows(prober, infections, counted),
     )

@@ -5,6 +5,7 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from hivjax.errors import NoThresholdError
 from hivjax.model.batch import Batch
@@ -75,30 +76,42 @@ def pulses_per_period(spec: Spec, nominal: Batch) -> tuple[int, ...]:
     return tuple(int(np.clip(np.round(longest / nominal.evaluate(every)[0]), 1, 200)) for every in _intervals(spec))
 
 
+def sampled_rates(spec: Spec, values: Values, t: Array) -> Array:
+    """All flows and delayed signals at one time, for a fixed state."""
+    _, state, _, past = spec.probe()
+    now = spec.values_at(t, values)
+    plain = {name: state[name] for name in spec.shapes}
+    seen = [flow.rate for flow in spec.rates(t, state, now, past).values()]
+    seen += [spec.signal(delay, t, plain, now) for delay in spec.delays.values()]
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, seen)])
+
+
+def rates_agree(spec: Spec, values: Values, cycles: Float[Array, "tries phases"]) -> Array:
+    """Whether the flows and pulses at each of these times, in periods since the start, are those of the first row."""
+    state = spec.probe()[1]
+
+    def everything(t: Array) -> Array:
+        now = spec.values_at(t, values)
+        jumps = [v for pulse in spec.pulses.values() for v in spec.jump(pulse, t, state, now).values()]
+        return jnp.concatenate([sampled_rates(spec, values, t), *map(jnp.ravel, jumps)])
+
+    sampled = jax.vmap(everything)(spec.start + period(spec, values) * cycles.ravel()).reshape(*cycles.shape, -1)
+    allowed = _DRIFT_PER_CYCLE * jnp.ceil(jnp.abs(cycles))[..., None] * jnp.abs(sampled).max(axis=(0, 1))
+    return ~jnp.any(jnp.abs(sampled - sampled[:1]) > allowed)
+
+
 def repeats(static: tuple[Spec, tuple[int, ...]], values: Values) -> Array:
     """Whether this member's flows and pulses do repeat after the period, given how often each pulse is in one."""
     spec, pulse_counts = static
     values = jax.lax.stop_gradient(values)
     length = period(spec, values)
     p = constants(values)
-    _, state, _, past = spec.probe()
     checks = [length > 0]
     checks += [
         jnp.abs(evaluate(every, p) * n - length) <= 1e-9 * length for every, n in zip(_intervals(spec), pulse_counts)
     ]
-
-    def everything(t: Array) -> Array:
-        now = spec.values_at(t, values)
-        plain = {name: state[name] for name in spec.shapes}
-        seen = [flow.rate for flow in spec.rates(t, state, now, past).values()]
-        seen += [spec.signal(delay, t, plain, now) for delay in spec.delays.values()]
-        seen += [v for pulse in spec.pulses.values() for v in spec.jump(pulse, t, state, now).values()]
-        return jnp.concatenate([jnp.ravel(value) for value in seen])
-
     # A declared switch may come once a period or only once, so the times beside it are tried in other cycles too.
     beside = [jnp.abs((evaluate(at, p) - spec.start) / length + _BESIDE_A_SWITCH) for at in spec.switches]
     own = jnp.concatenate([_PHASES, *beside])
     cycles = jnp.concatenate([own[None] % 1, own[None], own[None] + _CYCLES_AHEAD[:, None]])
-    sampled = jax.vmap(everything)(spec.start + length * cycles.ravel()).reshape(*cycles.shape, -1)
-    allowed = _DRIFT_PER_CYCLE * jnp.ceil(cycles)[..., None] * jnp.abs(sampled).max(axis=(0, 1))
-    return jnp.all(jnp.stack([*checks, ~jnp.any(jnp.abs(sampled - sampled[:1]) > allowed)]))
+    return jnp.all(jnp.stack([*checks, rates_agree(spec, values, cycles)]))

@@ -8,7 +8,7 @@ rate jumps in age, each side has its own polynomial.
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from hivjax.numerics.vectorising.vectorised import over_last_axis
 
 Vector = Float[Array, " rows"]
 Result = TypeVar("Result")
+Numbers = TypeVar("Numbers", bound=Array)
 
 _FEW_FLOWS = 48  # up to this many compile about as quickly one by one
 _CROWDING = 1 / 20  # half of the nodes of the oldest piece fall in about this first part of it
@@ -90,6 +91,10 @@ class Reduced:
 
     def holding(self, rows: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " totals"]:
         return np.asarray(self.summed(rows)) > 0
+
+    def rows_of(self, totals: Numbers) -> Numbers:
+        """Each total's value at all of its rows."""
+        return cast(Numbers, totals[..., self.sum_matrix.argmax(0)]) if self.spec.ages else totals
 
     def compactly(self, function: Callable[..., Result], values: Values, *arrays: Array) -> Result:
         """`function(values, *arrays)`. A model with many flows has those of one form evaluated as one array."""

@@ -16,6 +16,8 @@ from hivjax.model.values import Names, call_with
 from hivjax.numerics.arrays import Array, Values, inputs_used
 from hivjax.numerics.linear import attainable
 
+_MOST_FILLINGS = 32  # a longer chain of compartments is taken to have an unfed one, which only costs a search
+
 
 @lru_cache(maxsize=256)
 def counters_of(spec: Spec) -> tuple[str, ...]:
@@ -35,6 +37,22 @@ def counters_of(spec: Spec) -> tuple[str, ...]:
     kept = left | set(spec.infected if spec.delays or len(spec.infected) == 1 else ())
     counters = tuple(name for name in spec.shapes if not read[name] and name not in kept)
     return counters if len(counters) < len(spec.initial) and not set(spec.infected or [""]) <= set(counters) else ()
+
+
+def has_unfed_rows(prober: Prober, infections: Sequence[str], counted: np.ndarray) -> bool:
+    """Whether any of the rows `counted` stays empty where there are only the infected and those at risk."""
+    reduced = prober.reduced
+    present = prober.infected | reduced.mask(prober.spec.routes[name].source for name in infections)
+    for _ in range(_MOST_FILLINGS):
+        if present[counted].all():
+            return False
+        probes = [prober.at(prober.state(present), member) for member in range(len(prober.callers))]
+        is_fed = np.all([probe.turnover + np.abs(probe.jumps).sum(0) > 0 for probe in probes], axis=0)
+        filled = present | reduced.rows_of(is_fed)
+        if (filled == present).all():
+            break
+        present = filled
+    return True
 
 
 @lru_cache(maxsize=1024)

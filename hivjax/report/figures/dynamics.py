@@ -11,7 +11,7 @@ from hivjax.report.figures.canvas import COLOURS, labelled_axes
 if TYPE_CHECKING:
     import pandas as pd
 
-    from hivjax.dynamics.bifurcations import R0Map
+    from hivjax.dynamics.critical import R0Map
 
 _POINTS = {
     "fold": ("o", "fold"),
@@ -26,7 +26,7 @@ _POINTS = {
 
 
 def r0_map(result: "R0Map", ax: Axes | None = None) -> Axes:
-    """R0 over two parameters, with the curve R0 = 1.
+    """R0 over two parameters, with the curve R0 = 1, or the same for another threshold.
 
     Args:
         result: from `hj.r0_map`.
@@ -35,9 +35,9 @@ def r0_map(result: "R0Map", ax: Axes | None = None) -> Axes:
     >>> ax = hj.plot.r0_map(hj.r0_map(hj.load_model("sica"), {"beta": [0.001, 0.002, 0.003], "phi": [0.5, 1]}))
     """
     ax = labelled_axes(ax, *result.names)
-    ax.figure.colorbar(ax.contourf(result.x, result.y, result.r0.T, 12, cmap="cividis"), ax=ax, label="R0")
+    ax.figure.colorbar(ax.contourf(result.x, result.y, result.r0.T, 12, cmap="cividis"), ax=ax, label=result.of)
     for i, curve in enumerate(result.curves):
-        ax.plot(*curve.T, color=COLOURS[1], lw=2, label=None if i else "R0 = 1")
+        ax.plot(*curve.T, color=COLOURS[1], lw=2, label=None if i else f"{result.of} = {result.target:g}")
     if result.curves:
         ax.legend(fontsize="small")
     return ax

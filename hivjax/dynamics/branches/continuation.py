@@ -5,7 +5,7 @@ Lengths along the branch are relative to each compartment's size and to the para
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.stability.spectra import Spectrum, spectrum
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.balance import LONGEST_STEP, Balance, Point
-from hivjax.dynamics.steady.endemic import seeded
-from hivjax.dynamics.steady.relaxation import Found, Status, relax
+from hivjax.dynamics.steady.faces import Face
+from hivjax.dynamics.steady.relaxation import Found, Status
 from hivjax.numerics.linear import solve
 
 # Steps along the branch, in scaled lengths.
@@ -35,25 +35,19 @@ _INERTIA = LONGEST_STEP**-1.5  # of the fastest rate: keeps the matrix regular w
 _SAME_VALUE = 1e-12  # of the parameter's scale
 _RELATIVE_WIDTH = 4  # over several decades, the parameter's scale is this many times its value
 _NEGATIVE = 1e-6  # the share of its scale by which a compartment may be below zero
-_PROBING_FORCES = (1e-7, 1e-6)  # shares of the population: small enough to be linear, and far above rounding
-_REAL_GAIN = 1e-11  # a smaller difference between the infections that they bring is rounding
+_ROUNDING = 1e-12  # of a compartment's scale
+_EMPTIED = 1e-6  # of a compartment's size one step before: the branch has reached a face
 _STRAIGHT = 0.95  # the least cosine between successive tangents; a sharper turn may be a jump to another branch
 _EXTINCT = 1e-7  # the share of the branch's largest number infected at which it has met the disease-free one
-_ESTABLISHED = 1e-4  # the share of that number from which its roots are trusted
 _UNBOUNDED = 1e9  # times the size that the branch was first seen at
 _DIFFERENCE = 1e-7  # the relative change of the parameter for its finite difference
 _BISECTIONS = 32
-_COMPLEX = 1e3  # a root that crosses the axis is one of a pair if its imaginary part is this many times its real part
-
-FOLD = "fold"
-HOPF = "Hopf"
-BRANCH_POINT = "branch point"
-PERIOD_DOUBLING = "period doubling"
-NEIMARK_SACKER = "Neimark-Sacker"  # a map's Hopf point
-OSCILLATING = (HOPF, NEIMARK_SACKER)
+_SAME_NODE = 1e-4  # in scaled lengths
+_ROOTS = 4  # that are resolved at each node
 
 
-class Node(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Node:
     """An equilibrium on a branch. `z` is its rows, its population's growth rate if it has one, and the parameter."""
 
     z: np.ndarray
@@ -72,16 +66,24 @@ class Node(NamedTuple):
     def state(self) -> Found:
         return Found(self.balance.whole(self.point.x), self.point.growth, np.asarray(Status.SETTLED))
 
+    @cached_property
     def spectrum(self) -> Spectrum:
-        return spectrum(self.balance.system, self.state, 4)
+        return spectrum(self.balance.system, self.state, _ROOTS)
+
+    def reversed(self) -> "Node":
+        return Node(self.z, -self.tangent, self.balance)
 
 
 @dataclass
-class Branch:
-    nodes: list[Node] = field(default_factory=list)  # in order, with the special points among them
-    stable: list[bool] = field(default_factory=list)
-    special: list[tuple[str, Node]] = field(default_factory=list)
+class Path:
+    nodes: list[Node] = field(default_factory=list)  # in order
+    ends: list[Node] = field(default_factory=list)  # at which something has died out
     stalled_at: list[float] = field(default_factory=list)
+
+
+def width(low: float, high: float, value: float) -> float:
+    """The scale of a parameter. Over a range of several decades it follows the value."""
+    return min(high - low, _RELATIVE_WIDTH * value) if low > 0 else high - low
 
 
 def _point(balance: Balance, z: np.ndarray) -> Point:
@@ -90,20 +92,19 @@ def _point(balance: Balance, z: np.ndarray) -> Point:
 
 
 class Continuation:
-    """The branches of the models `system_at(value)`, for values from `low` to `high`."""
+    """The branches on one face of the models `system_at(value)`, for values from `low` to `high`."""
 
-    def __init__(self, system_at: Callable[[float], Collocation], low: float, high: float) -> None:
+    def __init__(self, system_at: Callable[[float], Collocation], low: float, high: float, face: Face) -> None:
         self.system_at = system_at
         self.low = low
         self.high = high
+        self.face = face
 
     def _balance(self, value: float) -> Balance:
-        return steady_states.endemic_balance(self.system_at(value))
+        return steady_states.on_face(self.system_at(value), self.face)
 
     def _width(self, value: float) -> float:
-        """The parameter's scale. Over a range of several decades it follows the value."""
-        width = self.high - self.low
-        return min(width, _RELATIVE_WIDTH * value) if self.low > 0 else width
+        return width(self.low, self.high, value)
 
     def _scales(self, balance: Balance, z: np.ndarray) -> np.ndarray:
         x = _point(balance, z).x
@@ -153,7 +154,7 @@ class Continuation:
         turn = (found.tangent / scales) @ (direction / scales) / np.linalg.norm(found.tangent / scales)
         return found if turn > _STRAIGHT else None
 
-    def _follow(self, first: Node, branch: Branch) -> tuple[list[Node], bool]:
+    def _follow(self, first: Node, path: Path) -> tuple[list[Node], bool]:
         """The nodes after `first`, and whether they come round to it again."""
         nodes = [first]
         length = _FIRST
@@ -165,14 +166,17 @@ class Continuation:
             room = (self.high - last.value) if last.tangent[-1] > 0 else (last.value - self.low)
             infected = float(last.balance.number_infected(last.point.x))
             most = max(most, infected)
-            has_ended = not spec.signed and infected < _EXTINCT * most
-            if room <= _SAME_VALUE * self._width(last.value) or has_ended:
+            if room <= _SAME_VALUE * self._width(last.value):
+                return nodes[1:], False
+            if not spec.signed and infected < _EXTINCT * most:
+                path.ends.append(last)
                 return nodes[1:], False
             if last.balance.size(last.point.x) > _UNBOUNDED * (size + last.balance.population):
                 return nodes[1:], False
             node = self._ahead(last, length)
-            if node is not None and not spec.signed and _is_negative(node):
-                if length < _AT_A_FACE:  # a strain has died out, and the branch leaves the states that have a meaning
+            if node is not None and not spec.signed and self._leaves_the_face(last, node):
+                if length < _AT_A_FACE:
+                    path.ends.append(last)
                     return nodes[1:], False
                 node = None
             if node is None:
@@ -184,8 +188,32 @@ class Continuation:
             if len(nodes) > _LEAST_LOOP and is_beside and (node.tangent / scales) @ (first.tangent / scales) > 0:
                 return [*nodes[1:], first], True
             length = min(_LONGER * length, _LONGEST)
-        branch.stalled_at.append(nodes[-1].value)
+        path.stalled_at.append(nodes[-1].value)
         return nodes[1:], False
+
+    def _leaves_the_face(self, last: Node, node: Node) -> bool:
+        """Whether something has died out. At an end of the range a rate may be zero, and empty a compartment."""
+        before, after = (one.balance.totals(one.point.x) for one in (last, node))
+        if np.any(after < -_NEGATIVE * node.balance.scales(node.point.x)):
+            return True
+        is_held = before > _ROUNDING * last.balance.scales(last.point.x)
+        return self.low < node.value < self.high and bool(np.any(is_held & (after < _EMPTIED * before)))
+
+    def through(self, value: float, state: Found) -> Path:
+        """The whole branch through one equilibrium."""
+        balance = self._balance(value)
+        path = Path()
+        z = np.concatenate([state.x[0, balance.rows], [state.growth] * balance.system.structure.scale_free, [value]])
+        first = self._corrected(z, np.eye(len(z))[-1], self._scales(balance, z))
+        if first is not None:
+            onward, is_closed = self._follow(first, path)
+            back = [] if is_closed else self._follow(first.reversed(), path)[0]
+            path.nodes = [*(node.reversed() for node in back[::-1]), first, *onward]
+        return path
+
+    def middle(self, before: Node, after: Node) -> Node | None:
+        scales = self._scales(before.balance, before.z)
+        return self._corrected((before.z + after.z) / 2, (after.z - before.z) / scales, scales)
 
     def between(self, before: Node, after: Node, is_past: Callable[[Node], bool]) -> Node:
         """The place between two neighbours at which `is_past` turns true."""
@@ -198,76 +226,41 @@ class Continuation:
             before, after = (before, middle) if is_past(middle) else (middle, after)
         return after
 
-    def through(self, value: float, state: Found) -> Branch:
-        """The whole branch through one equilibrium, with its folds, Hopf points and branch points."""
-        balance = self._balance(value)
-        branch = Branch()
-        z = np.concatenate([state.x[0, balance.rows], [state.growth] * balance.system.structure.scale_free, [value]])
-        first = self._corrected(z, np.eye(len(z))[-1], self._scales(balance, z))
-        if first is None:
-            return branch
-        onward, is_closed = self._follow(first, branch)
-        back = [] if is_closed else self._follow(first._replace(tangent=-first.tangent), branch)[0]
-        nodes = [*(node._replace(tangent=-node.tangent) for node in back[::-1]), first, *onward]
-        # Beside the disease-free state the slowest root is lost in rounding, so stability is read further along.
-        infected = np.array([node.balance.number_infected(node.point.x) for node in nodes])
-        clear = np.flatnonzero((infected >= _ESTABLISHED * infected.max()) | balance.system.spec.signed).tolist()
-        spectra = {index: nodes[index].spectrum() for index in clear}
-        for index, node in enumerate(nodes):
-            stable = bool(spectra[min(clear, key=lambda other: abs(other - index))].stable)
-            if index in spectra and index - 1 in spectra:
-                found = self._special(nodes[index - 1], node, spectra[index - 1], spectra[index])
-                if found is not None:
-                    branch.special.append(found)
-                    branch.nodes.append(found[1])
-                    branch.stable.append(stable)
-            branch.nodes.append(node)
-            branch.stable.append(stable)
-        return branch
+    def _is_at(self, node: Node, value: float) -> bool:
+        return abs(node.value - value) <= _SAME_VALUE * self._width(value)
 
-    def _special(self, before: Node, after: Node, earlier: Spectrum, later: Spectrum) -> tuple[str, Node] | None:
-        if before.tangent[-1] * after.tangent[-1] < 0:
-            return FOLD, self.between(before, after, lambda node: node.tangent[-1] * before.tangent[-1] < 0)
-        if earlier.unstable == later.unstable:
-            return None
-        node = self.between(before, after, lambda node: node.spectrum().unstable != earlier.unstable)
-        found = node.spectrum()
-        index = min(earlier.unstable, later.unstable)
-        crossing = found.roots[index]
-        if found.alternates[index]:
-            return PERIOD_DOUBLING, node
-        if abs(crossing.imag) > _COMPLEX * abs(crossing.real) + later.rounding:
-            return NEIMARK_SACKER if found.step else HOPF, node
-        return BRANCH_POINT, node
+    def _inside(self, before: Node, after: Node, value: float) -> list[Node]:
+        """The equilibrium at a value between two neighbours' own, if it lies between them."""
+        if (
+            (before.value - value) * (after.value - value) >= 0
+            or self._is_at(before, value)
+            or self._is_at(after, value)
+        ):
+            return []
+        side = np.sign(after.value - value)
+        guess = before.z + (after.z - before.z) * (value - before.value) / (after.value - before.value)
+        node = self._corrected(guess, side * np.eye(len(guess))[-1], self._scales(before.balance, before.z))
+        # Beside a fold, the plane of a fixed value is nearly tangent to the branch.
+        return [node or self.between(before, after, lambda node: side * (node.value - value) > 0)]
 
-    def at(self, branch: Branch, value: float) -> list[Node]:
+    def at(self, nodes: list[Node], value: float) -> list[Node]:
         """The equilibria on the branch at one value of the parameter."""
-        found = [node for node in branch.nodes if abs(node.value - value) <= _SAME_VALUE * self._width(value)]
-        for before, after in zip(branch.nodes, branch.nodes[1:]):
-            if (before.value - value) * (after.value - value) < 0:
-                guess = before.z + (after.z - before.z) * (value - before.value) / (after.value - before.value)
-                node = self._corrected(guess, np.eye(len(guess))[-1], self._scales(before.balance, before.z))
-                # Beside a fold, the plane of a fixed value is nearly tangent to the branch.
-                side = np.sign(after.value - value)
-                found.append(node or self.between(before, after, lambda n, s=side: s * (n.value - value) > 0))  # type: ignore[misc]
+        inside = [node for pair in zip(nodes, nodes[1:]) for node in self._inside(*pair, value)]
+        return [node for node in nodes if self._is_at(node, value)] + inside
+
+    def with_values(self, nodes: list[Node], values: np.ndarray) -> list[Node]:
+        """The nodes, with those at the rising `values` in their places."""
+        found = nodes[:1]
+        for before, after in zip(nodes, nodes[1:]):
+            passed = values[(before.value - values) * (after.value - values) < 0].tolist()
+            in_order = passed if after.value > before.value else passed[::-1]
+            found += [*(node for value in in_order for node in self._inside(before, after, value)), after]
         return found
 
-
-def _is_negative(node: Node) -> bool:
-    return bool(np.any(node.balance.totals(node.point.x) < -_NEGATIVE * node.balance.scales(node.point.x)))
-
-
-def direction(system: Collocation) -> str:
-    """Whether the branch that leaves the disease-free state, at a system on its threshold, is forward or backward.
-
-    It is backward if a little more infection makes each case more productive.
-    """
-    balance = steady_states.endemic_balance(system)
-    people = balance.size(steady_states.disease_free(system).x[:, balance.rows]) + balance.population
-    gains = []
-    for force in people * np.array(_PROBING_FORCES):
-        point, status = relax(balance, seeded(balance), force)
-        gains.append(balance.number_infected(point.x) / force if status == Status.SETTLED else np.nan)
-    if gains[1] > gains[0] + _REAL_GAIN:
-        return "backward"
-    return "forward" if gains[1] < gains[0] - _REAL_GAIN else "threshold"
+    def is_among(self, node: Node, others: list[Node]) -> bool:
+        """Whether one of the others, which may be on other faces, is at the same place."""
+        rows = node.balance.rows
+        near = [other for other in others if abs(other.value - node.value) <= _SAME_NODE * self._width(node.value)]
+        return any(
+            node.balance.relative(node.point.x, (node.state.x - o.state.x)[:, rows]) < _SAME_NODE**0.5 for o in near
+        )

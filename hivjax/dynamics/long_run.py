@@ -1,0 +1,115 @@
+"""The one endemic state that stands for a member's long run, and any quantity there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.discretise.grid import Resolution
+from hivjax.dynamics.outcomes import Outcome, outcome
+from hivjax.dynamics.stability.certainty import is_surely_stable
+from hivjax.dynamics.stability.invasion import Invasion
+from hivjax.dynamics.stability.spectra import is_stable_orbit, multipliers, spectrum
+from hivjax.dynamics.steady import search, steady_states
+from hivjax.dynamics.steady.relaxation import Found, Status
+from hivjax.dynamics.steady.steady_states import growth_of, with_counters, without_trace
+from hivjax.model.structure.reduced import Reduced, named_totals, split
+from hivjax.numerics.arrays import Array, Values
+from hivjax.numerics.linear import constant
+
+_ONLY_TRACE = 1e-40  # an output this small at a state that lacks something is owed to the trace that stands for it
+
+
+def _is_stable(system: Collocation, state: Found) -> Array:
+    """In NumPy the roots decide. A batch has a quick test, and none for an orbit."""
+    if not system.resolution.eager:
+        return np.array(True) if system.resolution.periodic else is_surely_stable(system, state)
+    if state.status != Status.SETTLED:
+        return np.array(False)
+    if system.resolution.periodic:
+        return np.array(is_stable_orbit(multipliers(system, state, 1)) is not False)
+    return np.array(is_surely_stable(system, state) or spectrum(system, state).stable is not False)
+
+
+def chosen_state(system: Collocation) -> tuple[Found, Array]:
+    """A stable endemic state if one is found, and the outcome. A single run gets the one that its start leads to."""
+    resolution = system.resolution
+    can_list = resolution.eager and not resolution.periodic
+    state = search.preferred(system) if can_list and not resolution.is_member else steady_states.endemic(system)
+    is_stable = _is_stable(system, state)
+    if can_list and resolution.is_member and not is_stable:
+        state = search.preferred(system)
+        is_stable = _is_stable(system, state)
+    return state, outcome(
+        system,
+        (state.status != Status.SEARCHING, Outcome.SEARCH_FAILED),
+        (state.status == Status.SETTLED, Outcome.NO_ENDEMIC_STATE),
+        (is_stable, Outcome.UNSTABLE),
+    )
+
+
+def _dies_out(system: Collocation) -> tuple[Found, Array]:
+    """The disease-free state, and whether a small infection decays there."""
+    invasion = system.remembered(Invasion)
+    number, code = constant(invasion.next_generation(invasion.base.growth))
+    return steady_states.without_residue(system, invasion.base), (code == Outcome.FOUND) & (number <= 1)
+
+
+def _ends_where_it_started(system: Collocation) -> bool:
+    """Whether an infection that dies out leaves no lasting mark, as it does in a closed population with immunity."""
+    structure = system.structure
+    return len(structure.conserved_without_infection.weights) <= len(structure.conserved.weights)
+
+
+@dataclass(frozen=True)
+class AtEquilibrium:
+    """The calculation of a quantity at the endemic state.
+
+    `across` the threshold, where the infection dies out, the disease-free state takes its place.
+    """
+
+    measure: Callable[[Collocation, Found], Array]
+    across: bool = False
+    may_grow: bool = False  # whether the quantity has a meaning in a population that grows or shrinks
+
+    def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
+        system = Collocation.of(resolution, values, frozen_at)
+        xp = system.xp
+        state, code = chosen_state(system)
+        is_gone: Array = np.array(False)
+        if self.across and system.structure.infections and not (resolution.eager and code != Outcome.NO_ENDEMIC_STATE):
+            healthy, decays = _dies_out(system)
+            is_gone = (code == Outcome.NO_ENDEMIC_STATE) & decays
+            state = Found(*(xp.where(is_gone, without, with_it) for without, with_it in zip(healthy, state)))
+        value = self.measure(system, state)
+        if self.across:
+            is_known = _ends_where_it_started(system) | xp.all(value == 0)
+            code = xp.where(is_gone, xp.where(is_known, Outcome.FOUND, Outcome.DEPENDS_ON_THE_COURSE), code)
+        grows = (growth_of(system, state) != 0) & (not self.may_grow)
+        is_found = (code == Outcome.FOUND) | (code == Outcome.UNSTABLE)
+        return value, xp.where(is_found & grows, Outcome.NOT_STATIONARY, code).astype(np.int32)
+
+
+def _observed(static: tuple[Reduced, str], values: Values, t: Array, x: Array, past: Array) -> Array:
+    reduced, name = static
+    return reduced.spec.observe_at(t, reduced.named(x, values), values, split(reduced.signals, past))[name]
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A compartment, a flow or an output at a state, or a part of one such as `I[high]`."""
+
+    name: str
+
+    def __call__(self, system: Collocation, state: Found) -> Array:
+        xp = system.xp
+        whole, position = system.spec.selected(self.name)
+        if whole in system.spec.initial:
+            return named_totals(system.spec, steady_states.totals_of(system, state))[whole][position]
+        x = with_counters(system, state)
+        signals = system.pointwise.signals(system.origin + system.grid.times, x, np.arange(1))[0]
+        past = system.past(signals, state.growth)
+        value = system.call(_observed, (system.reduced, whole), system.origin, x[0], past[0])[position]
+        has_trace = xp.any(without_trace(system, state.x) != state.x)
+        return xp.where(has_trace & (xp.abs(value) < _ONLY_TRACE), 0, value)

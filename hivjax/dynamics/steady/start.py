@@ -1,0 +1,96 @@
+"""The model's start with the infection taken out of it, from which the disease-free state is sought."""
+
+import numpy as np
+from jaxtyping import Float
+
+from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.model.structure.joins import Origins, origins
+from hivjax.numerics.arrays import Array, sums_by_label
+from hivjax.numerics.linear import attainable, constant, solve
+
+_TRACE_POWER = 1 / 3  # of the smallest float: the square of a trace of infection is still a number
+_SMALL_EFFECT_POWER = 0.3  # of the trace: the most that it may cause, which allows for its square and cube roots
+_RIDGE = 1e-13  # of a matrix's size: keeps it regular where two conserved totals differ only in the infected
+_RESTORED = 1e-9  # the relative error to which conserved totals must be met
+
+
+def _growth_of_homes(system: Collocation, found: Origins, totals: Array) -> tuple[Array, Array]:
+    """What the returning people add to each total: a share of itself, or a number if all their homes are empty."""
+    xp = system.xp
+    returning = sums_by_label(totals[found.away], found.group_of_away, found.groups)
+    at_home = sums_by_label(totals[found.homes], found.group_of_home, found.groups)
+    share = xp.where(at_home > 0, returning / xp.where(at_home > 0, at_home, 1), 0)
+    number = xp.where(at_home > 0, 0, returning / np.bincount(found.group_of_home, minlength=found.groups))
+    return (
+        sums_by_label(share[found.group_of_home], found.homes, len(totals)),
+        sums_by_label(number[found.group_of_home], found.homes, len(totals)),
+    )
+
+
+def _keeps(weights: Float[np.ndarray, "conserved totals"], found: Origins) -> bool:
+    """Whether sending people home leaves the conserved totals as they are."""
+    by_group = np.zeros((len(weights), found.groups))
+    by_group[:, found.group_of_home] = weights[:, found.homes]
+    lost = found.infected.copy()
+    lost[found.away] = False
+    return (
+        np.array_equal(weights[:, found.homes], by_group[:, found.group_of_home])
+        and np.array_equal(weights[:, found.away], by_group[:, found.group_of_away])
+        and not weights[:, lost].any()
+    )
+
+
+def _restored(system: Collocation, weights: Float[np.ndarray, "conserved rows"], x: Array) -> Array:
+    """`x` with the conserved totals of the start, by changes in proportion to its rows, if there are such."""
+    xp = system.xp
+    wanted = weights @ system.initial
+    matrix = (weights * x) @ weights.T
+    ridge = constant(attainable(_RIDGE) * xp.trace(matrix) + np.finfo(x.dtype).tiny)
+    shares = solve(matrix + ridge * np.eye(len(weights)), (wanted - weights @ x)[:, None])[:, 0]
+    factors = 1 + shares @ weights
+    allowed = attainable(_RESTORED) * np.abs(weights) @ xp.abs(system.initial)
+    is_met = xp.abs(weights @ (factors * x) - wanted) <= allowed
+    return xp.where(xp.all(is_met) & xp.all((factors >= 0) | (x == 0)), factors * x, x)
+
+
+def cured(system: Collocation) -> Float[Array, " rows"]:
+    """The initial state with the infected moved back to where the flows brought them from.
+
+    What no flow brought, such as free virus, is left out. Totals that the flows conserve are kept in any case.
+    """
+    reduced = system.reduced
+    structure = system.structure
+    found = origins(system.spec, structure.counters)
+    share, number = _growth_of_homes(system, found, reduced.summed(system.initial))
+    x = system.initial * reduced.rows_of(1 + share) + reduced.entry * reduced.rows_of(number)
+    x = system.xp.where(reduced.rows_of(found.infected), 0, x)
+    weights = np.array(structure.conserved.weights)
+    if not weights.size or structure.conserved.in_transit or _keeps(weights, found):
+        return x
+    return _restored(system, np.asarray(reduced.rows_of(weights)), x)
+
+
+def trace_size(system: Collocation) -> tuple[float, Array]:
+    """The share of the population that counts as a trace, and that population."""
+    people = constant(system.xp.abs(system.initial * system.counted).sum())
+    return float(np.finfo(people.dtype).tiny) ** _TRACE_POWER, system.xp.where(people > 0, people, 1)
+
+
+def largest_trace(system: Collocation) -> Array:
+    """Up to this number, a row holds only the trace of infection."""
+    share, people = trace_size(system)
+    return 2 * share * people
+
+
+def trace_of_infection(system: Collocation) -> Float[Array, " rows"]:
+    """How many to leave in each row when there is to be no infection.
+
+    A vanishing number gives terms such as sqrt(I / N) and I / (I + A) their limits. It is zero where that is no
+    small change, as in an empty group, which it would make wholly infected.
+    """
+    xp = system.xp
+    share, people = trace_size(system)
+    x = xp.tile(xp.where(system.infected, share * people, constant(cured(system))), (system.nodes, 1))
+    caused = constant(system.rates_of_change(x, np.flatnonzero(system.infected), xp.zeros(())))
+    is_harmless = xp.all(xp.abs(caused) <= share**_SMALL_EFFECT_POWER * people)
+    return xp.where(is_harmless & system.infected, share * people, 0)
