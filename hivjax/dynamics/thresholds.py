@@ -52,12 +52,17 @@ def _by_sparse_matrices(spec: Spec, batch: Batch, at: float | None, names: Seque
 def _by_dense(spec: Spec, batch: Batch, at: float | None, names: Sequence[str] | None) -> Iterator[Named]:
     problem = Discretised.of(spec, batch, at)
     names = names or usual_names(problem.resolution.structure)
+    found = {}
     for name in names:
-        yield name, problem.calculate(named.calculation(name, problem, batch), batch)
+        found[name] = problem.calculate(named.calculation(name, problem, batch), batch)
+        yield name, found[name]
     warn_of_history(problem, batch)
     is_single = not batch.varying and not batch.traced and not is_traced(at)
     if is_single and {"R0", "growth_rate"} & set(names) and is_worth_checking(spec):
-        check_threshold(problem, batch)
+        number, rate = (
+            found.get(name) or problem.calculate(named.EXACT[name], batch) for name in ("R0", "growth_rate")
+        )
+        check_threshold(problem, batch, float(number[0][0]), float(rate[0][0]))
 
 
 def r0(model: Model, params: Params | None = None, *, at: float | None = None) -> Array:

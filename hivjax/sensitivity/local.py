@@ -59,7 +59,7 @@ def slopes(
 
     rows = Rows({name: np.shape(batch.values[name])[1:] for name in names})
     value, stacked, codes = differentiated(measured.program(batch))
-    measured.verify(asked, value)
+    measured.verify(asked, names, value)
     if second := measured.second_program(batch):
         _, again, second_codes = differentiated(second)
         both = (codes == 0) & (second_codes == 0)

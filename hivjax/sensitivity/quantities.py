@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from hivjax.dynamics import named
 from hivjax.dynamics.discretise.grid import Resolution
+from hivjax.dynamics.discretise.periods import splitting_turns
 from hivjax.dynamics.long_run import AtEquilibrium
 from hivjax.dynamics.outcomes import Outcome, explanation, has_value, report, warn_of_unstable
 from hivjax.dynamics.published import published_names, theory_of_member
@@ -78,8 +79,8 @@ class Quantity:
         """The last `program` on shorter steps, where derivatives converge much more slowly than values."""
         return None
 
-    def verify(self, batch: Batch, differentiated: Array) -> None:
-        """Warn if the values that `program` gave are not to be trusted."""
+    def verify(self, batch: Batch, names: Sequence[str], differentiated: Array) -> None:
+        """Warn if the derivatives by `names`, which came with these values, are not to be trusted."""
 
     def explain(self, batch: Batch, codes: np.ndarray) -> None:
         """Raise, if it can say more about why a single run has no value."""
@@ -148,10 +149,20 @@ class _Exact(Quantity):
             self.why_none = f" For the first, {explanation(int(outcomes[member]), spec, batch, member)}"
         return values, sound
 
-    def verify(self, batch: Batch, differentiated: Array) -> None:
-        """Derivatives come from one search, which may end at another state than the full one."""
-        if not isinstance(self.calculation, AtEquilibrium) or batch.traced:
+    def verify(self, batch: Batch, names: Sequence[str], differentiated: Array) -> None:
+        resolution = self.problem.resolution
+        if batch.traced:
             return
+        if resolution.turns and (splitting := splitting_turns(resolution.spec, batch, names)):
+            warn(
+                f"Two switches turn at the same time, and {', '.join(splitting)} would part them. The derivatives by "
+                "those may be one-sided, or lack one switch's part. Move one of the switches a little."
+            )
+        if isinstance(self.calculation, AtEquilibrium):
+            self._compare_states(batch, differentiated)
+
+    def _compare_states(self, batch: Batch, differentiated: Array) -> None:
+        """Derivatives come from one search, which may end at another state than the full one."""
         values, sound = self.values(batch)
         pairs = zip(values[sound], differentiated[sound])
         if count := sum(not agree(value, other) for value, other in pairs if not np.isnan(other).any()):

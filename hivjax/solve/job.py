@@ -101,6 +101,10 @@ class Job:
         accuracy = replace(self.request.accuracy, relative=True, pooled=pooled)
         return replace(self, request=replace(self.request, accuracy=accuracy))
 
+    def qualitative(self) -> "Job":
+        """The same for a run of which only the kind of course matters."""
+        return replace(self, request=replace(self.request, accuracy=replace(self.request.accuracy, qualitative=True)))
+
     def resumed(self) -> "Job":
         """The same from a `Checkpoint`, so that no pulse or event at its time fires again."""
         return replace(self, request=replace(self.request, resumed=True))

@@ -29,6 +29,7 @@ class Accuracy:
     rtol: float | None = None
     relative: bool = False  # `rtol` holds for each value itself, however far it falls below its compartment's peak
     pooled: bool = False  # small values matter only where those of all members are small, as for a variance
+    qualitative: bool = False  # only the kind of course matters, and a chaotic one is not chased to `rtol`
 
 
 @dataclass(frozen=True)

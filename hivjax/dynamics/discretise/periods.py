@@ -1,6 +1,7 @@
 """The first grid for a periodic model: room for its pulses, delays and switches, and nodes that see its rates."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -24,6 +25,7 @@ _MEMBERS_TRIED = 8
 _SPARE_TURNS = 2  # for members that were not tried: a window that is closed in those that were
 _TIMES_PER_CALL = 1024  # one compiled program then serves every grid
 _PANELS = 128  # at least, of eight nodes each. They see a burst that lasts a thousandth of the period
+_NUDGE = 1e-7  # the relative change of a parameter that parts two turns
 _SEEN = 1e-3  # the relative error in a mean rate up to which a grid is refined in the usual way
 
 
@@ -73,9 +75,25 @@ def periodic_resolution(spec: Spec, batch: Batch) -> tuple[Resolution, np.ndarra
         turns=_room_for_turns(spec, batch, callers) if callers else 0,
         periods_back=min(_MOST_PERIODS_BACK, math.ceil(longest / periods.min())) if callers else 0,
     )
-    for call in callers if spec.uses_time and not spec.dynamics.discrete else ():
+    for call in callers if periodicity.reads_the_clock(spec) and not spec.dynamics.discrete else ():
         while not _sees_the_rates(resolution.finer(), call):
             if not resolution.finer().finer().is_affordable:
                 return replace(resolution, is_blind=True), periods
             resolution = resolution.finer()
     return resolution, periods
+
+
+def splitting_turns(spec: Spec, batch: Batch, names: Sequence[str]) -> list[str]:
+    """Those of the parameters `names` whose least change parts turns that coincide, in any of a few members."""
+    found = []
+    for member in batch.sample(_MEMBERS_TRIED).tolist():
+        values = batch.take(member).values
+        usual = Caller(values, eager=True)(turns.count, spec)
+        for name in names:
+            # Unequal nudges part the entries of an array from each other too.
+            uneven = np.sqrt(1 + np.arange(np.size(values[name]))).reshape(np.shape(values[name]))
+            nudge = _NUDGE * uneven * np.where(values[name] == 0, 1, values[name])
+            moved = (Caller({**values, name: values[name] + side * nudge}, eager=True) for side in (-1, 1))
+            if any(call(turns.count, spec) != usual for call in moved):
+                found.append(name)
+    return list(dict.fromkeys(found))

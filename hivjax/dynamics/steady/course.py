@@ -130,7 +130,7 @@ def follow(system: Collocation, span: float, start: np.ndarray | None = None, de
 
     times = _sample_times(system, span)
     rtol = None if spec.dynamics.discrete else _TOLERANCE
-    job = Job.of(spec, batch, spec.start + times, rtol=rtol, outputs=list(spec.initial))
+    job = Job.of(spec, batch, spec.start + times, rtol=rtol, outputs=list(spec.initial)).qualitative()
 
     def solved(job: Job) -> Course:
         solution = job.solve(batch)

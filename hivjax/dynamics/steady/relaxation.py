@@ -93,7 +93,9 @@ def moved(point: Point, change: Point, share: Number, where: Array, xp: ModuleTy
     return Point(*(xp.where(where, now + share * by, now) for now, by in zip(point, change)))
 
 
-def advance(balance: Balance, state: Relaxing, force: Number | None, follows: bool) -> tuple[Relaxing, Step, Array]:
+def advance(
+    balance: Balance, state: Relaxing, force: Number | None, follows: bool, tolerance: float = SETTLED
+) -> tuple[Relaxing, Step, Array]:
     """One step. Also gives the step, and its relative size, which is infinite unless it was Newton's and was taken."""
     xp = balance.xp
     x = state.point.x
@@ -110,7 +112,7 @@ def advance(balance: Balance, state: Relaxing, force: Number | None, follows: bo
 
     size = xp.where(is_taken & (state.length >= LONGEST_STEP), size, np.inf)
     # The shares of a growing population may be still before its growth rate has converged.
-    is_settled = xp.maximum(size, xp.abs(step.change.growth) / step.fastest_rate) < attainable(SETTLED)
+    is_settled = xp.maximum(size, xp.abs(step.change.growth) / step.fastest_rate) < attainable(tolerance)
     status = xp.where(is_settled, Status.SETTLED, Status.SEARCHING)
     status = xp.where(_has_vanished(balance, point.x), Status.VANISHED, status)
     after = Relaxing(
@@ -129,11 +131,12 @@ def relax(
     follows: bool = True,
     most: int | None = None,
     first_step: float = LONGEST_STEP,
+    tolerance: float = SETTLED,
 ) -> tuple[Point, Array]:
     """The state that `start` settles to, under a fixed force of infection if one is given, and the status."""
     last = while_loop(
         lambda state: state.goes_on(most or balance.system.resolution.most_iterations),
-        lambda state: advance(balance, state, force, follows)[0],
+        lambda state: advance(balance, state, force, follows, tolerance)[0],
         Relaxing.start(start, first_step, balance.xp),
     )
     return last.point, last.status

@@ -17,10 +17,11 @@ from hivjax.dynamics.steady.relaxation import Status, evolve, relax
 from hivjax.numerics.arrays import Array
 
 _LEAST_FORCE = 1e-9  # as a share of the population
-_RARE = 1e-4  # below this share the scan takes strides of a factor of 10, and above it of 2
+_RARE = 1e-4  # from this share to its reciprocal the scan takes strides of a factor of 2, and elsewhere of 10
 _MOST_FORCE = 10  # times the population
 _MOST_FORCES = 90
 _MOST_FAILURES = 3  # sizes in a row at which no state is found, after which the scan ends
+_ROUGHLY_SETTLED = 1e-5  # the last relative change; Newton's method leaves about its square
 _REAL_TURN = 1e-9  # a smaller turn in the surplus is rounding
 _REAL_CROSSING = 1e-10  # and so is a smaller change in it across zero
 _LOG_TOLERANCE = 1e-7  # of a crossing: enough for Newton's method to start from
@@ -42,7 +43,7 @@ class Scan:
         raise NotImplementedError
 
     def settled(self, start: Point, size: float) -> tuple[Point, Array]:
-        return relax(self.balance, start, size)
+        return relax(self.balance, start, size, tolerance=_ROUGHLY_SETTLED)
 
     def surplus(self, log_size: float) -> float:
         size = np.exp(log_size)
@@ -94,15 +95,17 @@ class ForceScan(Scan):
         super().__init__(balance, seeded(balance))
 
     def sizes(self) -> Iterator[float]:
-        at_start = people = float(self.balance.population)
-        force = _LEAST_FORCE * people
+        at_start = float(self.balance.population)
+        usual = np.inf  # the population under the least force
+        force = _LEAST_FORCE * at_start
         for _ in range(_MOST_FORCES):
             yield force
             if (point := self.points.get(np.log(force))) is not None:
                 people = max(at_start, float(self.balance.size(point.x)))
+                usual = people if np.isinf(usual) else usual
                 if force > _MOST_FORCE * people:
                     return
-            force *= 10 if force < _RARE * at_start else 2
+            force *= 2 if _RARE * at_start <= force <= usual / _RARE else 10
 
 
 class _Renewed(Balance):

@@ -9,7 +9,8 @@ from hivjax.numerics.arrays import Array, sums_by_label
 from hivjax.numerics.linear import attainable, constant, solve
 
 _TRACE_POWER = 1 / 3  # of the smallest float: the square of a trace of infection is still a number
-_SMALL_EFFECT_POWER = 0.3  # of the trace: the most that it may cause, which allows for its square and cube roots
+_SMALL_EFFECT = 0.3  # a power of the trace: anything larger is no small change
+_EFFECT_OF_POWERS = 0.08  # the same where the flows take roots. It is 1e-8 of the population
 _RIDGE = 1e-13  # of a matrix's size: keeps it regular where two conserved totals differ only in the infected
 _RESTORED = 1e-9  # the relative error to which conserved totals must be met
 
@@ -82,6 +83,11 @@ def largest_trace(system: Collocation) -> Array:
     return 2 * share * people
 
 
+def _small_effect(system: Collocation) -> float:
+    """The most that a trace may cause, per person. A power has no finite slope at zero, so there more is allowed."""
+    return trace_size(system)[0] ** (_EFFECT_OF_POWERS if system.structure.has_powers else _SMALL_EFFECT)
+
+
 def trace_of_infection(system: Collocation) -> Float[Array, " rows"]:
     """How many to leave in each row when there is to be no infection.
 
@@ -92,5 +98,5 @@ def trace_of_infection(system: Collocation) -> Float[Array, " rows"]:
     share, people = trace_size(system)
     x = xp.tile(xp.where(system.infected, share * people, constant(cured(system))), (system.nodes, 1))
     caused = constant(system.rates_of_change(x, np.flatnonzero(system.infected), xp.zeros(())))
-    is_harmless = xp.all(xp.abs(caused) <= share**_SMALL_EFFECT_POWER * people)
+    is_harmless = xp.all(xp.abs(caused) <= _small_effect(system) * people)
     return xp.where(is_harmless & system.infected, share * people, 0)

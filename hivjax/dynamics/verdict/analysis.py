@@ -16,7 +16,7 @@ from hivjax.dynamics.stability.delayed_exits import warn_of_history
 from hivjax.dynamics.states import Equilibrium
 from hivjax.dynamics.steady.steady_states import prevalence_of
 from hivjax.dynamics.verdict.evidence import Evidence
-from hivjax.dynamics.verdict.judgement import NO_THRESHOLD, Judgement, judge
+from hivjax.dynamics.verdict.judgement import DIES_OUT, NO_THRESHOLD, Judgement, judge
 from hivjax.dynamics.verdict.small_infection import check_threshold
 from hivjax.errors import HivjaxError, InputError, warn
 from hivjax.model.batch import Batch
@@ -117,9 +117,16 @@ def analyze(model: Model, params: Params | None = None, *, at: float | None = No
         found = judge(evidence, "" if at is None else f" with the coefficients frozen at {at:g}", why_no_r0)
         if found.confirmed is False:
             warn(f"A simulation of {spec.name!r} contradicts its thresholds and states, so there is no verdict.")
-        elif "R0" in numbers and not check_threshold(problem, batch):
+        elif "R0" in numbers and not _is_threshold_right(problem, batch, numbers, found):
             found = found._replace(confirmed=False)
         return _assembled(evidence, found, batch)
+
+
+def _is_threshold_right(problem: Discretised, batch: Batch, numbers: dict[str, float], found: Judgement) -> bool:
+    """The run from the start has been one of a small infection if that decayed, or if the size makes no difference."""
+    has_decayed = found.verdict == DIES_OUT and numbers["R0"] < 1
+    is_shown = bool(found.confirmed) and (has_decayed or problem.resolution.structure.linear)
+    return check_threshold(problem, batch, numbers["R0"], numbers.get("growth_rate", np.nan), simulates=not is_shown)
 
 
 def _assembled(evidence: Evidence, found: Judgement, batch: Batch) -> Analysis:

@@ -3,9 +3,7 @@
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
-from hivjax.dynamics.outcomes import Outcome
 from hivjax.dynamics.refinement import Discretised
-from hivjax.dynamics.stability import invasion
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.steady import course
 from hivjax.errors import HivjaxError, warn
@@ -13,8 +11,11 @@ from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.solve.equations.right_side import findings
 
-_SEED = 1e-14  # of the population, in each infected compartment: it stays small even where one case makes many virions
-_E_FOLDS = 4  # of the growth rate. Half of them are left to the transient
+_SEED = 1e-32  # of the population, in each infected compartment: it is still small after the longest run
+_E_FOLDS = 4  # of the growth rate, half of which are left to the transient. A decay is soon below the tolerance
+_MOST_E_FOLDS = 48  # of a growing infection
+_LAGS = 10  # a run that is long beside its delays has shed its history, and shares its compiled code with others
+_AT_THRESHOLD = 1e-4  # nearer to 1 than this, R0's side is within the error of a discretised growth rate
 _CLEAR = 1e-2  # a relative change far above the simulation's error
 
 
@@ -33,7 +34,9 @@ def _can_be_simulated(system: Collocation) -> bool:
 def _simulated_side(system: Collocation, rate: float) -> int:
     """1 if every infected compartment grows, -1 if all decay, and 0 if the run cannot tell."""
     cycle = float(system.period) if system.resolution.periodic else system.resolution.step
-    half = course.affordable(system, _E_FOLDS / abs(rate)) / 2
+    longest_lag = max((float(lags.max()) for lags, _ in system.grid.rules), default=0.0)
+    span = max(_E_FOLDS / abs(rate), min(_LAGS * longest_lag, _MOST_E_FOLDS / rate))
+    half = course.affordable(system, span) / 2
     half = cycle * np.ceil(half / cycle) if cycle else half
     reduced = system.reduced
     healthy = np.maximum(reduced.summed(system.at_start(system.remembered(Invasion).base.x)), 0)
@@ -51,18 +54,16 @@ def _simulated_side(system: Collocation, rate: float) -> int:
     return int(change.size and (change > _CLEAR).all()) - int(change.size and (change < -_CLEAR).all())
 
 
-def check_threshold(problem: Discretised, batch: Batch) -> bool:
+def check_threshold(problem: Discretised, batch: Batch, number: float, rate: float, simulates: bool = True) -> bool:
     """Whether R0, the growth rate and a simulation agree on the fate of a small infection. It warns if they do not."""
-    (number,), (code,) = problem.calculate(invasion.r0, batch)
-    (rate,), (rate_code,) = problem.calculate(invasion.growth_rate, batch)
-    if code != Outcome.FOUND or rate_code != Outcome.FOUND or not 0 < number < np.inf or abs(number - 1) < _CLEAR**2:
+    if not 0 < number < np.inf or np.isnan(rate) or abs(number - 1) < _AT_THRESHOLD:
         return True
     side = int(np.sign(number - 1))
     other = "the growth rate is"
     seen = int(np.sign(rate))
     with np.errstate(all="ignore"):
         system = problem.system(batch.values)
-        if seen == side and np.isfinite(rate) and _can_be_simulated(system):
+        if simulates and seen == side and np.isfinite(rate) and _can_be_simulated(system):
             other = "the growth of a very small simulated infection is"
             seen = _simulated_side(system, float(rate))
     if seen == -side:

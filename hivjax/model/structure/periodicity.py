@@ -12,7 +12,7 @@ from hivjax.model.batch import Batch
 from hivjax.model.coefficients.forms import Ramp, Sinusoid
 from hivjax.model.spec import Spec
 from hivjax.model.values import Value, constants, evaluate
-from hivjax.numerics.arrays import Array, Values
+from hivjax.numerics.arrays import Array, Values, inputs_used
 
 _PHASES = np.array([0.137, 0.419, 0.731])
 _CYCLES_AHEAD = np.array([1.0, 2.0, 3.0, 7.0, 19.0, 43.0, 97.0, 331.0, 997.0, 9973.0])
@@ -34,6 +34,17 @@ def periods(spec: Spec) -> tuple[Value, ...]:
     return tuple(
         dict.fromkeys(v for v in (spec.period, *found, *(p.every for p in spec.pulses.values())) if v is not None)
     )
+
+
+@lru_cache(maxsize=256)
+def reads_the_clock(spec: Spec) -> bool:
+    """Whether the flows change with time in any other way than through sinusoids."""
+    if not all(isinstance(declared.value, Sinusoid) for declared in spec.coefficients.values()):
+        return spec.uses_time
+    t, _, values, _ = spec.probe()
+    shapes = jax.eval_shape(spec.coefficients_at, t, values)
+    held = {**values, **{name: np.ones(shape.shape) for name, shape in shapes.items()}}
+    return spec.uses_time and bool(inputs_used(lambda t: sampled_rates(spec, held, t), t)[0])
 
 
 def state_event_message(spec: Spec) -> str:

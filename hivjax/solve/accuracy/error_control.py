@@ -24,6 +24,7 @@ MOST_PASSES = 1_000_000
 _TIGHTENING = 32  # halves the steps of a method of order 5
 _GAIN = 4  # the tighter run is 16 to 32 times as accurate as the other; only this much of that is counted on
 _TIGHTEST = {"float64": 1e-15, "float32": 1e-7}  # below this a step's error estimate is rounding
+_QUALITATIVE = _TIGHTENING**-3  # of `rtol`: a run that still misses it at this tolerance is sensitive to any error
 _LARGEST_RING = {"delays": 2**18, "ages": 2**14}  # every pass works on all cohorts, but reads few past steps
 _SMALLEST = 1e-280  # values nearer to underflow have lost digits
 
@@ -63,7 +64,8 @@ def solve_to(
         result.put(rebounded, again)
     is_accurate = (result.ending == records.FINISHED) & (result.error <= control.tolerance)
     is_stuck = np.isin(result.ending, (records.SLID, records.TOO_MANY_EVENTS)) | ~np.isfinite(result.error)
-    return result, np.asarray(is_accurate | is_stuck)
+    will_do = is_whole(result) & request.accuracy.qualitative
+    return result, np.asarray(is_accurate | is_stuck | will_do)
 
 
 def _refined(request: Request, batch: Batch, control: Control, relative: bool, progress: Progress | None) -> Run:
@@ -71,12 +73,13 @@ def _refined(request: Request, batch: Batch, control: Control, relative: bool, p
     rtol = control.tolerance
     nodes = skeleton(request)
     refinement = 1
+    tightest = max(_TIGHTEST[request.dtype], _QUALITATIVE * rtol * request.accuracy.qualitative)
     result, runner = run_with_room(Runner.of(replace(request, control=control), batch), batch, nodes)
     pending = np.flatnonzero(is_whole(result))
     while pending.size:
         assert runner.request.control is not None
         control = runner.request.control
-        tolerance = max(control.tolerance / _TIGHTENING, _TIGHTEST[request.dtype])
+        tolerance = max(control.tolerance / _TIGHTENING, tightest)
         runner = runner.under(replace(control, tolerance=tolerance, passes=2 * control.passes))
         nodes = halved(nodes)
         refinement = 2 * refinement
@@ -85,7 +88,7 @@ def _refined(request: Request, batch: Batch, control: Control, relative: bool, p
         change = difference(request, result.records[..., pending], fine, relative)
         fine = fine._replace(error=np.where(is_whole(fine), change / _GAIN, fine.error).astype(fine.error.dtype))
         result.put(pending, fine)
-        pending = pending[is_whole(fine) & (fine.error > rtol) & (tolerance > _TIGHTEST[request.dtype])]
+        pending = pending[is_whole(fine) & (fine.error > rtol) & (tolerance > tightest)]
     return result
 
 
