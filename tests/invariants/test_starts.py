@@ -102,6 +102,7 @@ def test_searching_from_elsewhere_and_starting_near_a_stable_state(case, seed):
     check_stability(case, seed)
 
 
+@pytest.mark.slow
 @FEW
 @given(cases_of("within_host", 1), st.sampled_from([10, 1.5]))
 def test_a_wider_bifurcation(case, widening):

@@ -141,9 +141,10 @@ def test_prcc_matches_correlated_residuals():
 
 
 def test_failed_members_are_counted_and_reported():
-    with pytest.warns(hj.HivjaxWarning, match="of 64 runs failed"):
-        result = hj.prcc(SICA, "equilibrium:I", {"beta": (0, 0.003)}, 64)
-    assert result.failed == np.sum(hj.sample({"beta": (0, 0.003)}, 64)["beta"] < 0.002 / 1.828105775)
+    """An outbreak in a closed population burns out, and has no endemic state."""
+    with pytest.warns(hj.HivjaxWarning, match="of 64 runs failed.*For the first, no endemic state was found"):
+        result = hj.prcc(model_of(SIR), "equilibrium:I", {"beta": (0, 0.4)}, 64)
+    assert result.failed == np.sum(hj.sample({"beta": (0, 0.4)}, 64)["beta"] > 0.25)
 
 
 def test_scenarios_avert_what_the_final_size_relation_says():
