@@ -50,10 +50,12 @@ def chosen_state(system: Collocation) -> tuple[Found, Array]:
 
 
 def _dies_out(system: Collocation) -> tuple[Found, Array]:
-    """The disease-free state, and whether a small infection decays there."""
+    """The disease-free state, and whether an infection that has no endemic state must die out, rather than grow."""
     invasion = system.remembered(Invasion)
     number, code = constant(invasion.next_generation(invasion.base.growth))
-    return steady_states.without_residue(system, invasion.base), (code == Outcome.FOUND) & (number <= 1)
+    sources = [system.spec.routes[name].source for name in system.structure.infections]
+    burns_out = not _ends_where_it_started(system) and None not in sources
+    return steady_states.without_residue(system, invasion.base), (code == Outcome.FOUND) & ((number <= 1) | burns_out)
 
 
 def _ends_where_it_started(system: Collocation) -> bool:

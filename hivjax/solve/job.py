@@ -27,7 +27,7 @@ from hivjax.solve.records import Run, record_rows, running_totals
 from hivjax.solve.request import Accuracy, Request
 from hivjax.solve.runner import Runner
 from hivjax.solve.solution import Diagnostics, Solution, status_codes
-from hivjax.solve.switches import history_steps
+from hivjax.solve.switches import history_steps, meetings
 
 _CHANGED = "a value that the model's functions read has changed since."
 
@@ -71,6 +71,8 @@ class Job:
         record = tuple(dict.fromkeys(name for name in wholes if name not in spec.initial))
         stepper = policy.steppers(spec, method)[0]
         reach = extents.measure(spec, batch)
+        if stepper.discrete_time:
+            meetings.require_no_instants(spec)
         may_step = bool(spec.history) and not stepper.discrete_time
         request = Request(
             spec=spec,

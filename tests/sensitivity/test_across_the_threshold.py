@@ -47,6 +47,8 @@ def test_mean_elasticities_leave_out_the_runs_with_no_infection():
 def test_what_an_outbreak_leaves_in_a_closed_population_is_no_equilibrium():
     with pytest.raises(hj.HivjaxError, match="depends on its course"):
         hj.critical_value(model_of(SIR), "beta", (0.01, 0.2), of="equilibrium:S")
+    with pytest.raises(hj.HivjaxError, match="same side"):  # no one stays infected, with an outbreak or without
+        hj.critical_value(model_of(SIR), "beta", (0.01, 2), of="equilibrium:I")
     with pytest.raises(hj.HivjaxError, match="running total"):
         hj.derivatives(SIRS, "equilibrium:cumulative_infection")
 

@@ -141,10 +141,11 @@ def test_prcc_matches_correlated_residuals():
 
 
 def test_failed_members_are_counted_and_reported():
-    """An outbreak in a closed population burns out, and has no endemic state."""
-    with pytest.warns(hj.HivjaxWarning, match="of 64 runs failed.*For the first, no endemic state was found"):
-        result = hj.prcc(model_of(SIR), "equilibrium:I", {"beta": (0, 0.4)}, 64)
-    assert result.failed == np.sum(hj.sample({"beta": (0, 0.4)}, 64)["beta"] > 0.25)
+    """Above a = 0.5 the infection multiplies without any new infections, and so has no R0."""
+    model = model_of(SIR.replace("[flows]", 'a = 0\n[flows]\nmore = { to = "I", rate = "a * I / 2" }'))
+    with pytest.warns(hj.HivjaxWarning, match="of 64 runs failed.*For the first, the infected do not decline"):
+        result = hj.prcc(model, "R0", {"a": (0, 0.8)}, 64)
+    assert result.failed == np.sum(hj.sample({"a": (0, 0.8)}, 64)["a"] > 0.5)
 
 
 def test_scenarios_avert_what_the_final_size_relation_says():

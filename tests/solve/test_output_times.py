@@ -66,3 +66,19 @@ def test_a_guarded_formula_keeps_its_gradient_at_the_start():
     )
     slope = jax.grad(lambda r: hj.simulate(model, {"r": r}, [0, 1, 2], dt=1)["mean"].sum())(2.0)
     assert slope == pytest.approx(4 + 4 + 3)
+
+
+@pytest.mark.parametrize("when", ["every = 1", "at = [1, 2, 3]"])
+def test_a_pulse_reads_its_own_time(when):
+    pulse = f'{{ {when}, set = {{ X = "floor(t)", Y = "Y + (t >= 2) + 10 * (mod(t, 2) == 0) + 100 * (t > 2)" }} }}'
+    model = model_of(f'initial = {{ X = 0, Y = 0 }}\nequations = {{ X = "0" }}\npulses = {{ dose = {pulse} }}')
+    solution = hj.simulate(model, times=[1.5, 2.5, 3.5])
+    np.testing.assert_array_equal([solution["X"], solution["Y"]], [[1, 2, 3], [0, 11, 112]])
+
+
+def test_a_maps_rate_cannot_test_the_time_for_equality():
+    text = 'discrete = 1\ninitial = {{ X = 0 }}\nequations = {{ X = "{}" }}'
+    with pytest.raises(hj.HivjaxError, match="window of one step"):
+        hj.simulate(model_of(text.format("mod(t, 7) == 0")), times=[15])
+    for rate in ("mod(t, 7) < 1", "mod(floor(t), 7) == 0"):
+        assert hj.simulate(model_of(text.format(rate)), times=[15])["X"][0] == pytest.approx(3)

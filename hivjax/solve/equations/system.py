@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from hivjax.model.coefficients.forms import OfTime
 from hivjax.model.parts import sum_rows
 from hivjax.model.spec import Spec
+from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values, inputs_used
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.layout import Rows, each_member, members_first, members_last
@@ -249,6 +250,13 @@ class System:
         found = self.spec.coefficients_at(instant.t, {**values, **instant.coefficients}, leads)
         return instant._replace(coefficients=self._narrowed(found))
 
+    def _at_very_time(self, values: Values, blocks: Values, stage: Stage, t: Array) -> Instant:
+        """The instant at which expressions read the calendar time `t`, with no clock's lead."""
+        coefficients = self.spec.coefficients
+        forms = {name: c for name, c in stage.coefficients.items() if not coefficients[name].value.is_formula}
+        instant = self._instant(values, blocks, stage._replace(coefficients=forms))._replace(t=t)
+        return self._with_coefficients(instant, values)
+
     def _slope(self, values: Values, blocks: Values, stage: Stage) -> tuple[dict[str, Array], dict[str, Array]]:
         instant = self._instant(values, blocks, stage)
         if stage.held is not None or self.findings.rewrites:
@@ -261,9 +269,7 @@ class System:
 
     def _observe(self, values: Values, blocks: Values, stage: Stage, t: Array) -> dict[str, Array]:
         spec = self.spec
-        forms = {name: c for name, c in stage.coefficients.items() if not spec.coefficients[name].value.is_formula}
-        instant = self._instant(values, blocks, stage._replace(coefficients=forms))._replace(t=t)
-        instant = self._with_coefficients(instant, values)
+        instant = self._at_very_time(values, blocks, stage, t)
 
         def observe(ages: Values, t: Array, state: Values, fixed: Instant) -> dict[str, Array]:
             seen = spec.observe(*fixed._replace(t=t, ages=ages, state=state).arguments(spec))
@@ -280,12 +286,14 @@ class System:
         return {name: seen[name] for name in self.seen.shapes}
 
     def _pulse(self, values: Values, blocks: Values, stage: Stage, fired: Array) -> dict[str, Array]:
-        instant = self._instant(values, blocks, stage)
-        if self.findings.meetings:
-            instant = self._with_coefficients(instant, values)
-        t, state, p, _ = instant.arguments(self.spec)
         after = dict(blocks)
         for index, pulse in enumerate(self.spec.pulses.values()):
-            jumped = self.spec.jump(pulse, t, state, p)
+            instant = self._instant(values, blocks, stage)
+            if pulse.when is None:
+                t = breakpoints.declared_time(self.spec, pulse, constants(values), instant.t, self.frame.tick)
+                instant = self._at_very_time(values, blocks, stage, t)
+            elif self.findings.meetings:
+                instant = self._with_coefficients(instant, values)
+            jumped = self.spec.jump(pulse, *instant.arguments(self.spec)[:3])
             after |= {name: jnp.where(fired == index, value, after[name]) for name, value in jumped.items()}
         return after

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.model.kernels import Kernel
+from hivjax.model.parts import Pulse
 from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import is_zero, lag_values, switch_times, times_by_clock
 from hivjax.model.values import Names, Value, evaluate
@@ -27,6 +28,7 @@ _EVENT_MARGIN = 1e-9  # of the span: an event's propagated jump lies within this
 # Pulses that wait for one step of a map keep their order within this many ticks: above any lead, and far below a step.
 _ORDERING_TICKS = {"float64": 1024, "float32": 16}
 _LOCATING_TICKS = 3  # a turn in time is located up to two ticks late, and an event must still come before an output
+_MOST_LEAD = 64  # ticks: no offset is above 20
 NO_PULSE = -1
 
 
@@ -110,6 +112,17 @@ def _on_steps(spec: Spec, times: Array, tick: Array | float) -> Array:
     whole = jnp.ceil(steps - just_after)
     waited = jnp.where(whole - steps > just_after, whole - steps, 0)
     return whole * step - waited * _ORDERING_TICKS[steps.dtype.name] * tick
+
+
+def declared_time(spec: Spec, pulse: Pulse, p: Names, t: Array, tick: Array) -> Array:
+    """The time that was declared for a pulse that fires at `t`, a few ticks early. One that has waited has `t`."""
+    if pulse.every is not None:
+        every = evaluate(pulse.every, p)
+        nearest = spec.start + jnp.round((t - spec.start) / every) * every
+    else:
+        times = jnp.stack([evaluate(at, p) for at in pulse.at])
+        nearest = times[jnp.argmin(jnp.abs(times - t))]
+    return jnp.where(jnp.abs(nearest - t) < _MOST_LEAD * tick, nearest, t)
 
 
 def breakpoints(

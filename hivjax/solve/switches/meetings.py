@@ -7,6 +7,7 @@ conditions that hold it are read with every switch that is within rounding of it
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.errors import ModelError
-from hivjax.numerics.arrays import Array, concrete
-from hivjax.numerics.vectorising.program import Operation, Program, shape_of
+from hivjax.model.spec import Spec
+from hivjax.numerics.arrays import Array, Values, concrete
+from hivjax.numerics.vectorising.program import Operation, Program, shape_of, trace
 
 EQUALITIES = ("eq", "ne")
 _LEVEL_BETWEEN_JUMPS = ("floor", "ceil", "round", "sign", "floor_divide")
@@ -66,6 +68,20 @@ def _require_crossing(program: Program, equality: Operation) -> None:
                 f"An event's condition tests with == or != whether a {name} is at its extreme, which it touches and "
                 "does not cross, so the time cannot be located. Compare its argument instead, as in mod(t, 1) == 0."
             )
+
+
+@lru_cache(maxsize=256)
+def require_no_instants(spec: Spec) -> None:
+    """Refuse a map whose rates test the time for equality. Its steps read the time just after they start."""
+
+    def flowing(t: Array, state: Values, values: Values, past: Values) -> list[Array]:
+        return [flow.rate > 0 for flow in spec.rates(t, state, spec.values_at(t, values), past).values()]
+
+    if spec.uses_time and any(in_conditions(trace(flowing, *spec.probe())[0], drifting=[0])):
+        raise ModelError(
+            f"A rate of the map {spec.name!r} tests the time with == or !=, which the rounding of its steps would "
+            "decide. Write a window of one step, such as 5 <= t < 6 or mod(t, 7) < 1, or use a pulse."
+        )
 
 
 def incidence(meetings: tuple[tuple[int, ...], ...], switches: int) -> Bool[np.ndarray, "events switches"]:
