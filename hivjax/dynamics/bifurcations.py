@@ -109,9 +109,9 @@ def _sizes(diagram: Diagram, value: float, state: Found) -> dict[str, float]:
     return {name: float(np.sum(total)) for name, total in totals.items()}
 
 
-def _healthy_state(diagram: Diagram, value: float) -> Found:
-    assert diagram.healthy is not None
-    invasion = diagram.healthy.at(value).invasion
+def _disease_free_state(diagram: Diagram, value: float) -> Found:
+    assert diagram.disease_free is not None
+    invasion = diagram.disease_free.at(value).invasion
     return without_residue(invasion.system, invasion.base)
 
 
@@ -119,14 +119,14 @@ def _rows(diagram: Diagram, value: float) -> list[dict[str, object]]:
     system = diagram.system(value)
     shared = {diagram.name: value}
     states = [("endemic", state, bool(spectrum(system, state).stable)) for state in diagram.endemic(value)]
-    if diagram.healthy is not None:
-        healthy = diagram.healthy.at(value)
-        number, code = healthy.invasion.next_generation()
+    if diagram.disease_free is not None:
+        disease_free = diagram.disease_free.at(value)
+        number, code = disease_free.invasion.next_generation()
         shared["R0"] = float(number) if code == Outcome.FOUND else np.nan
         if code != Outcome.FOUND:
             warn(f"R0 is NaN for some values of {diagram.name}: {explanation(int(code), diagram.spec, diagram.batch)}")
-        if healthy.exists:
-            states.insert(0, ("disease-free", _healthy_state(diagram, value), healthy.stable))
+        if disease_free.exists:
+            states.insert(0, ("disease-free", _disease_free_state(diagram, value), disease_free.stable))
     return [
         {**shared, "branch": branch, "stable": stable, **_sizes(diagram, value, state)}
         for branch, state, stable in states
@@ -138,7 +138,9 @@ def _points(diagram: Diagram) -> list[dict]:
         frequency = {"frequency": crossing.frequency} if crossing.kind in OSCILLATING else {}
         return {"kind": crossing.kind, diagram.name: value, **_sizes(diagram, value, state), **frequency}
 
-    found = [point(crossing, value, _healthy_state(diagram, value)) for crossing, value in diagram.healthy_points]
+    found = [
+        point(crossing, value, _disease_free_state(diagram, value)) for crossing, value in diagram.disease_free_points
+    ]
     found += [point(crossing, node.value, node.state) for crossing, node in diagram.special()]
     return sorted(found, key=lambda point: point[diagram.name])
 
@@ -152,12 +154,14 @@ def _curves(diagram: Diagram) -> list[dict]:
         return {diagram.name: tuple(values), "branch": branch, "stable": tuple(stable), **columns}
 
     curves = []
-    if (healthy := diagram.healthy) is not None:
-        values = [value for value in diagram.values.tolist() if not np.isnan(healthy.at(value).thresholds[0])]
-        values = sorted({*values, *(value for _, value in diagram.healthy_points)})
-        stable = [healthy.at((low + high) / 2).stable for low, high in zip(values, values[1:] + values[-1:])]
+    if (disease_free := diagram.disease_free) is not None:
+        values = [value for value in diagram.values.tolist() if not np.isnan(disease_free.at(value).thresholds[None])]
+        values = sorted({*values, *(value for _, value in diagram.disease_free_points)})
+        stable = [disease_free.at((low + high) / 2).stable for low, high in zip(values, values[1:] + values[-1:])]
         if values:
-            curves.append(curve("disease-free", values, [_healthy_state(diagram, value) for value in values], stable))
+            curves.append(
+                curve("disease-free", values, [_disease_free_state(diagram, value) for value in values], stable)
+            )
     for branch in diagram.branches:
         nodes = branch.nodes
         curves.append(curve("endemic", [node.value for node in nodes], [node.state for node in nodes], branch.stable))

@@ -19,6 +19,10 @@ from hivjax.model.spec import Spec
 from hivjax.numerics.arrays import Array, as_numbers
 
 _LARGE = 1e300  # stands for an infinite value, which the search for a root cannot take
+_PLACED = 1e-10  # the relative error of the parameter at which the search ends
+_REACHED = 1e-12  # or that of the quantity
+_JUMP = 1e-3  # a quantity that misses by this share even then has a jump. Its own error is far smaller
+_INWARDS = 1e-6  # of the range: how far from its end a quantity is looked at again
 
 
 def search_range(model: Model, name: str, between: tuple[float, float] | None) -> tuple[float, float]:
@@ -30,8 +34,9 @@ def search_range(model: Model, name: str, between: tuple[float, float] | None) -
 
 
 def single_model(model: Model, params: Params | None, what: str) -> Model:
-    require_concrete(what, resolve(model, params)[1])
-    if resolve(model, params)[1].varying:
+    batch = resolve(model, params)[1]
+    require_concrete(what, batch)
+    if batch.varying:
         raise InputError(f"{what} takes one value for each of the other parameters, not arrays.")
     return model.replace(params)
 
@@ -46,7 +51,7 @@ def _measure(of: str, spec: Spec, batch: Batch, at: float | None) -> Callable[[B
         require_steady(spec, at)
         if spec.shape_of(of.removeprefix(named.AT_EQUILIBRIUM)):
             raise InputError(f"{of!r} has groups. Name one of them, or declare an output for their sum.")
-    calculation = named.calculation(of, Discretised.of(spec, batch, at), batch, across=True)
+    calculation = named.calculation(of, Discretised.of(spec, batch, at), batch, or_disease_free=True)
     return lambda members: Discretised.of(spec, members, at).calculate(calculation, members)
 
 
@@ -94,7 +99,18 @@ def critical_value(
             report(f"{of} at {name} = {trial[0]:g}", spec, moved, outcomes)
         return np.clip(np.asarray(numbers)[members], -_LARGE, _LARGE) - target
 
-    found = find_root(excess, (low, high), args=(np.arange(batch.size),), tolerances={"xrtol": 1e-10, "fatol": 1e-12})
+    members = np.arange(batch.size)
+    tolerances = {"xrtol": _PLACED, "fatol": _REACHED * abs(target)}
+    found = find_root(excess, (low, high), args=(members,), tolerances=tolerances)
+    is_at_end = found.success & np.isin(found.x, (low, high))
+    if is_at_end.any() and (excess(found.x + _INWARDS * (low + high - 2 * found.x), members)[is_at_end] == 0).any():
+        raise InputError(
+            f"{of} equals {target:g} over a whole range of {name}. For where the infection dies out, ask where R0 is 1."
+        )
+    size = abs(target) or np.minimum(*(np.abs(excess(np.full(batch.size, end), members)) for end in (low, high)))
+    if (jumps := found.success & (np.abs(found.f_x) > _JUMP * size)).any():
+        which = f" for {jumps.sum()} of {batch.size} members, as" if batch.varying else ""
+        warn(f"{of} jumps across {target:g} and never equals it,{which} at {name} = {found.x[jumps][0]:.6g}.")
     missing = f"{of} is on the same side of {target:g} at {name} = {low:g} and {high:g}, or has no value between them"
     if not batch.varying and not found.success.all():
         raise InputError(f"{missing}. Search another range.")
@@ -152,7 +168,7 @@ def r0_map(
     x, y = np.meshgrid(*grids, indexing="ij")
     model = single_model(model, params, "r0_map")
     members = dict(zip(axes, (x.ravel(), y.ravel())))
-    if isinstance(of, str) and named.is_across(of):
+    if isinstance(of, str) and named.needs_endemic_state(of):
         spec, batch = resolve(model, members)
         numbers, outcomes = _measure(of, spec, batch, at)(batch)
         report(of, spec, batch, outcomes)

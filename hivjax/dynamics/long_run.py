@@ -7,18 +7,21 @@ import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.discretise.grid import Resolution
-from hivjax.dynamics.outcomes import Outcome, outcome
+from hivjax.dynamics.outcomes import Outcome, has_value, outcome
 from hivjax.dynamics.stability.certainty import is_surely_stable
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.stability.spectra import is_stable_orbit, multipliers, spectrum
 from hivjax.dynamics.steady import search, steady_states
 from hivjax.dynamics.steady.relaxation import Found, Status
-from hivjax.dynamics.steady.steady_states import growth_of, with_counters, without_trace
+from hivjax.dynamics.steady.steady_states import growth_of, with_counters
+from hivjax.dynamics.steady.trace import is_empty
 from hivjax.model.structure.reduced import Reduced, named_totals, split
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.linear import constant
+from hivjax.numerics.linear import attainable, constant
 
-_ONLY_TRACE = 1e-40  # an output this small at a state that lacks something is owed to the trace that stands for it
+_LARGER_TRACE = 1e5  # times the usual one
+_VANISHES = 2  # an output that is this many times as large at the larger trace is owed to the trace
+_SAME_LIMIT = 1e-6
 
 
 def _is_stable(system: Collocation, state: Found) -> Array:
@@ -54,12 +57,16 @@ def _dies_out(system: Collocation) -> tuple[Found, Array]:
     invasion = system.remembered(Invasion)
     number, code = constant(invasion.next_generation(invasion.base.growth))
     sources = [system.spec.routes[name].source for name in system.structure.infections]
+    # An infection that draws only on compartments, in a population that is not renewed, runs out of people.
     burns_out = not _ends_where_it_started(system) and None not in sources
     return steady_states.without_residue(system, invasion.base), (code == Outcome.FOUND) & ((number <= 1) | burns_out)
 
 
 def _ends_where_it_started(system: Collocation) -> bool:
-    """Whether an infection that dies out leaves no lasting mark, as it does in a closed population with immunity."""
+    """Whether an infection that dies out leaves no lasting mark, as it does in a closed population with immunity.
+
+    It leaves one where more totals are conserved without it than with it, since it can then change those for good.
+    """
     structure = system.structure
     return len(structure.conserved_without_infection.weights) <= len(structure.conserved.weights)
 
@@ -68,11 +75,11 @@ def _ends_where_it_started(system: Collocation) -> bool:
 class AtEquilibrium:
     """The calculation of a quantity at the endemic state.
 
-    `across` the threshold, where the infection dies out, the disease-free state takes its place.
+    With `or_disease_free`, that state takes its place wherever the infection dies out.
     """
 
     measure: Callable[[Collocation, Found], Array]
-    across: bool = False
+    or_disease_free: bool = False
     may_grow: bool = False  # whether the quantity has a meaning in a population that grows or shrinks
 
     def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
@@ -80,17 +87,18 @@ class AtEquilibrium:
         xp = system.xp
         state, code = chosen_state(system)
         is_gone: Array = np.array(False)
-        if self.across and system.structure.infections and not (resolution.eager and code != Outcome.NO_ENDEMIC_STATE):
+        may_have_died_out = not resolution.eager or code == Outcome.NO_ENDEMIC_STATE
+        if self.or_disease_free and system.structure.infections and may_have_died_out:
             healthy, decays = _dies_out(system)
             is_gone = (code == Outcome.NO_ENDEMIC_STATE) & decays
             state = Found(*(xp.where(is_gone, without, with_it) for without, with_it in zip(healthy, state)))
         value = self.measure(system, state)
-        if self.across:
+        if self.or_disease_free:
             is_known = _ends_where_it_started(system) | xp.all(value == 0)
             code = xp.where(is_gone, xp.where(is_known, Outcome.FOUND, Outcome.DEPENDS_ON_THE_COURSE), code)
         grows = (growth_of(system, state) != 0) & (not self.may_grow)
-        is_found = (code == Outcome.FOUND) | (code == Outcome.UNSTABLE)
-        return value, xp.where(is_found & grows, Outcome.NOT_STATIONARY, code).astype(np.int32)
+        code = xp.where(has_value(code) & xp.all(xp.isnan(value)), Outcome.UNDEFINED, code)
+        return value, xp.where(has_value(code) & grows, Outcome.NOT_STATIONARY, code).astype(np.int32)
 
 
 def _observed(static: tuple[Reduced, str], values: Values, t: Array, x: Array, past: Array) -> Array:
@@ -109,9 +117,16 @@ class Observed:
         whole, position = system.spec.selected(self.name)
         if whole in system.spec.initial:
             return named_totals(system.spec, steady_states.totals_of(system, state))[whole][position]
+
+        def at(x: Array) -> Array:
+            signals = system.pointwise.signals(system.origin + system.grid.times, x, np.arange(1))[0]
+            past = system.past(signals, state.growth)
+            return system.call(_observed, (system.reduced, whole), system.origin, x[0], past[0])[position]
+
+        # What is absent holds a trace. A ratio of two such has no limit, which shows when they are enlarged unequally.
         x = with_counters(system, state)
-        signals = system.pointwise.signals(system.origin + system.grid.times, x, np.arange(1))[0]
-        past = system.past(signals, state.growth)
-        value = system.call(_observed, (system.reduced, whole), system.origin, x[0], past[0])[position]
-        has_trace = xp.any(without_trace(system, state.x) != state.x)
-        return xp.where(has_trace & (xp.abs(value) < _ONLY_TRACE), 0, value)
+        unequal = _LARGER_TRACE * (1 + np.sqrt(np.arange(x.shape[1]) / x.shape[1]) / 2)
+        value = at(x)
+        other = constant(at(xp.where(is_empty(system, state.x) & system.counted, unequal * x, x)))
+        is_same = (other == value) | (xp.abs(other - value) <= attainable(_SAME_LIMIT) * xp.abs(value))
+        return xp.where(is_same, value, xp.where(xp.abs(other) > _VANISHES * xp.abs(value), 0, np.nan))

@@ -13,7 +13,7 @@ from hivjax.dynamics.steady.steady_states import growth_of, prevalence_of
 from hivjax.errors import InputError, unknown
 from hivjax.model.batch import Batch
 from hivjax.model.structure.facts import Structure
-from hivjax.numerics.arrays import Values
+from hivjax.numerics.arrays import Array, Values
 from hivjax.solve.memory import extents
 
 EXACT: dict[str, Calculation] = {
@@ -25,7 +25,7 @@ EXACT: dict[str, Calculation] = {
     "endemic_population_growth": AtEquilibrium(growth_of, may_grow=True),
 }
 AT_EQUILIBRIUM = "equilibrium:"  # and then the name of an output
-_OF_STRAINS = ("R0 of ", "invasion of ")
+USUAL = 0.618  # of a range: a value with nothing special about it
 
 
 def usual_names(structure: Structure) -> tuple[str, ...]:
@@ -34,45 +34,45 @@ def usual_names(structure: Structure) -> tuple[str, ...]:
 
 
 def is_named(name: str) -> bool:
-    return name in EXACT or name.startswith((AT_EQUILIBRIUM, *_OF_STRAINS))
+    return name in EXACT or name.startswith((AT_EQUILIBRIUM, strains.OWN_R0, strains.INVASION))
 
 
-def is_across(name: str) -> bool:
-    """Whether the quantity needs an endemic state, and so has another value across that state's threshold."""
-    return isinstance(EXACT.get(name), AtEquilibrium) or name.startswith((AT_EQUILIBRIUM, _OF_STRAINS[1]))
+def needs_endemic_state(name: str) -> bool:
+    """Whether the quantity needs an endemic state, and so has none below that state's threshold."""
+    return isinstance(EXACT.get(name), AtEquilibrium) or name.startswith((AT_EQUILIBRIUM, strains.INVASION))
 
 
-def _fullest(problem: Discretised, batch: Batch) -> Values:
-    """Values with each parameter as far from zero as it is in any member, so that no strain is switched off."""
+def _usual(problem: Discretised, batch: Batch) -> Values:
+    """Values well inside the members' ranges. At an end, as with an efficacy of 1, a strain may be switched off."""
     nominal = extents.nominal(problem.resolution.spec, batch)
 
-    def largest(column: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(column, np.abs(column).argmax(0)[None], 0)[0]
+    def inside(column: Array) -> Array:
+        return column.min(0) + USUAL * np.ptp(column, axis=0)
 
-    return {n: largest(np.asarray(v)) if n in nominal.varying else v for n, v in nominal.values.items()}
+    return {name: inside(value) if name in nominal.varying else value for name, value in nominal.values.items()}
 
 
-def _of_strains(problem: Discretised, batch: Batch, across: bool = False) -> dict[str, Calculation]:
+def _of_strains(problem: Discretised, batch: Batch, or_disease_free: bool = False) -> dict[str, Calculation]:
     if not problem.resolution.spec.infected:
         return {}
     with np.errstate(all="ignore"):
-        return dict(strains.numbers(problem.untraced().system(_fullest(problem, batch)), across))
+        return dict(strains.numbers(problem.untraced().system(_usual(problem, batch)), or_disease_free))
 
 
-def calculation(name: str, problem: Discretised, batch: Batch, across: bool = False) -> Calculation:
-    """`across` a threshold, a quantity of an endemic state is that of the disease-free state where it dies out."""
+def calculation(name: str, problem: Discretised, batch: Batch, or_disease_free: bool = False) -> Calculation:
+    """With `or_disease_free`, that state takes the place of an endemic one wherever the infection dies out."""
     spec = problem.resolution.spec
     if str(name).startswith(AT_EQUILIBRIUM):
         output = name.removeprefix(AT_EQUILIBRIUM)
         whole = spec.selected(output)[0]
         if whole not in (*spec.initial, *spec.outputs, *spec.routes) and whole.startswith("cumulative_"):
             raise InputError(f"{output!r} is a running total, which has no equilibrium. Name its rate.")
-        return AtEquilibrium(Observed(output), across)
+        return AtEquilibrium(Observed(output), or_disease_free)
     require_infection(spec)
     if name in EXACT:
         found = EXACT[name]
-        return replace(found, across=across) if isinstance(found, AtEquilibrium) else found
-    by_strain = _of_strains(problem, batch, across)
+        return replace(found, or_disease_free=or_disease_free) if isinstance(found, AtEquilibrium) else found
+    by_strain = _of_strains(problem, batch, or_disease_free)
     if name not in by_strain:
         raise unknown("threshold", name, [*EXACT, *by_strain, *published_names(spec)])
     return by_strain[name]

@@ -32,7 +32,8 @@ class Outcome(IntEnum):
     OVERDRAWN = 13
     TOO_MANY_TURNS = 14
     DEPENDS_ON_THE_COURSE = 15
-    UNSTABLE = 16  # the state exists, and is returned
+    UNDEFINED = 16
+    UNSTABLE = 17  # the state exists, and is returned
 
 
 def has_value(code: Array) -> Array:
@@ -96,6 +97,10 @@ _PROBLEMS: dict[int, tuple[type[HivjaxError], str]] = {
         NoEquilibriumError,
         "the infection dies out, and what it leaves in this closed population depends on its course. Use final:NAME.",
     ),
+    Outcome.UNDEFINED: (
+        NoEquilibriumError,
+        "it has no value at the steady state, as a share of the infected has none where the infection dies out.",
+    ),
     Outcome.TOO_MANY_TURNS: (
         HivjaxError,
         "its switches turn more often in a period than those of the members that were tried. Analyse it apart.",
@@ -109,7 +114,7 @@ def outcome(system: Collocation, *checks: tuple[Array, Outcome]) -> Array:
         (system.in_range, Outcome.OUT_OF_RANGE),
         (system.grid.has_every_turn, Outcome.TOO_MANY_TURNS),
         (system.remembered(Collocation.repeats), Outcome.NOT_PERIODIC),
-        (np.array(not system.resolution.is_blind), Outcome.UNRESOLVED),
+        (system.remembered(Collocation.sees_the_rates), Outcome.UNRESOLVED),
     ]
     code = np.int32(Outcome.FOUND)
     for holds, otherwise in reversed((*basics, *checks)):

@@ -155,11 +155,12 @@ def resolved_states(problem: Discretised, values: Values) -> tuple[Collocation, 
 
     system, states, coarse = at_level(problem)
     code = int(outcome(system))
-    if problem.resolution.is_exact or code != Outcome.FOUND:
+    if problem.resolution.is_exact or code not in (Outcome.FOUND, Outcome.UNRESOLVED):
         return system, states, code
     while True:
         system, states, fine = at_level(problem.finer())
-        if len(fine) == len(coarse) and all(any(agree(one, other) for other in coarse) for one in fine):
+        are_same = len(fine) == len(coarse) and all(any(agree(one, other) for other in coarse) for one in fine)
+        if are_same and outcome(system) == Outcome.FOUND:
             return system, states, Outcome.FOUND
         if not problem.can_refine:
             return system, [], Outcome.UNRESOLVED
@@ -187,7 +188,7 @@ def listed(system: Collocation, endemic: list[Found], endemic_spectra: list[spec
     if system.spec.infected and (invasion := system.remembered(Invasion)).base_outcome() == Outcome.FOUND:
         states.append(steady_states.without_residue(system, invasion.base))
     roots = [*endemic_spectra, *(spectra.spectrum(system, state) for state in states[len(endemic) :])]
-    for state in found.healthy[1:]:
+    for state in found.without_infection[1:]:
         if (own := spectra.spectrum(system, state)).is_isolated:
             states.append(state)
             roots.append(own)

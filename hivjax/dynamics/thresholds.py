@@ -14,7 +14,7 @@ from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability import large, strains
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
 from hivjax.dynamics.states import require_concrete
-from hivjax.dynamics.steady.search import MOST_SPECIES
+from hivjax.dynamics.steady.search import MOST_INVADERS
 from hivjax.dynamics.verdict.small_infection import check_threshold, is_worth_checking
 from hivjax.errors import NoThresholdError, require_known
 from hivjax.model.batch import Batch
@@ -206,7 +206,7 @@ def invasion_numbers(model: Model, params: Params | None = None, *, at: float | 
         names = [strain.name for strain in system.remembered(strains.of)]
     if not names:
         raise NoThresholdError(
-            f"{spec.name!r} does not have from 2 to {MOST_SPECIES} strains that can each spread without the "
+            f"{spec.name!r} does not have from 2 to {MOST_INVADERS} strains that can each spread without the "
             "others. For the model as a whole, use hj.r0."
         )
     numbers, outcomes = named.strain_numbers(problem, batch)

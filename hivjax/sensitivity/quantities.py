@@ -112,7 +112,7 @@ def quantity(spec: Spec, batch: Batch, of: Of, options: Options) -> Quantity:
         if of.startswith(named.AT_EQUILIBRIUM):
             require_steady(spec, options.at)
         problem = Discretised.of(spec, batch, options.at)
-        return _Exact(of, named.calculation(of, problem, batch, across=True), problem)
+        return _Exact(of, named.calculation(of, problem, batch, or_disease_free=True), problem)
     if of in published_names(spec):
         return _Published(spec, of)
     first = next(iter(spec.infected or spec.initial))

@@ -106,3 +106,16 @@ def test_an_invasion_number_across_the_residents_threshold():
 def test_the_elasticities_of_an_invasion_number():
     found = hj.elasticities(STRAINS, "invasion of B at A")
     assert found == pytest.approx({"a": -0.15 / 0.4, "b": 1, "k": 0.5})
+
+
+def test_a_critical_value_at_a_jump_or_on_a_plateau_is_not_passed_off_as_a_root():
+    def flows(t, y, p):
+        infection = p.beta * jnp.where(p.cover > 0.5, 0.2, 1) * y.S * y.I
+        return {"infection": Flow("S", "I", infection, new_infection=True), "recovery": Flow("I", "S", y.I)}
+
+    model = hj.Model(flows, initial={"S": 0.9, "I": 0.1}, infected=["I"], parameters={"beta": 2.0, "cover": 0.0})
+    with pytest.warns(hj.HivjaxWarning, match="R0 jumps across 1"):
+        assert hj.critical_value(model, "cover", (0, 1)) == pytest.approx(0.5)
+    with pytest.raises(hj.HivjaxError, match="over a whole range"):
+        hj.critical_value(model, "beta", (0.2, 3), of="equilibrium:I", target=0)
+    assert hj.critical_value(model, "beta", (0.2, 3), of="growth_rate", target=0) == pytest.approx(1)

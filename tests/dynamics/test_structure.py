@@ -194,3 +194,11 @@ def test_a_switch_that_the_analysis_cannot_see_is_caught_by_the_simulation():
 def test_the_second_derivative_of_r0_with_powers():
     curvature = jax.hessian(lambda mu: hj.r0(POWERS, {"w": 1.5, "mu": mu}))(jnp.asarray(0.5))
     assert curvature == pytest.approx(2 * 2 / 0.5**3)
+
+
+def test_a_saddle_without_any_decay_is_not_taken_for_stable():
+    def flows(t, y, p):
+        return {"dx": Flow(None, "x", y.x * (1 - y.z)), "dz": Flow(None, "z", y.z * (1 - y.x))}
+
+    with pytest.warns(hj.HivjaxWarning, match="unstable"):
+        assert hj.equilibrium(hj.Model(flows, initial={"x": 1.0, "z": 1.0})) == pytest.approx({"x": 1, "z": 1})

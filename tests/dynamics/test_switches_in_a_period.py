@@ -117,3 +117,12 @@ def test_a_fast_infection_in_slow_seasons():
     )
     expected = {"R0": 1800 / brentq(growth, 100, 200), "growth_rate": growth(1800)}
     assert hj.thresholds(model) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_short_burst_in_one_member_is_seen_in_that_member_alone():
+    widths = np.where(np.arange(40) == 7, 1e-3, 0.05)
+    params = {"a": np.linspace(0.4, 0.6, 40), "w": widths}
+    with pytest.warns(hj.HivjaxWarning, match=r"NaN for 1 of 40 members \(first: 7\)"):
+        found = hj.r0(campaign("exp(-((mod(t, 1) - a) / w) ^ 2)"), params)
+    np.testing.assert_allclose(np.delete(found, 7), 0.25 / (0.2 + np.sqrt(np.pi)), rtol=1e-6)

@@ -91,3 +91,10 @@ def test_python_logic_survives_export():
     text = hj.model_text(model)
     assert "t > 1 and not (t > a) or on != 0 and t > 8" in text
     assert hj.simulate(model_of(text), times=[10])["X"][0] == pytest.approx(3.5, rel=1e-9)
+
+
+def test_not_before_a_bracket_and_a_product_is_refused():
+    text = 'initial = {{ X = 0 }}\nequations = {{ X = "{}" }}'
+    with pytest.raises(hj.HivjaxError, match="unclear how much `not` negates"):
+        model_of(text.format("not(t > 5) * 3"))
+    assert hj.simulate(model_of(text.format("(not(t > 5)) * 3")), times=[9])["X"][0] == pytest.approx(15)

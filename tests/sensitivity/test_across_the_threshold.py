@@ -56,3 +56,19 @@ def test_what_an_outbreak_leaves_in_a_closed_population_is_no_equilibrium():
 def test_a_quantity_that_does_not_vary_says_so():
     with pytest.warns(hj.HivjaxWarning, match="equilibrium:prevalence does not vary: it is 0 in every run"):
         hj.prcc(SIRS, "equilibrium:prevalence", RANGES | {"beta": (0.01, 0.04)}, 2048)
+
+
+def test_a_share_of_the_infected_has_no_value_where_there_are_none():
+    model = model_of("""
+infected = ["I", "C"]
+initial = { S = 0.9, I = 0.1, C = 0 }
+parameters = { beta = 1 }
+[flows]
+infection = { from = "S", to = "I", rate = "beta * S * I", new_infection = true }
+treatment = { from = "I", to = "C", rate = "I" }
+cure = { from = "C", to = "S", rate = "0.1 * C" }
+[outputs]
+coverage = "C / (I + C)"
+""")
+    with pytest.raises(hj.HivjaxError, match="has no value at the steady state"):
+        hj.critical_value(model, "beta", (0.5, 2), of="equilibrium:coverage", target=0.7)

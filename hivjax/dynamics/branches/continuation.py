@@ -42,7 +42,8 @@ _EXTINCT = 1e-7  # the share of the branch's largest number infected at which it
 _UNBOUNDED = 1e9  # times the size that the branch was first seen at
 _DIFFERENCE = 1e-7  # the relative change of the parameter for its finite difference
 _BISECTIONS = 32
-_SAME_NODE = 1e-4  # in scaled lengths
+_SAME_VALUE_OF_POINTS = 1e-4  # of the parameter's scale: special points that are nearer may be one
+_SAME_STATE = 1e-2  # relatively. Beside a fold the state moves as the square root of the parameter
 _ROOTS = 4  # that are resolved at each node
 
 
@@ -260,7 +261,9 @@ class Continuation:
     def is_among(self, node: Node, others: list[Node]) -> bool:
         """Whether one of the others, which may be on other faces, is at the same place."""
         rows = node.balance.rows
-        near = [other for other in others if abs(other.value - node.value) <= _SAME_NODE * self._width(node.value)]
-        return any(
-            node.balance.relative(node.point.x, (node.state.x - o.state.x)[:, rows]) < _SAME_NODE**0.5 for o in near
-        )
+        near = [
+            other
+            for other in others
+            if abs(other.value - node.value) <= _SAME_VALUE_OF_POINTS * self._width(node.value)
+        ]
+        return any(node.balance.relative(node.point.x, (node.state.x - o.state.x)[:, rows]) < _SAME_STATE for o in near)

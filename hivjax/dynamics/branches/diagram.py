@@ -8,9 +8,10 @@ import numpy as np
 
 from hivjax.dynamics.branches import points
 from hivjax.dynamics.branches.continuation import Continuation, Node, width
-from hivjax.dynamics.branches.healthy import HealthyBranch
+from hivjax.dynamics.branches.disease_free import DiseaseFreeBranch
 from hivjax.dynamics.branches.points import BRANCH_POINT, Branch, Crossing
 from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.named import USUAL
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.steady import faces, search, steady_states
 from hivjax.dynamics.steady.relaxation import Found
@@ -24,8 +25,7 @@ _BESIDE = 1e-3  # of the parameter's scale: how far from a branch point the othe
 _SAME_PLACE = 1e-6  # of that scale
 _AT_AN_END = 1e-4  # of that scale: how near to a face a branch is followed
 _WIDE = 30  # the ratio of a range's ends from which it is searched by decades
-_USUAL = 0.618  # of the range: a value with nothing special about it
-_MOST_SWITCHES = 200  # places beside which states are sought
+_MOST_BRANCH_POINTS = 200  # places beside which states are sought
 
 
 def _spread_over(values: np.ndarray) -> list[float]:
@@ -47,11 +47,11 @@ class Diagram:
         self.values = values
         self.low = float(values[0])
         self.high = float(values[-1])
-        usual = self.low + _USUAL * (self.high - self.low)
+        usual = self.low + USUAL * (self.high - self.low)
         self._usual = self.system(usual)
-        self.healthy = HealthyBranch(self.system, usual) if spec.infected and self._usual.structure.infections else None
+        self.disease_free = DiseaseFreeBranch(self.system, usual) if self._usual.structure.infections else None
         self.branches: list[Branch] = []
-        self.healthy_points: list[tuple[Crossing, float]] = []
+        self.disease_free_points: list[tuple[Crossing, float]] = []
         self._searched: dict[float, list[Found]] = {}
         for value in _spread_over(values):
             self._search(value)
@@ -60,11 +60,11 @@ class Diagram:
             warn(f"A branch could not be followed beyond {name} = {value:.6g}, so states may be missing there.")
 
     def system(self, value: float) -> Collocation:
-        """The name may be one entry of an array. Unlike `resolve`, this lets a step stray just outside its range."""
+        """At one value of the parameter, or of its entry. Unlike with `resolve`, it may be just outside its range."""
         values = dict(self.batch.take(0).values)
-        for name in self.batch.varying:
-            column = np.asarray(self.batch.values[name])
-            values[name] = np.where(column[0] != column[-1], value, column[0])
+        for whole in self.batch.varying:
+            column = np.asarray(self.batch.values[whole])
+            values[whole] = np.where(column[0] != column[-1], value, column[0])
         return self.problem.system(values, _LEVEL)
 
     def _scale(self, value: float) -> float:
@@ -74,7 +74,9 @@ class Diagram:
         """Follow each state at this value that is on no known branch."""
         system = self.system(value)
         self._searched[value] = search.Search(system).endemic
-        for state in self._searched[value] if self.high > self.low else ():
+        if self.high == self.low:
+            return
+        for state in self._searched[value]:
             if not self._is_among(system, state, self._on_branches(value)):
                 face = faces.closure(self._usual, steady_states.face_of(system, state))
                 along = Continuation(self.system, self.low, self.high, face)
@@ -84,27 +86,32 @@ class Diagram:
     def _beside(self, value: float, distance: float) -> list[float]:
         return [side for side in (value - distance, value + distance) if self.low < side < self.high]
 
+    def _update_disease_free_points(self, ends: list[float]) -> None:
+        """A branch that ends there shows a threshold, even between two values that are on one side of it."""
+        if self.disease_free is not None:
+            beside_ends = [side for end in ends for side in self._beside(end, _BESIDE * self._scale(end))]
+            self.disease_free_points = self.disease_free.special(sorted({*self.values.tolist(), *beside_ends}))
+
     def _switch_branches(self) -> None:
-        done: list[float] = []
-        while len(done) < _MOST_SWITCHES:
+        searched: list[float] = []
+        while len(searched) < _MOST_BRANCH_POINTS:
             ends = [node.value for branch in self.branches for node in branch.path.ends]
-            if self.healthy is not None:
-                beside_ends = [side for end in ends for side in self._beside(end, _BESIDE * self._scale(end))]
-                self.healthy_points = self.healthy.special(sorted({*self.values.tolist(), *beside_ends}))
-            crossed = [node.value for kind, node in self.special() if kind.kind == BRANCH_POINT]
-            crossed += [value for _, value in self.healthy_points]
+            self._update_disease_free_points(ends)
+            branch_points = [node.value for crossing, node in self.special() if crossing.kind == BRANCH_POINT]
+            branch_points += [value for _, value in self.disease_free_points]
             # Where one known branch ends on another, there is none to switch to.
-            lone = [end for end in ends if not self._is_near(end, crossed, _AT_AN_END)]
-            wanted = [value for value in crossed if not self._is_near(value, ends, _AT_AN_END)]
-            waiting = [value for value in (*wanted, *lone) if not self._is_near(value, done, _SAME_PLACE)]
+            unmatched = [value for value in branch_points if not self._is_near(value, ends, _AT_AN_END)]
+            unmatched += [end for end in ends if not self._is_near(end, branch_points, _AT_AN_END)]
+            waiting = [value for value in unmatched if not self._is_near(value, searched, _SAME_PLACE)]
             if not waiting:
                 return
             for value in waiting:
-                gaps = np.abs(np.array(crossed) - value) / self._scale(value)
-                distance = self._scale(value) * gaps[gaps > _SAME_PLACE].min(initial=2 * _BESIDE) / 2
-                for side in self._beside(value, distance):
+                gaps = np.abs(np.array(branch_points) - value) / self._scale(value)
+                half_way_to_next = gaps[gaps > _SAME_PLACE].min(initial=np.inf) / 2
+                for side in self._beside(value, self._scale(value) * min(half_way_to_next, _BESIDE)):
                     self._search(side)
-            done += waiting
+            searched += waiting
+        warn(f"There are more than {_MOST_BRANCH_POINTS} branch points, so branches may be missing.")
 
     def _is_near(self, value: float, others: list[float], share: float) -> bool:
         return any(abs(value - other) <= share * self._scale(value) for other in others)

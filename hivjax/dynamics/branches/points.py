@@ -13,6 +13,9 @@ from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.endemic import seeded
 from hivjax.dynamics.steady.relaxation import Status, relax
 
+FORWARD = "forward"
+BACKWARD = "backward"
+THRESHOLD = "threshold"  # whose direction could not be told
 FOLD = "fold"
 HOPF = "Hopf"
 BRANCH_POINT = "branch point"
@@ -83,7 +86,7 @@ def _with_near_misses(along: Continuation, nodes: list[Node]) -> list[Node]:
     return nodes
 
 
-def _crossings(along: Continuation, before: Node, after: Node) -> list[Node]:
+def _crossing_nodes(along: Continuation, before: Node, after: Node) -> list[Node]:
     found: list[Node] = []
     count = unstable_count(before.spectrum, after.spectrum)
     while count(before.spectrum) != count(after.spectrum) and len(found) < _MOST_CROSSINGS:
@@ -116,12 +119,15 @@ def examined(along: Continuation, path: Path, values: np.ndarray) -> Branch:
     marked = inner[:1]
     stable = []
     for before, after in zip(inner, inner[1:]):
-        is_fold = (before in folds or after in folds) and abs(before.spectrum.unstable - after.spectrum.unstable) <= 1
-        crossings = [] if is_fold else _crossings(along, before, after)
-        special += [(crossing(node.spectrum), node) for node in crossings]
-        marked += [*crossings, after]
-        first = after if before in folds and is_fold else before
-        stable += [bool(node.spectrum.stable) for node in (first, *crossings[:-1], *[after] * bool(crossings))]
+        change = abs(before.spectrum.unstable - after.spectrum.unstable)
+        is_explained_by_fold = (before in folds or after in folds) and change <= 1
+        crossing_nodes = [] if is_explained_by_fold else _crossing_nodes(along, before, after)
+        special += [(crossing(node.spectrum), node) for node in crossing_nodes]
+        marked += [*crossing_nodes, after]
+        # At a special point a root is on the axis, so each stretch's stability is read at its other end if need be.
+        first = after if before in folds and not crossing_nodes else before
+        readings = [first, *crossing_nodes[:-1], after] if crossing_nodes else [first]
+        stable += [bool(node.spectrum.stable) for node in readings]
     special = [(kind, node) for kind, node in special if kind.kind != BRANCH_POINT or not along.is_among(node, folds)]
     stable.append(bool(inner[-1].spectrum.stable))
     head = nodes[: clear.start]
@@ -141,5 +147,5 @@ def direction(system: Collocation) -> str:
         point, status = relax(balance, seeded(balance), force)
         gains.append(balance.number_infected(point.x) / force if status == Status.SETTLED else np.nan)
     if gains[1] > gains[0] + _REAL_GAIN:
-        return "backward"
-    return "forward" if gains[1] < gains[0] - _REAL_GAIN else "threshold"
+        return BACKWARD
+    return FORWARD if gains[1] < gains[0] - _REAL_GAIN else THRESHOLD

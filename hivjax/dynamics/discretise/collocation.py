@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.dynamics.discretise import maps, turns
+from hivjax.dynamics.discretise import bursts, maps, turns
 from hivjax.dynamics.discretise.grid import NO_PULSE, Resolution, element, grid_of
 from hivjax.dynamics.discretise.pointwise import Pointwise, Slopes
 from hivjax.model.structure import periodicity
@@ -86,6 +86,9 @@ class Collocation:
         if not self.resolution.steps:
             return repeats
         return repeats & (self.xp.abs(self.call(periodicity.period, self.spec) / self.period - 1) <= maps.WHOLE_STEP)
+
+    def sees_the_rates(self) -> Array:
+        return bursts.sees_the_rates(self.spec, self.call, self.grid) if self.resolution.periodic else np.array(True)
 
     def relative_change(self, growth: Number) -> Number:
         """The rate of change per person of what grows at the exponential rate `growth`."""

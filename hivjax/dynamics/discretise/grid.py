@@ -52,7 +52,6 @@ class Resolution:
     step: float = 0.0  # of a map; 0 in continuous time
     steps: int = 0  # in a periodic map's period
     most_iterations: int = 400  # of a search for a state
-    is_blind: bool = False  # whether a rate has a burst that no affordable grid sees
     is_member: bool = False  # of an ensemble, for which any stable state will do
 
     @property

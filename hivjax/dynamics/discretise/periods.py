@@ -1,52 +1,24 @@
-"""The first grid for a periodic model: room for its pulses, delays and switches, and nodes that see its rates."""
+"""The first grid for a periodic model: with room for its pulses, delays and switches."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hivjax.dynamics.discretise import turns
-from hivjax.dynamics.discretise.grid import Resolution, grid_of
+from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.errors import InputError, warn
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.facts import structure_of
-from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.caller import Caller
-from hivjax.numerics.quadrature import panel_rule
 from hivjax.solve.memory import extents
 
 _MOST_PERIODS_BACK = 64
 _MEMBERS_TRIED = 8
-_SPARE_TURNS = 2  # for members that were not tried: a window that is closed in those that were
-_TIMES_PER_CALL = 1024  # one compiled program then serves every grid
-_PANELS = 128  # at least, of eight nodes each. They see a burst that lasts a thousandth of the period
+_SPARE_TURNS = 2  # for a window that is empty in every member that was tried, and open in another
 _NUDGE = 1e-7  # the relative change of a parameter that parts two turns
-_SEEN = 1e-3  # the relative error in a mean rate up to which a grid is refined in the usual way
-
-
-def _rates(spec: Spec, values: Values, times: Array, weights: Array) -> Array:
-    return weights @ jax.vmap(lambda t: jnp.abs(periodicity.sampled_rates(spec, values, t)))(times)
-
-
-def _mean_rates(spec: Spec, call: Caller, times: Array, weights: Array) -> np.ndarray:
-    spare = -len(times) % _TIMES_PER_CALL
-    blocks = [np.pad(times, (0, spare), "edge"), np.pad(weights, (0, spare))]
-    return np.sum([call(_rates, spec, *block) for block in zip(*(b.reshape(-1, _TIMES_PER_CALL) for b in blocks))], 0)
-
-
-def _sees_the_rates(resolution: Resolution, call: Caller) -> bool:
-    """Whether the nodes give the mean rates that far more times do. Two grids that both miss a burst would agree."""
-    spec = resolution.spec
-    grid = grid_of(resolution, call)
-    edges = np.union1d(grid.starts, np.linspace(0, grid.period, _PANELS + 1))
-    rules = [(grid.times, grid.mass), panel_rule(edges, 8)]
-    at_nodes, true = (_mean_rates(spec, call, spec.start + times - grid.lag, weights) for times, weights in rules)
-    return not (np.abs(at_nodes - true) > _SEEN * true).any()
 
 
 def _room_for_turns(spec: Spec, batch: Batch, callers: list[Caller]) -> int:
@@ -57,7 +29,8 @@ def _room_for_turns(spec: Spec, batch: Batch, callers: list[Caller]) -> int:
     most = max(int(call(turns.count, spec)) for call in callers)
     if most > turns.MOST_TURNS:
         raise InputError(f"The switches of {spec.name!r} turn more than {turns.MOST_TURNS} times in a period.")
-    return most + _SPARE_TURNS * (batch.traced or batch.size > len(callers))
+    has_others = batch.traced or batch.size > len(callers)
+    return most + _SPARE_TURNS if has_others else most
 
 
 def periodic_resolution(spec: Spec, batch: Batch) -> tuple[Resolution, np.ndarray]:
@@ -75,11 +48,6 @@ def periodic_resolution(spec: Spec, batch: Batch) -> tuple[Resolution, np.ndarra
         turns=_room_for_turns(spec, batch, callers) if callers else 0,
         periods_back=min(_MOST_PERIODS_BACK, math.ceil(longest / periods.min())) if callers else 0,
     )
-    for call in callers if periodicity.reads_the_clock(spec) and not spec.dynamics.discrete else ():
-        while not _sees_the_rates(resolution.finer(), call):
-            if not resolution.finer().finer().is_affordable:
-                return replace(resolution, is_blind=True), periods
-            resolution = resolution.finer()
     return resolution, periods
 
 

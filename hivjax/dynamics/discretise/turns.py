@@ -17,6 +17,7 @@ from hivjax.model.structure import periodicity
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.linear import attainable
 from hivjax.solve.switches import modes
+from hivjax.solve.switches.crossings import time_of_turn
 from hivjax.solve.switches.modes import Findings, Held, Readings
 
 MOST_TURNS = 400  # in a period; each adds an element to the grid
@@ -24,7 +25,6 @@ _SAMPLES = 256  # in a period. A position may rise and fall about half as often
 _BISECTIONS = 44  # from the samples' spacing to rounding
 _TOGETHER = 1e-11  # of the period: turns that are closer are one
 _LAG = 1e-9  # of the period: far above the rounding of times, and far below the accuracy of any result
-_NEWTON_STEPS = 2  # which carry a turn's first and second derivatives
 _CYCLES = 12  # in which a switch that comes less often than the period is looked for
 _SPARE_STOPS = 4 * _SAMPLES  # where a position changes its direction, and nothing turns
 
@@ -119,16 +119,9 @@ def _moving(spec: Spec, values: Values, before: Array) -> Array:
     fixed = jax.lax.stop_gradient(values)
     after = before + 2 * _gap(spec, periodicity.period(spec, fixed))
     earlier, later = jax.vmap(lambda t: _run(spec, fixed, t)[0].modes)(jnp.stack([before, after]))
-    which = jnp.argmax(earlier != later)  # those after it in the program may only follow from it
-
-    def position(t: Array) -> Array:
-        return _run(spec, values, t, Held(earlier, jnp.array(False)))[0].position[which]
-
-    def newton(t: Array, _: None) -> tuple[Array, None]:
-        value, slope = jax.jvp(position, (t,), (jnp.ones_like(t),))
-        return t - (value - jax.lax.stop_gradient(value)) / jnp.where(slope != 0, slope, jnp.inf), None
-
-    return jax.lax.scan(newton, before, length=_NEWTON_STEPS)[0]
+    is_first = np.arange(len(earlier)) == jnp.argmax(earlier != later)  # later ones in the program may follow from it
+    held = Held(earlier, released=jnp.array(False))
+    return time_of_turn(lambda t: _run(spec, values, t, held)[0], before, jnp.where(is_first, later - earlier, 0))
 
 
 def in_period(spec: Spec, values: Values, room: int) -> tuple[Float[Array, " room"], Array]:

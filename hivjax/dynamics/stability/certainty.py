@@ -12,7 +12,7 @@ from hivjax.dynamics.steady.relaxation import Found
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.linear import attainable, constant, perron_root, product, solve, spectral_radius
 
-_NEUTRAL = 1e-9  # a conserved total gives a transformed root of 1, to about this accuracy
+_NEUTRAL = 4e-10  # of a transformed root above 1: the real part that `spectra.py` takes for rounding gives as much
 _NODES = 20  # over the longest lag
 _RESOLVED = 12.0  # radians in that lag, up to which those nodes follow an oscillation
 _MOST_UNKNOWNS = 240  # with delays. The squarings then take as long as a look at the roots themselves
@@ -31,7 +31,7 @@ def is_surely_stable(system: Collocation, state: Found) -> Array:
 
     now, remembered, terms = constant(spectra.delay_system(system, state, rows))
     sizes = xp.abs(now) + sum(xp.abs(product(term.coupling, remembered)) for term in terms)
-    speed = xp.trace(sizes) + np.finfo(now.dtype).tiny
+    speed = spectral_radius(sizes, _ROUGH_SQUARINGS) + np.finfo(now.dtype).tiny
     matrix = now
     is_resolved: Array = np.array(True)
     if terms:

@@ -5,13 +5,14 @@ series of traces it approaches that limit geometrically, and Aitken's extrapolat
 """
 
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation, Linearisation
 from hivjax.dynamics.steady.relaxation import Found
-from hivjax.dynamics.steady.start import largest_trace, trace_size
+from hivjax.dynamics.steady.trace import is_empty, trace_size
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.linear import attainable, constant
 
@@ -19,9 +20,15 @@ _TRACES = 4  # three give a limit, and the fourth checks it
 _SPACING_POWER = -1 / 20  # of the least trace: the factor from each trace to the next
 _STILL = 1e-12  # a relative change from one trace to the next that is rounding
 _PURE_POWER = 1e-11  # the relative difference between two successive ratios that is rounding
-_NEGLIGIBLE = 1e-15  # of the largest slope
+_NEGLIGIBLE = 1e-15  # of the largest slope, or of 1 since that slope may be one that diverges
 _SAME_LIMIT = 1e-6
 _FAR_POWER = 0.42  # of the smallest float: what stands for zero, and whose reciprocal stands for infinity
+
+
+class Limit(NamedTuple):
+    linear: Linearisation
+    is_certain: Array
+    is_infinite: Array  # whether any slope is. It then stands as a huge number
 
 
 def _ratio(top: Array, bottom: Array, xp: ModuleType) -> Array:
@@ -46,10 +53,11 @@ def _limit(series: Array, xp: ModuleType) -> tuple[Array, Array, Array]:
     moves = xp.abs(changes[-1]) > attainable(_STILL) * sizes
     ratios = _ratio(fixed[1:], fixed[:-1], xp)
     is_power = xp.abs(ratios[-1] - ratios[-2]) <= attainable(_PURE_POWER) * ratios[-1]
-    vanishes = moves & (ratios[-1] < 1) & (is_power | (sizes < _NEGLIGIBLE * sizes[None].clip(max=1).max()))
+    vanishes = moves & (ratios[-1] < 1) & (is_power | (sizes < _NEGLIGIBLE * xp.minimum(sizes.max(), 1)))
     growth = _ratio(changes[-1], changes[-2], xp)
     diverges = moves & (growth > 1)
 
+    # A power changes by exp(order) from trace to trace. All go on for as many traces as take the slowest to exp(far).
     orders = xp.log(xp.abs(xp.where(vanishes, ratios[-1], xp.where(diverges, growth, 1))) + np.finfo(sizes.dtype).tiny)
     slowest = xp.where(vanishes | diverges, xp.abs(orders), np.inf).min()
     far = -_FAR_POWER * np.log(np.finfo(sizes.dtype).tiny)
@@ -61,11 +69,11 @@ def _limit(series: Array, xp: ModuleType) -> tuple[Array, Array, Array]:
     return xp.where(converges, limit, carried_on), xp.all(is_certain | ~converges), xp.any(diverges)
 
 
-def in_the_limit(system: Collocation, base: Found, rows: np.ndarray) -> tuple[Linearisation, Array, Array]:
-    """The linearisation at `base` as what it lacks vanishes, whether it is certain, and whether it is infinite."""
+def in_the_limit(system: Collocation, base: Found, rows: np.ndarray) -> Limit:
+    """The linearisation at `base` as what it lacks vanishes."""
     xp = system.xp
     share, people = trace_size(system)
-    is_absent = system.infected & (xp.abs(constant(base.x)) <= largest_trace(system))
+    is_absent = system.infected & is_empty(system, constant(base.x))
     traces = share * people * share ** (_SPACING_POWER * np.arange(_TRACES)[::-1])
 
     def at(trace: Array) -> Linearisation:
@@ -85,7 +93,7 @@ def in_the_limit(system: Collocation, base: Found, rows: np.ndarray) -> tuple[Li
     is_harmless = xp.all(xp.abs(linear.slopes.value) <= xp.maximum(xp.abs(least) / 2, np.sqrt(share) * people))
     plain = system.linearise(base.x, base.growth, rows, arrivals_only=True)
     linear = jax.tree.map(lambda one, other: xp.where(is_harmless, one, other), linear, plain)
-    return linear, is_certain | ~is_harmless, diverges & is_harmless
+    return Limit(linear, is_certain=is_certain | ~is_harmless, is_infinite=diverges & is_harmless)
 
 
 def zero_or_infinite(number: Array, xp: ModuleType) -> Array:

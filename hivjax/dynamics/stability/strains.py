@@ -13,8 +13,11 @@ from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.steady import faces, steady_states
 from hivjax.dynamics.steady.faces import Face
 from hivjax.dynamics.steady.relaxation import Found, Status
-from hivjax.dynamics.steady.search import MOST_SPECIES
+from hivjax.dynamics.steady.search import MOST_INVADERS
 from hivjax.numerics.arrays import Array, Values
+
+OWN_R0 = "R0 of "
+INVASION = "invasion of "
 
 Totals = tuple[int, ...]  # by their indices, which unlike those of the rows are the same at every resolution
 
@@ -50,12 +53,12 @@ def _name(system: Collocation, cycle: np.ndarray) -> str:
 
 
 def of(system: Collocation) -> list[Strain]:
-    """The strains, or none if the model has only one."""
+    """The strains. A model with only one, with too many, or with `signed` values has none."""
     if system.reduced.holding(system.infected).sum() < 2 or not system.structure.infections or system.spec.signed:
         return []
     links = faces.links_on(system, ~system.infected)
     cycles = [cycle for cycle in faces.cycles(links, system.infected) if links.new[np.ix_(cycle, cycle)].any()]
-    if not 2 <= len(cycles) <= MOST_SPECIES:
+    if not 2 <= len(cycles) <= MOST_INVADERS:
         return []
     return [
         Strain(_name(system, rows), _totals(system, rows), _totals(system, _reach(system, rows))) for rows in cycles
@@ -94,19 +97,19 @@ class _Alone:
 class InvasionNumber:
     """The calculation of a strain's invasion number at the endemic state of the `resident`.
 
-    `across` the resident's own threshold, where it dies out, the disease-free state takes that state's place.
+    With `or_disease_free`, that state takes its place wherever the resident dies out.
     """
 
     invaders: Totals
     resident: Totals
-    across: bool = False
+    or_disease_free: bool = False
 
     def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
         system = Collocation.of(resolution, values, frozen_at)
         xp = system.xp
         rows = _rows(system, self.invaders)
         state = system.remembered(_Alone(self.resident))
-        if self.across:
+        if self.or_disease_free:
             healthy = system.remembered(Invasion).base
             lasts = OwnR0(self.resident)(resolution, values, frozen_at)[0] > 1
             is_gone = (state.status == Status.VANISHED) & ~lasts
@@ -125,14 +128,14 @@ class InvasionNumber:
 
 
 def own_label(strain: str) -> str:
-    return f"R0 of {strain}"
+    return OWN_R0 + strain
 
 
 def invasion_label(invader: str, resident: str) -> str:
-    return f"invasion of {invader} at {resident}"
+    return f"{INVASION}{invader} at {resident}"
 
 
-def numbers(system: Collocation, across: bool = False) -> dict[str, OwnR0 | InvasionNumber]:
+def numbers(system: Collocation, or_disease_free: bool = False) -> dict[str, OwnR0 | InvasionNumber]:
     """The calculations by name. A strain that the resident itself gives rise to has no invasion number."""
     found = system.remembered(of)
     calculations: dict[str, OwnR0 | InvasionNumber] = {}
@@ -141,5 +144,7 @@ def numbers(system: Collocation, across: bool = False) -> dict[str, OwnR0 | Inva
         for resident in (other for other in found if not set(invader.cycle) & set(other.reach)):
             both = _reach(system, _rows(system, invader.reach + resident.reach))
             invaders = _totals(system, both & ~_rows(system, resident.reach))
-            calculations[invasion_label(invader.name, resident.name)] = InvasionNumber(invaders, resident.reach, across)
+            calculations[invasion_label(invader.name, resident.name)] = InvasionNumber(
+                invaders, resident.reach, or_disease_free
+            )
     return calculations

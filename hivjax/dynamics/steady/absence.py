@@ -10,59 +10,74 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.dynamics.steady.balance import LONGEST_STEP, Balance, Point, Terms
-from hivjax.dynamics.steady.start import largest_trace
+from hivjax.dynamics.steady.trace import is_empty, negligible
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.linear import attainable, solve, while_loop
 
 _TINY = 1e-3  # of a compartment's scale, which is at least 1e-4 of its kind
-_NO_INFLUENCE = 1e-9  # of the terms in another compartment's equation
-_NOT_FED_POWER = 1 / 12  # of the smallest float: above any flow that only the trace of infection causes
-_CLEARLY_NEGATIVE = 1e-6  # an influence far above what the search leaves
-_INVADERS = 1e-2  # of the number that would have a large effect
+_NO_EFFECT = 1e-9  # of the terms in another compartment's equation
+_CLEAR_EFFECT = 1e-6  # of those terms: far above what a search leaves
+_INVADERS = 1e-2  # of the influential amount
 
 
 class Absence(NamedTuple):
-    point: Point  # with exactly no one where `absent`, or the trace of infection
+    point: Point  # with no one where `absent`, or the trace of infection
     absent: Bool[Array, " free"]
     terms: Terms  # at that point
-    telling: Float[Array, " free"]  # how many in each row would change another row's equation by its own size
-    is_negative: Array  # whether a row is, whose unit is too small for the search to have noticed
+    influential: Float[Array, " free"]  # the amount in each row that would change another's equation by its own size
+    is_negative: Array  # whether a row is negative by too little for the search to notice, and yet affects others
+
+
+class _Emptied:
+    """The equations at a point whose tiny rows have been emptied."""
+
+    def __init__(self, balance: Balance, point: Point) -> None:
+        xp = balance.xp
+        system = balance.system
+        self.balance = balance
+        self.sizes = xp.abs(point.x).max(0)
+        is_small = xp.abs(balance.totals(point.x)).max(0) < _TINY * balance.scales(point.x)
+        self.is_tiny = ((balance.rows_of(is_small) > 0) | is_empty(system, self.sizes)) & (not system.spec.signed)
+        self.terms = balance.own_terms(
+            Point(xp.where(self.is_tiny, balance.trace[balance.rows], point.x), point.growth)
+        )
+        by_nodes = (system.nodes, len(balance.rows))
+        slopes = xp.abs(self.terms.new_slopes + self.terms.rest_slopes).reshape(*by_nodes, *by_nodes).sum((0, 2))
+        self.slopes = xp.nan_to_num(slopes, nan=0, posinf=0)  # [i, j]: how strongly row j acts on row i
+        self.change = xp.abs(self.terms.new + self.terms.rest).reshape(by_nodes).sum(0)
+        self.least_rate = negligible(system) * self.terms.rate * system.period
+
+    def influence(self) -> Float[Array, " free"]:
+        """The largest share of its terms that one more in each row adds to the equation of a row that is not tiny."""
+        xp = self.balance.xp
+        turnover = self.slopes @ xp.where(self.is_tiny, 0, self.sizes)
+        has_terms = ~self.is_tiny & (turnover > self.least_rate * self.sizes)
+        return xp.where(has_terms[:, None], self.slopes / xp.where(has_terms, turnover, 1)[:, None], 0).max(0)
+
+    def filled(self, kept: Bool[Array, " free"]) -> Bool[Array, " free"]:
+        """The rows that are not tiny, those `kept` though they are, and all that these would fill again."""
+        xp = self.balance.xp
+        is_fed = ~(self.change <= self.least_rate * self.sizes.sum())
+
+        def with_next(present: Array) -> Array:
+            return present | xp.any((self.slopes > self.least_rate) & (present & self.is_tiny), axis=1)
+
+        return while_loop(lambda known: xp.any(with_next(known) != known), with_next, ~self.is_tiny | kept | is_fed)
 
 
 def absence(balance: Balance, point: Point) -> Absence:
     xp = balance.xp
-    system = balance.system
-    rows = len(balance.rows)
-    sizes = xp.abs(point.x).max(0)
-    is_tiny = xp.abs(balance.totals(point.x)).max(0) < _TINY * balance.scales(point.x)
-    is_tiny = ((balance.rows_of(is_tiny) > 0) | (sizes <= largest_trace(system))) & (not system.spec.signed)
-    trace = balance.trace[balance.rows]
-    terms = balance.own_terms(Point(xp.where(is_tiny, trace, point.x), point.growth))
-
-    slopes = xp.abs(terms.new_slopes + terms.rest_slopes).reshape(system.nodes, rows, system.nodes, rows).sum((0, 2))
-    slopes = xp.nan_to_num(slopes, nan=0, posinf=0)
-    turnover = slopes @ xp.where(is_tiny, 0, sizes)
-    least_rate = np.finfo(slopes.dtype).tiny ** _NOT_FED_POWER * terms.rate * system.period
-    has_terms = ~is_tiny & (turnover > least_rate * sizes)
-    influence = xp.where(has_terms[:, None], slopes / xp.where(has_terms, turnover, 1)[:, None], 0).max(0)
-
-    inflow = xp.abs(terms.new + terms.rest).reshape(system.nodes, rows).sum(0)
-    is_fed = ~(inflow <= least_rate * balance.size(point.x))
-    matters = is_tiny & (influence * sizes > attainable(_NO_INFLUENCE))
-    present = ~is_tiny | is_fed | matters
-
-    def fed_by(present: Array) -> Array:
-        return present | xp.any((slopes > least_rate) & (present & is_tiny), axis=1)
-
-    present = while_loop(lambda known: xp.any(fed_by(known) != known), fed_by, present)
-    telling = xp.where(influence > 0, 1 / xp.where(influence > 0, influence, 1), balance.size(point.x))
-    below_zero = balance.rows_of(balance.totals(system.mean(point.x))) < 0
+    emptied = _Emptied(balance, point)
+    influence = emptied.influence()
+    effect = xp.where(emptied.is_tiny, influence * emptied.sizes, 0)
+    present = emptied.filled(kept=effect > attainable(_NO_EFFECT))
+    below_zero = balance.rows_of(balance.totals(balance.system.mean(point.x))) < 0
     return Absence(
-        point=Point(xp.where(present, point.x, trace), point.growth),
+        point=Point(xp.where(present, point.x, balance.trace[balance.rows]), point.growth),
         absent=~present,
-        terms=terms,
-        telling=telling,
-        is_negative=xp.any(below_zero & matters & (influence * sizes > _CLEARLY_NEGATIVE)),
+        terms=emptied.terms,
+        influential=xp.where(influence > 0, 1 / xp.where(influence > 0, influence, 1), balance.size(point.x)),
+        is_negative=xp.any(below_zero & (effect > attainable(_CLEAR_EFFECT))),
     )
 
 
@@ -82,4 +97,4 @@ def invaders(balance: Balance, found: Absence) -> Float[Array, " free"]:
     sizes = system.mean(solve(matrix, inflow[:, None]).reshape(found.point.x.shape))
     grows = found.absent & entry & (balance.rows_of(balance.totals(sizes)) < 0)
     most = xp.where(balance.infected, balance.number_infected(found.point.x), np.inf)
-    return xp.where(grows, _INVADERS * xp.minimum(found.telling, most), 0)
+    return xp.where(grows, _INVADERS * xp.minimum(found.influential, most), 0)

@@ -6,7 +6,7 @@ The rows that stay empty are a siphon, in the words of Petri nets: a strain, a s
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from hivjax.dynamics.discretise.collocation import Collocation, Linearisation
 
@@ -18,7 +18,7 @@ _SAME_SLOPE = 1e-12  # slopes at two random states that agree to this are consta
 
 
 class Links(NamedTuple):
-    """Whether the row of each column acts on the row of each line."""
+    """[i, j]: whether row j acts on row i."""
 
     new: Bool[np.ndarray, "rows rows"]  # by new infections
     every: Bool[np.ndarray, "rows rows"]
@@ -34,7 +34,7 @@ def _linearised(system: Collocation, x: np.ndarray) -> Linearisation:
     return system.linearise(x, np.zeros(()), np.arange(x.shape[1]))
 
 
-def _slopes(linear: Linearisation) -> np.ndarray:
+def _slopes(linear: Linearisation) -> Float[np.ndarray, "2 rows rows"]:
     """Their sizes, over all times and delays: by new infections, and by everything else."""
     through = np.abs(linear.slopes.by_past).sum(0) @ np.abs(linear.signal_slopes).sum(0)
     return np.abs(linear.slopes.by_state).sum(0) + through
@@ -83,7 +83,7 @@ def cycles(links: Links, among: Face) -> list[Face]:
     return sorted((labels == label for label in range(count)), key=np.argmax)
 
 
-def ground(system: Collocation) -> Face:
+def least_face(system: Collocation) -> Face:
     """What every face has: those whom infection draws on, what is conserved, and all that they lead to."""
     reduced = system.reduced
     at_risk = reduced.mask(system.spec.routes[name].source for name in system.structure.infections)
@@ -91,7 +91,7 @@ def ground(system: Collocation) -> Face:
     return closure(system, (at_risk | reduced.rows_of(np.any(weights, axis=0))) & ~system.infected)
 
 
-def species(system: Collocation, base: Face) -> list[Face]:
+def possible_invaders(system: Collocation, base: Face) -> list[Face]:
     """The cycles of rows outside `base` that may keep themselves up. The others decay unless they are fed."""
     if base[system.counted].all():
         return []

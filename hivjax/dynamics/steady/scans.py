@@ -73,7 +73,7 @@ class Scan:
         # Two states near a fold may lie between two samples, where the surplus turns just short of zero.
         for (low, before), (_, surplus), (high, after) in list(zip(samples, samples[1:], samples[2:])):
             side = np.sign(surplus)
-            rise = np.sign(surplus) * (np.array([before, after]) - surplus)
+            rise = side * (np.array([before, after]) - surplus)
             if rise.min() > _REAL_TURN and abs(surplus) < rise.max():
                 turn = minimize_scalar(lambda f, s=side: s * self.surplus(f), bounds=(low, high), method="bounded")
                 samples.append((turn.x, side * turn.fun))
@@ -111,7 +111,7 @@ class ForceScan(Scan):
 class _Renewed(Balance):
     """The rows `cycle` also die and are born at one fast rate. Those births then stand where new infections do.
 
-    A fixed force is thus a fixed amount in those rows, whatever their own flows are.
+    A fixed force is thus a fixed amount in those rows, whatever their own flows are. `infected` here means held.
     """
 
     def __init__(self, system: Collocation, start: Array, face: Face, cycle: Face, rate: float) -> None:
@@ -135,18 +135,18 @@ class _Renewed(Balance):
 class AmountScan(Scan):
     """From a `point` of a face that lacks the rows `cycle`, through ever more of them."""
 
-    def __init__(self, on_face: Balance, point: Point, cycle: Face, telling: float) -> None:
+    def __init__(self, on_face: Balance, point: Point, cycle: Face, influential: float) -> None:
         rate = float(on_face.own_terms(point).rate)
         balance = _Renewed(on_face.system, on_face.whole(on_face.start.x)[0], on_face.free, cycle, rate)
         entries = balance.infected & on_face.system.reduced.entry[balance.rows]
-        self.amounts = telling * _AMOUNTS
+        self.amounts = influential * _AMOUNTS
         super().__init__(balance, Point(point.x + entries * self.amounts[0] / entries.sum(), point.growth))
 
     def sizes(self) -> Iterator[float]:
         return iter(self.amounts)
 
 
-class OpenAmountScan(AmountScan):
+class ScanWithInvaders(AmountScan):
     """The same, with whatever else can invade let in on the way. Two pathogens may last only together."""
 
     def settled(self, start: Point, size: float) -> tuple[Point, Array]:

@@ -17,11 +17,11 @@ from hivjax.dynamics.steady.balance import Balance, Point
 from hivjax.dynamics.steady.endemic import has_forced_states, may_be_invaded, search_endemic, seeded
 from hivjax.dynamics.steady.faces import Face
 from hivjax.dynamics.steady.relaxation import Found, Status, evolve, relax
-from hivjax.dynamics.steady.scans import AmountScan, ForceScan, OpenAmountScan
+from hivjax.dynamics.steady.scans import AmountScan, ForceScan, ScanWithInvaders
 from hivjax.numerics.arrays import Array
 
-MOST_SPECIES = 12  # more are unconnected groups rather than strains, and their combinations too many to list
-MOST_SCANS = 400  # from states to larger faces: enough for every combination of six species
+MOST_INVADERS = 12  # more are unconnected groups rather than strains, and their combinations too many to list
+MOST_SCANS = 400  # from states to larger faces: enough for every combination of six
 _SAME = 1e-5  # states that differ by less than this, relatively, are one
 _RANDOM_STARTS = 8
 _START_DECADES = (-2, 0.5)  # the range of a random start's compartments, in powers of ten times the population
@@ -58,7 +58,9 @@ class Search:
         self.system = system
         self.whole = steady_states.endemic_balance(system)
         self.endemic: list[Found] = []
-        self.healthy: list[Found] = []  # first the disease-free state, and then others with something more or less
+        self.without_infection: list[
+            Found
+        ] = []  # first the disease-free state, and then others with something more or less
         self.is_partial = False  # whether there were too many faces to search
         self._waiting: list[tuple[Found, Absence]] = []
         self._scans = 0
@@ -79,7 +81,7 @@ class Search:
             return
         state = Found(whole.whole(found.point.x), point.growth, np.asarray(status))
         is_endemic = steady_states.is_endemic(self.system, state)
-        known = self.endemic if is_endemic else self.healthy
+        known = self.endemic if is_endemic else self.without_infection
         if not any(is_same(whole, state, other) and self._has_face_of(state, other) for other in known):
             known.append(state)
             self._waiting.append((state, found))
@@ -98,16 +100,17 @@ class Search:
 
     def _face_by_face(self) -> None:
         system = self.system
-        ground = faces.ground(system)
-        species = faces.species(system, ground)
-        self.is_partial = len(species) > MOST_SPECIES
-        species = [] if self.is_partial else species
-        for face in self._first_faces(ground, species):
+        least_face = faces.least_face(system)
+        cycles = faces.possible_invaders(system, least_face)
+        self.is_partial = len(cycles) > MOST_INVADERS
+        cycles = [] if self.is_partial else cycles
+        self._add_states_without_infection(least_face)
+        for face in self._first_faces(least_face, cycles):
             balance = steady_states.on_face(system, face)
             if not face[system.counted].all():
                 self._add(balance, *search_endemic(balance))
             self._scan_force(balance)
-        self._let_in(species)
+        self._let_in(cycles)
         # A state that no scan leads to may still lie between two others.
         for one, other in list(combinations(self.endemic, 2))[:_MOST_PAIRS]:
             face = faces.closure(system, steady_states.face_of(system, one) | steady_states.face_of(system, other))
@@ -116,45 +119,53 @@ class Search:
                 self._add(
                     balance, *_newton(balance, Point((share * one.x + (1 - share) * other.x)[:, face], one.growth))
                 )
-        self._let_in(species)
+        self._let_in(cycles)
 
-    def _first_faces(self, ground: Face, species: list[Face]) -> list[Face]:
-        """Those of each strain and of all strains, with and without what the disease-free state has beyond `ground`."""
+    def _add_states_without_infection(self, least_face: Face) -> None:
+        """The disease-free state and, if it has more than `least_face`, the state without that."""
+        system = self.system
+        if not system.spec.infected or (least_face & system.infected).any():
+            return
+        state = system.remembered(steady_states.disease_free)
+        self._add(self.whole, Point(state.x[:, self.whole.rows], state.growth), state.status)
+        if self.without_infection and least_face.any() and (self._face_without_infection() & ~least_face).any():
+            balance = steady_states.on_face(system, least_face)
+            self._add(balance, *relax(balance, balance.start))
+
+    def _face_without_infection(self) -> Face:
+        states = self.without_infection
+        return steady_states.face_of(self.system, states[0]) if states else ~self.system.infected
+
+    def _first_faces(self, least_face: Face, cycles: list[Face]) -> list[Face]:
+        """Those of each strain and of all strains, with and without what only the disease-free state has."""
         system = self.system
         if not system.spec.infected:
-            return _distinct([faces.closure(system, ground | rows) for rows in (*species, system.counted)])
-        grounds = [~system.infected]
-        if not (ground & system.infected).any():
-            healthy = system.remembered(steady_states.disease_free)
-            self._add(self.whole, Point(healthy.x[:, self.whole.rows], healthy.growth), healthy.status)
-            grounds = [ground | steady_states.face_of(system, state) for state in self.healthy] or grounds
-        if self.healthy and ground.any() and (grounds[0] != ground).any():
-            bare = steady_states.on_face(system, ground)
-            self._add(bare, *relax(bare, bare.start))
-        strains = [system.infected, *(cycle for cycle in species if (cycle & system.infected).any())]
-        return _distinct([faces.closure(system, base | rows) for base in (*grounds, ground) for rows in strains])
+            return _distinct([faces.closure(system, least_face | rows) for rows in (*cycles, system.counted)])
+        hosts = [least_face | self._face_without_infection(), least_face]
+        strains = [system.infected, *(cycle for cycle in cycles if (cycle & system.infected).any())]
+        return _distinct([faces.closure(system, host | strain) for host in hosts for strain in strains])
 
-    def _let_in(self, species: list[Face]) -> None:
-        """Each of `species` at each state that lacks it, and at the states that this finds."""
+    def _let_in(self, cycles: list[Face]) -> None:
+        """Each of `cycles` at each state that lacks it, and at the states that this finds."""
         system = self.system
         while self._waiting and self._scans < MOST_SCANS:
             state, found = self._waiting.pop(0)
             present = steady_states.face_of(system, state)
-            absent = [cycle for cycle in species if not (cycle & present).any()]
-            is_disease_free = bool(self.healthy) and state is self.healthy[0]
+            absent = [cycle for cycle in cycles if not (cycle & present).any()]
+            is_disease_free = bool(self.without_infection) and state is self.without_infection[0]
             for cycle in absent:
                 if not is_disease_free or not (cycle & system.infected).any():  # else the force has been scanned
                     self._scan_amount(AmountScan, state, found, cycle, faces.closure(system, present | cycle))
                 elif sum((other & system.infected).any() for other in absent) > 1:
-                    self._scan_amount(OpenAmountScan, state, found, cycle, system.counted)
+                    self._scan_amount(ScanWithInvaders, state, found, cycle, system.counted)
         self.is_partial |= bool(self._waiting)
         self._waiting.clear()
 
     def _scan_amount(self, kind: type[AmountScan], state: Found, found: Absence, cycle: Face, face: Face) -> None:
         self._scans += 1
         balance = steady_states.on_face(self.system, face)
-        telling = float(found.telling[cycle[self.whole.rows]].min())
-        for start in kind(balance, Point(state.x[:, balance.rows], state.growth), cycle, telling).crossings():
+        influential = float(found.influential[cycle[self.whole.rows]].min())
+        for start in kind(balance, Point(state.x[:, balance.rows], state.growth), cycle, influential).crossings():
             self._add(balance, *_newton(balance, start))
 
     def lacks_a_saddle(self, states: list[Found], spectra: list[Spectrum]) -> bool:

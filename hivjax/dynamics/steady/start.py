@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.steady.trace import trace_size
 from hivjax.model.structure.joins import Origins, origins
 from hivjax.numerics.arrays import Array, sums_by_label
 from hivjax.numerics.linear import attainable, constant, solve
 
-_TRACE_POWER = 1 / 3  # of the smallest float: the square of a trace of infection is still a number
 _SMALL_EFFECT = 0.3  # a power of the trace: anything larger is no small change
 _EFFECT_OF_POWERS = 0.08  # the same where the flows take roots. It is 1e-8 of the population
 _RIDGE = 1e-13  # of a matrix's size: keeps it regular where two conserved totals differ only in the infected
@@ -57,7 +57,8 @@ def _restored(system: Collocation, weights: Float[np.ndarray, "conserved rows"],
 def cured(system: Collocation) -> Float[Array, " rows"]:
     """The initial state with the infected moved back to where the flows brought them from.
 
-    What no flow brought, such as free virus, is left out. Totals that the flows conserve are kept in any case.
+    What no flow brought, such as free virus, is left out. If that changes a total that the flows conserve, the
+    uninfected make it up, where they can and no delay holds a part of it.
     """
     reduced = system.reduced
     structure = system.structure
@@ -71,18 +72,6 @@ def cured(system: Collocation) -> Float[Array, " rows"]:
     return _restored(system, np.asarray(reduced.rows_of(weights)), x)
 
 
-def trace_size(system: Collocation) -> tuple[float, Array]:
-    """The share of the population that counts as a trace, and that population."""
-    people = constant(system.xp.abs(system.initial * system.counted).sum())
-    return float(np.finfo(people.dtype).tiny) ** _TRACE_POWER, system.xp.where(people > 0, people, 1)
-
-
-def largest_trace(system: Collocation) -> Array:
-    """Up to this number, a row holds only the trace of infection."""
-    share, people = trace_size(system)
-    return 2 * share * people
-
-
 def _small_effect(system: Collocation) -> float:
     """The most that a trace may cause, per person. A power has no finite slope at zero, so there more is allowed."""
     return trace_size(system)[0] ** (_EFFECT_OF_POWERS if system.structure.has_powers else _SMALL_EFFECT)
@@ -91,8 +80,7 @@ def _small_effect(system: Collocation) -> float:
 def trace_of_infection(system: Collocation) -> Float[Array, " rows"]:
     """How many to leave in each row when there is to be no infection.
 
-    A vanishing number gives terms such as sqrt(I / N) and I / (I + A) their limits. It is zero where that is no
-    small change, as in an empty group, which it would make wholly infected.
+    It is zero where a trace is no small change, as in an empty group, which it would make wholly infected.
     """
     xp = system.xp
     share, people = trace_size(system)

@@ -12,13 +12,13 @@ from hivjax.dynamics.steady.absence import absence
 from hivjax.dynamics.steady.balance import LONGEST_STEP, Balance, Point
 from hivjax.dynamics.steady.endemic import has_forced_states, search_endemic, seeded
 from hivjax.dynamics.steady.relaxation import VANISHED, Found, Status, relax
-from hivjax.dynamics.steady.start import cured, largest_trace, trace_of_infection
+from hivjax.dynamics.steady.start import cured, trace_of_infection
+from hivjax.dynamics.steady.trace import is_empty, negligible, without_trace
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.linear import attainable, constant
 
 _POLISHING_STEPS = 6
 STATIONARY = 1e-11  # a population's growth rate below this share of its turnover is rounding
-_TRACE = 1e-60  # of the largest compartment: less is the trace of infection, and stands for no one
 
 
 def _polish(balance: Balance, point: Point) -> Point:
@@ -55,7 +55,7 @@ def _solved(
     elif system.spec.holds_tracers:  # a custom rule cannot see what the model closes over
         point, status = constant(search(balance))
         polished = _polish(balance, point)
-        point = polished._replace(x=jnp.where(jnp.abs(point.x) > _least(system, point.x), polished.x, point.x))
+        point = polished._replace(x=jnp.where(is_empty(system, point.x), point.x, polished.x))
     else:
         point, status = searched(dict(system.values), jnp.asarray(system.origin, float))
     return Found(balance.whole(point.x), point.growth, status)
@@ -94,11 +94,7 @@ def face_of(system: Collocation, state: Found) -> np.ndarray:
     """The rows that hold people."""
     reduced = system.reduced
     sizes = np.abs(reduced.summed(state.x)).max(0)
-    return np.asarray(reduced.rows_of(sizes > _least(system, state.x)) | system.spec.signed) & system.counted
-
-
-def _least(system: Collocation, x: Array) -> Array:
-    return system.xp.maximum(_TRACE * system.xp.abs(x).max(), largest_trace(system))
+    return np.asarray(reduced.rows_of(~is_empty(system, sizes)) | system.spec.signed) & system.counted
 
 
 def endemic(system: Collocation, pose: Callable[[Collocation], Balance] = endemic_balance) -> Found:
@@ -137,19 +133,15 @@ def prevalence_of(system: Collocation, state: Found) -> Array:
     return (x * system.infected).sum() / (x * system.counted).sum()
 
 
-def without_trace(system: Collocation, x: Array) -> Array:
-    return system.xp.where(system.xp.abs(x) < _least(system, x), 0, x)
-
-
 def with_counters(system: Collocation, state: Found) -> Array:
-    """The rows, with a counter infinite if it keeps rising, and otherwise at its initial value."""
+    """The rows, with a counter infinite if it keeps rising or falling, and otherwise at its initial value."""
     xp = system.xp
     x = state.x
     if system.counted.all():
         return x
     rows = np.flatnonzero(~system.counted)
     rising = system.mean(system.rates_of_change(x, rows, state.growth).sum(1))
-    rising = constant(xp.where(xp.abs(rising) > 1e-25 * xp.abs(x).max(), rising, 0))
+    rising = constant(xp.where(xp.abs(rising) > negligible(system) * xp.abs(x).max(), rising, 0))
     rising = rising[np.maximum(np.cumsum(~system.counted) - 1, 0)]
     return xp.where(system.counted, x, xp.where(rising == 0, system.initial, xp.where(rising > 0, np.inf, -np.inf)))
 

@@ -28,7 +28,7 @@ def is_worth_checking(spec: Spec) -> bool:
 def _can_be_simulated(system: Collocation) -> bool:
     """A delayed exit needs a history that accounts for the seed, and ages cannot be set to a steady profile."""
     spec = system.spec
-    return not set(system.structure.timed) and set(spec.ages) <= set(spec.infected) and not spec.signed
+    return not system.structure.timed and set(spec.ages) <= set(spec.infected) and not spec.signed
 
 
 def _simulated_side(system: Collocation, rate: float) -> int:
@@ -51,7 +51,8 @@ def _simulated_side(system: Collocation, rate: float) -> int:
     middle, last = run.totals[[np.abs(run.t - run.t[0] - half).argmin(), -1]][:, infected]
     is_seen = np.maximum(middle, last) > _CLEAR * run.totals[:, infected].max(0)
     change = (last - middle)[is_seen] / np.maximum(middle, last)[is_seen]
-    return int(change.size and (change > _CLEAR).all()) - int(change.size and (change < -_CLEAR).all())
+    is_clear = change.size and ((change > _CLEAR).all() or (change < -_CLEAR).all())
+    return int(np.sign(change[0])) if is_clear else 0
 
 
 def check_threshold(problem: Discretised, batch: Batch, number: float, rate: float, simulates: bool = True) -> bool:

@@ -1,5 +1,6 @@
 """Parsing an expression into a tree. Nothing here, or anywhere else, executes the text."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Container
@@ -118,6 +119,8 @@ class _Parser:
         _require_shallow(depth)
         if self.is_at_not():
             self.next()
+            if self.is_at_bracket_and_arithmetic():  # it reads as a call, but would negate the arithmetic too
+                raise ModelError("it is unclear how much `not` negates. Write (not a) * b, or not ((a) * b).")
             return Node("logic", "not", (self.negation(depth + 1),))
         if self.peek() not in _NEGATIONS:
             return self.comparison(depth)
@@ -126,6 +129,12 @@ class _Parser:
         if self.peek().lower() not in _AFTER_A_CONDITION:  # C would negate the operand alone, and R all that follows
             raise ModelError(f"it is unclear how much {sign!r} negates. Write {sign}(a < b), or ({sign}a) < b.")
         return Node("logic", "not", (operand,))
+
+    def is_at_bracket_and_arithmetic(self) -> bool:
+        texts = [text for _, text in self.tokens[self.at :]]
+        depths = itertools.accumulate((text == "(") - (text == ")") for text in texts)
+        following = next((after for depth, after in zip(depths, texts[1:]) if depth <= 0), "")
+        return texts[0] == "(" and following in ("*", "/", "+", "-", "^", "**")
 
     def is_at_not(self) -> bool:
         if self.peek().lower() != "not":

@@ -82,7 +82,8 @@ def propagated_per_event(spec: Spec) -> int:
 def event_offsets(spec: Spec, p: Names, span: Array, tick: Array) -> Array:
     """How long after a located event it is felt again. The first time may be a jump, so a step ends on each side.
 
-    A pulse's jump has an exact place. A step ends there too, since an output or a breakpoint may fall between those.
+    A pulse's jump has an exact place. A step ends there too, since an output or a breakpoint may fall between the
+    two sides.
     """
     lags = [evaluate(value, p) for value in lag_values(spec)]
     margin = _EVENT_MARGIN * span

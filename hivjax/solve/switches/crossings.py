@@ -5,7 +5,7 @@ known already. The polynomial through those readings then stands for the positio
 is the place. The same polynomial's last term says whether the step was short enough to follow the position.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -110,7 +110,7 @@ def first_crossing(paths: Paths, wanted: Bool[Array, " members"], pace: Pace | N
     root = jnp.where(found, roots.min(0), 1.0)
     downward, upward = jnp.split(chosen.astype(root.dtype), 2)
     own = [jnp.where(chosen, c, 0).sum(0) for c in margin]
-    if pace is not None:
+    if pace is not None:  # tilt the margin about its root, so that the root stays and the slope is the pace's
         falling = jnp.where(upward != downward, (downward - upward) * pace.slopes(paths, root), 0).sum(0)
         correction = jax.lax.stop_gradient(falling - horner(_derivative(own), root))
         own = [own[0] - correction * root, own[1] + correction, *own[2:]]
@@ -129,6 +129,24 @@ def _moving_root_jvp(primals: tuple[list[Array], Array], tangents: tuple[list[Ar
     root = _moving_root(*primals)
     slope = horner(_derivative(primals[0]), root)
     return root, horner(tangents[0], root) * jnp.where(slope < 0, -1 / jnp.where(slope < 0, slope, 1), 0)
+
+
+def time_of_turn(read: Callable[[Array], Readings], t: Array, direction: Float[Array, " switches"]) -> Array:
+    """`t`, with the derivatives that it has as the time at which one switch of a function of time meets its bound.
+
+    `read` holds the modes of before the turn. `direction` is 1 or -1 for that switch, and 0 for the others.
+    """
+
+    def margin(t: Array) -> Array:
+        readings = read(t)
+        bound = jnp.where(direction > 0, readings.upper, readings.lower)
+        return jnp.sum(jnp.where(direction != 0, readings.position - bound, 0))
+
+    def divided(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        return change * jnp.where(slope == 0, 0, 1 / jnp.where(slope == 0, 1, slope))
+
+    return jax.lax.custom_root(margin, t, lambda _, found: found, divided)
 
 
 def _derivative(coefficients: Sequence[Array]) -> list[Array]:

@@ -5,7 +5,6 @@ which a position leaves its bounds, where that one switch is turned. The run the
 that a lag reaches into, so a step ends exactly where the value changes.
 """
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from hivjax.model.values import constants, evaluate
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import bucket
 from hivjax.solve.switches import modes
+from hivjax.solve.switches.crossings import time_of_turn
 from hivjax.solve.switches.modes import Findings, Held, Readings, Turn
 
 MOST_TURNS = 512  # each comes back through the delays as several steps, so more would outweigh the run itself
@@ -46,7 +46,7 @@ class HistorySteps(NamedTuple):
     complete: Bool[Array, " *members"]  # whether there was room for all
 
     def history(self, spec: Spec, values: Values, t: Array, side: Array) -> Float[Array, " rows"]:
-        """One member's history at `t`, on the side of each turn on which the time since the start `side` lies."""
+        """One member's history at `t`, with the modes that hold at `side`, a time since the start."""
         held = _held(self.modes[jnp.sum(self.times <= side)])
         return jnp.where(self.complete, _run(spec, values, t, held)[0], jnp.nan)
 
@@ -76,7 +76,7 @@ def room(spec: Spec, nominal: Batch, t0: float) -> Room:
 
 
 def locate(spec: Spec, values: Values, t0: Array, slots: int, nudge: Array) -> HistorySteps:
-    """One member's turns. Their times carry their derivatives, which gives the solution's its jump terms."""
+    """One member's turns. Their times carry their derivatives, so the solution's derivatives get their jump terms."""
     search = _Search(spec, jax.lax.stop_gradient(values), t0)
     first = search.first()
     if not first.modes.size:  # a number has been set in place of the history
@@ -155,18 +155,7 @@ def _overshoot(readings: Readings) -> Float[Array, " switches"]:
 
 
 def _moving_time(spec: Spec, values: Values, t0: Array, stretch: _Stretch, modes_before: Array) -> Array:
-    """The start of the stretch, with the derivatives that it has as a root of the position that turned there."""
-
-    def margin(t: Array) -> Array:
-        readings = _run(spec, values, t0 + t, _held(modes_before))[1]
-        bound = jnp.where(stretch.direction > 0, readings.upper, readings.lower)
-        return jnp.sum(jnp.where(stretch.direction != 0, readings.position - bound, 0))
-
-    def divided(linear: Callable[[Array], Array], change: Array) -> Array:
-        slope = linear(jnp.ones_like(change))
-        return change * jnp.where(slope == 0, 0, 1 / jnp.where(slope == 0, 1, slope))
-
-    return jax.lax.custom_root(margin, stretch.start, lambda _, found: found, divided)
+    return time_of_turn(lambda t: _run(spec, values, t0 + t, _held(modes_before))[1], stretch.start, stretch.direction)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -26,7 +26,9 @@ Result = TypeVar("Result")
 
 _COMPARISONS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal}
 _EQUALITIES = dict(zip(meetings.EQUALITIES, (jnp.equal, jnp.not_equal)))
-_MEETING_SIZE = 0.5  # so a meeting is reached before a switch at the same place can carry its position away
+# A switch turns once it is past its bound by the rounding of its size. With half the size a meeting turns first, before
+# a `mod` at the same place can carry its position away.
+_MEETING_SIZE = 0.5
 _DOUBLE_ROUNDING = 2.0**-29  # a rounding error in 64 bits, as a share of one in 32
 _ROUNDINGS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}  # the range of position - mode
 _DIVISIONS = ("remainder", "floor_divide", "rem")
@@ -115,9 +117,9 @@ class _Interpreter:
         self.program = program
         self.values: dict[int, Array] = dict(enumerate([*ages, *moving, *fixed])) | program.constants
         self.moving = set(range(len(ages) + len(moving)))
-        self.rough = {number for number in self.moving if _is_single(self.values[number])}  # rounded to 32 bits
+        self.single_precision = {number for number in self.moving if _is_single(self.values[number])}
         # In a 32-bit run time keeps its 64 bits, so a position that reads nothing else is that much more certain.
-        self.certainty = _DOUBLE_ROUNDING if self.rough else 1.0
+        self.rounding_share = _DOUBLE_ROUNDING if self.single_precision else 1.0
         self.size_factor = 1.0  # for the operation in hand
         self.of_age = set(range(len(ages)))  # arrays over cohorts that were computed from their ages
         self.cohort_shapes = {jnp.shape(age) for age in ages}
@@ -143,12 +145,12 @@ class _Interpreter:
             else:
                 results = self._moving(operation, operands)
             self.values.update(zip(operation.outputs, results))
-            if not self.rough.isdisjoint(operation.inputs) or any(map(_is_single, results)):
-                self.rough.update(self.moving.intersection(operation.outputs))
+            if not self.single_precision.isdisjoint(operation.inputs) or any(map(_is_single, results)):
+                self.single_precision.update(self.moving.intersection(operation.outputs))
         return [self.values[number] for number in self.program.outputs]
 
     def _moving(self, operation: Operation, operands: list[Array]) -> list[Array]:
-        self.size_factor = self.certainty if self.rough.isdisjoint(operation.inputs) else 1.0
+        self.size_factor = self.rounding_share if self.single_precision.isdisjoint(operation.inputs) else 1.0
         switched = self._switch(operation, operands)
         if switched is not None:
             aval = cast(ShapedArray, operation.equation.outvars[0].aval)

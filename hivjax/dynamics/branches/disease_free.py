@@ -12,6 +12,7 @@ from hivjax.dynamics.outcomes import Outcome
 from hivjax.dynamics.stability import strains
 from hivjax.dynamics.stability.invasion import Invasion, threshold_for_prevalence
 from hivjax.dynamics.stability.spectra import Spectrum, spectrum
+from hivjax.dynamics.stability.strains import Strain
 
 _ROOT_TOLERANCE = 1e-13  # of the distance between two values
 _BISECTIONS = 40
@@ -21,7 +22,7 @@ _SAME_THRESHOLD = 1e-9  # a strain whose threshold is this near the whole model'
 
 class Examined(NamedTuple):
     invasion: Invasion
-    thresholds: np.ndarray  # the number that is 1 where the infection can invade, and then that of each strain
+    thresholds: dict[Strain | None, float]  # what is 1 where each strain can invade, and under None where any can
     roots: Spectrum | None  # for changes among the uninfected, if there are any
 
     @property
@@ -30,41 +31,41 @@ class Examined(NamedTuple):
 
     @property
     def stable(self) -> bool:
-        return bool(self.thresholds[0] < 1) and (self.roots is None or self.roots.stable is not False)
+        return bool(self.thresholds[None] < 1) and (self.roots is None or self.roots.stable is not False)
 
 
-class HealthyBranch:
+class DiseaseFreeBranch:
     def __init__(self, system_at: Callable[[float], Collocation], usual: float) -> None:
         self.system_at = system_at
         self.strains = strains.of(system_at(usual))
         self._known: dict[float, Examined] = {}
 
-    def _threshold(self, healthy: Invasion, which: int) -> float:
-        own = healthy if not which else strains.at_disease_free(healthy.system, self.strains[which - 1].cycle)
+    def _threshold(self, invasion: Invasion, strain: Strain | None) -> float:
+        own = invasion if strain is None else strains.at_disease_free(invasion.system, strain.cycle)
         number, code = threshold_for_prevalence(own)
         return min(float(number), _LARGE) if code == Outcome.FOUND else np.nan
 
     def _roots(self, value: float) -> Spectrum | None:
         system = self.system_at(value)
-        healthy = system.remembered(Invasion)
+        invasion = system.remembered(Invasion)
         uninfected = system.counted & ~system.infected
-        can_tell = uninfected.any() and healthy.base_outcome() == Outcome.FOUND
-        return spectrum(system, healthy.base, face=uninfected) if can_tell else None
+        can_tell = uninfected.any() and invasion.base_outcome() == Outcome.FOUND
+        return spectrum(system, invasion.base, face=uninfected) if can_tell else None
 
     def at(self, value: float) -> Examined:
         if value not in self._known:
-            healthy = self.system_at(value).remembered(Invasion)
-            thresholds = [self._threshold(healthy, which) for which in range(1 + len(self.strains))]
-            self._known[value] = Examined(healthy, np.array(thresholds), self._roots(value))
+            invasion = self.system_at(value).remembered(Invasion)
+            thresholds = {strain: self._threshold(invasion, strain) for strain in (None, *self.strains)}
+            self._known[value] = Examined(invasion, thresholds, self._roots(value))
         return self._known[value]
 
-    def _where_one(self, which: int, values: list[float]) -> list[float]:
+    def _where_one(self, strain: Strain | None, values: list[float]) -> list[float]:
         from scipy.optimize import brentq
 
         def excess_at(value: float) -> float:
-            return self._threshold(self.system_at(value).remembered(Invasion), which) - 1
+            return self._threshold(self.system_at(value).remembered(Invasion), strain) - 1
 
-        excess = np.array([self.at(value).thresholds[which] for value in values]) - 1
+        excess = np.array([self.at(value).thresholds[strain] for value in values]) - 1
         found = [value for value, own in zip(values, excess) if own == 0]
         for index in np.flatnonzero(excess[:-1] * excess[1:] < 0):
             low, high = values[index : index + 2]
@@ -86,8 +87,8 @@ class HealthyBranch:
 
     def special(self, values: list[float]) -> list[tuple[Crossing, float]]:
         """The points between these rising values."""
-        found = [(Crossing(points.direction(self.system_at(v)), np.nan), v) for v in self._where_one(0, values)]
-        for which in range(1, 1 + len(self.strains)):
-            later = [v for v in self._where_one(which, values) if self.at(v).thresholds[0] > 1 + _SAME_THRESHOLD]
+        found = [(Crossing(points.direction(self.system_at(v)), np.nan), v) for v in self._where_one(None, values)]
+        for strain in self.strains:
+            later = [v for v in self._where_one(strain, values) if self.at(v).thresholds[None] > 1 + _SAME_THRESHOLD]
             found += [(Crossing(BRANCH_POINT, np.nan), value) for value in later]
         return found + [point for pair in zip(values, values[1:]) for point in self._among_the_uninfected(*pair)]
