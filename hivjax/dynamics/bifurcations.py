@@ -95,9 +95,12 @@ def bifurcation(model: Model, name: str, values: ArrayLike, params: Params | Non
         raise InputError("bifurcation needs a list of one or more values.")
     with np.errstate(all="ignore"):
         diagram = _diagram(model, name, np.unique(asked))
-        rows = {value: _rows(diagram, value) for value in diagram.values.tolist()}
+        without_r0 = set[int]()
+        rows = {value: _rows(diagram, value, without_r0) for value in diagram.values.tolist()}
         points = _points(diagram)
         curves = _curves(diagram)
+    for code in without_r0:
+        warn(f"R0 is NaN for some values of {name}: {explanation(code, diagram.spec, diagram.batch)}")
     columns = [name, *["R0"] * bool(diagram.spec.infected), "branch", "stable", *diagram.spec.initial]
     table = pd.DataFrame([row for value in asked.tolist() for row in rows[value]], columns=columns)
     table.attrs = {"points": points, "curves": curves}
@@ -115,7 +118,8 @@ def _disease_free_state(diagram: Diagram, value: float) -> Found:
     return without_residue(invasion.system, invasion.base)
 
 
-def _rows(diagram: Diagram, value: float) -> list[dict[str, object]]:
+def _rows(diagram: Diagram, value: float, without_r0: set[int]) -> list[dict[str, object]]:
+    """It adds to `without_r0` the outcome, if there is no R0."""
     system = diagram.system(value)
     shared = {diagram.name: value}
     states = [("endemic", state, bool(spectrum(system, state).stable)) for state in diagram.endemic(value)]
@@ -124,7 +128,7 @@ def _rows(diagram: Diagram, value: float) -> list[dict[str, object]]:
         number, code = disease_free.invasion.next_generation()
         shared["R0"] = float(number) if code == Outcome.FOUND else np.nan
         if code != Outcome.FOUND:
-            warn(f"R0 is NaN for some values of {diagram.name}: {explanation(int(code), diagram.spec, diagram.batch)}")
+            without_r0.add(int(code))
         if disease_free.exists:
             states.insert(0, ("disease-free", _disease_free_state(diagram, value), disease_free.stable))
     return [

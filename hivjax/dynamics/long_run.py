@@ -8,10 +8,12 @@ import numpy as np
 from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.outcomes import Outcome, has_value, outcome
+from hivjax.dynamics.stability import strains
 from hivjax.dynamics.stability.certainty import is_surely_stable
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.stability.spectra import is_stable_orbit, multipliers, spectrum
-from hivjax.dynamics.steady import search, steady_states
+from hivjax.dynamics.steady import faces, search, steady_states
+from hivjax.dynamics.steady.endemic import may_be_invaded
 from hivjax.dynamics.steady.relaxation import Found, Status
 from hivjax.dynamics.steady.steady_states import growth_of, with_counters
 from hivjax.dynamics.steady.trace import is_empty
@@ -81,6 +83,13 @@ class AtEquilibrium:
     measure: Callable[[Collocation, Found], Array]
     or_disease_free: bool = False
     may_grow: bool = False  # whether the quantity has a meaning in a population that grows or shrinks
+
+    def is_ambiguous(self, system: Collocation) -> bool:
+        """Whether strains or responses give this member several stable endemic states."""
+        if not faces.responses(system) and not (may_be_invaded(system) and system.remembered(strains.of)):
+            return False
+        states = system.remembered(search.Search).endemic
+        return len(states) > 1 and sum(bool(spectrum(system, state).stable) for state in states) > 1
 
     def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
         system = Collocation.of(resolution, values, frozen_at)

@@ -52,11 +52,13 @@ def _usual(problem: Discretised, batch: Batch) -> Values:
     return {name: inside(value) if name in nominal.varying else value for name, value in nominal.values.items()}
 
 
-def _of_strains(problem: Discretised, batch: Batch, or_disease_free: bool = False) -> dict[str, Calculation]:
+def _of_strains(
+    problem: Discretised, batch: Batch, or_disease_free: bool = False, by_label: bool = False
+) -> dict[str, Calculation]:
     if not problem.resolution.spec.infected:
         return {}
     with np.errstate(all="ignore"):
-        return dict(strains.numbers(problem.untraced().system(_usual(problem, batch)), or_disease_free))
+        return dict(strains.numbers(problem.untraced().system(_usual(problem, batch)), or_disease_free, by_label))
 
 
 def calculation(name: str, problem: Discretised, batch: Batch, or_disease_free: bool = False) -> Calculation:
@@ -73,6 +75,8 @@ def calculation(name: str, problem: Discretised, batch: Batch, or_disease_free: 
         found = EXACT[name]
         return replace(found, or_disease_free=or_disease_free) if isinstance(found, AtEquilibrium) else found
     by_strain = _of_strains(problem, batch, or_disease_free)
+    by_strain |= _of_strains(problem, batch, or_disease_free, by_label=True)
+    name = name.replace(", ", ",")
     if name not in by_strain:
         raise unknown("threshold", name, [*EXACT, *by_strain, *published_names(spec)])
     return by_strain[name]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +28,14 @@ from hivjax.solve.memory import extents
 
 Calculation = Callable[[Resolution, Values, Array], tuple[Array, Array]]  # one member's result and its Outcome
 
+
+@runtime_checkable
+class MayBeAmbiguous(Protocol):
+    """A calculation at a stable state, of which a batched search may find another than a single run does."""
+
+    def is_ambiguous(self, system: Collocation) -> bool: ...
+
+
 _AGREEMENT = 1e-5  # between two levels; the finer one, which is returned, is much closer than this
 _NEAR_ZERO = 1e-3  # results below this, such as growth rates at the threshold, need only agree as well as it does
 _CACHE_NUMBERS = 2**15  # the matrices of this many numbers fit a core's cache
@@ -34,6 +43,8 @@ _MOST_UNKNOWNS = 12_000  # each of the many dense solves then takes some tens of
 _MATRICES_HELD = 12  # at once
 _BRIEF_SEARCH = 48  # iterations, within which most members' searches end
 _MOST_IN_VAIN = 64  # members that are searched again, one by one, with no better result
+_MEMBERS_TRIED = 4  # for several stable states
+_MOST_SINGLY = 256  # members of such a model that each get a search and a simulation, of about 0.2 s
 _GAVE_UP = (Outcome.SEARCH_FAILED, Outcome.NO_DISEASE_FREE_STATE, Outcome.UNRESOLVED)
 
 
@@ -126,6 +137,14 @@ class Discretised:
         """Each member's result (NaN if it has none) and outcome."""
         if batch.traced or is_traced(self.frozen_at):
             return self.settled(calculation, batch)._run(calculation, batch)
+        if batch.varying and self._is_ambiguous(calculation, batch):
+            if batch.size <= _MOST_SINGLY:
+                found = [self.calculate(calculation, batch.take(member)) for member in range(batch.size)]
+                return np.concatenate([values for values, _ in found]), np.concatenate([codes for _, codes in found])
+            warn(
+                f"{self.resolution.spec.name!r} has several stable endemic states. With more than {_MOST_SINGLY} "
+                "members, the one that is used need not be the one that the model's start leads to."
+            )
         values, outcomes = self._slowest_apart(calculation, batch)
         again = np.flatnonzero(outcomes == Outcome.UNRESOLVED)
         if again.size and self.can_refine:
@@ -133,6 +152,13 @@ class Discretised:
         if batch.varying:
             self._search_singly(calculation, batch, values, outcomes)
         return values, outcomes
+
+    def _is_ambiguous(self, calculation: Calculation, batch: Batch) -> bool:
+        if not isinstance(calculation, MayBeAmbiguous) or self.resolution.periodic:
+            return False
+        members = batch.sample(_MEMBERS_TRIED).tolist()
+        with np.errstate(all="ignore"):
+            return any(calculation.is_ambiguous(self.system(batch.take(member).values)) for member in members)
 
     def _search_singly(self, calculation: Calculation, batch: Batch, values: np.ndarray, outcomes: np.ndarray) -> None:
         """Fill in the members whose batched search gave up, or ended at a state that may be unstable."""

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import fsolve
+from support import model_of
 
 import hivjax as hj
 from hivjax import Flow
@@ -119,3 +120,27 @@ def test_a_critical_value_at_a_jump_or_on_a_plateau_is_not_passed_off_as_a_root(
     with pytest.raises(hj.HivjaxError, match="over a whole range"):
         hj.critical_value(model, "beta", (0.2, 3), of="equilibrium:I", target=0)
     assert hj.critical_value(model, "beta", (0.2, 3), of="growth_rate", target=0) == pytest.approx(1)
+
+
+GROUPS = """
+infected = ["I"]
+strata = {{ g = {labels} }}
+initial = {{ "S[g]" = [990, 5e6], "I[g]" = [10, 0] }}
+parameters = {{ "b[g]" = [0.5, 0.3] }}
+[flows]
+infection = {{ from = "S[g]", to = "I[g]", rate = "b[g] * S[g] * I[g] / (S[g] + I[g])", new_infection = true }}
+recovery = {{ from = "I[g]", to = "S[g]", rate = "0.2 * I[g]" }}
+"""
+
+
+@pytest.mark.parametrize(("labels", "name"), [("2", "I[1]"), ('["a", "b"]', "I[a]"), ('["a", "b"]', "I[0]")])
+def test_a_groups_r0_goes_by_its_label(labels, name):
+    (found,) = hj.thresholds(model_of(GROUPS.format(labels=labels)), names=[f"R0 of {name}"]).values()
+    assert found == pytest.approx(2.5)
+
+
+@pytest.mark.slow
+def test_closed_groups_with_a_row_on_their_branch_points():
+    table = hj.bifurcation(model_of(GROUPS.format(labels=2)), "b[2]", [0.05, 0.2, 0.5])
+    assert kinds_and_values(table, "b[2]") == [("branch point", pytest.approx(0.2))] * 2
+    assert list(table.groupby("b[2]").size()) == [2, 2, 4]

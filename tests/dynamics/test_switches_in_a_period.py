@@ -126,3 +126,8 @@ def test_a_short_burst_in_one_member_is_seen_in_that_member_alone():
     with pytest.warns(hj.HivjaxWarning, match=r"NaN for 1 of 40 members \(first: 7\)"):
         found = hj.r0(campaign("exp(-((mod(t, 1) - a) / w) ^ 2)"), params)
     np.testing.assert_allclose(np.delete(found, 7), 0.25 / (0.2 + np.sqrt(np.pi)), rtol=1e-6)
+
+
+def test_a_step_that_only_an_output_reads_leaves_the_period():
+    text = hj.model_text(campaign(WINDOW)) + '\n[outputs]\nlate = "(t > 5) * I"\n'
+    assert hj.r0(model_of(text)) == pytest.approx(0.25 / 0.6)

@@ -92,6 +92,12 @@ def _point(balance: Balance, z: np.ndarray) -> Point:
     return Point(z[None, :size], np.asarray(z[size] if balance.system.structure.scale_free else 0.0))
 
 
+def is_at(node: Node, state: Found) -> bool:
+    """Whether a state, which may be on another face, is that of a special point."""
+    whole = steady_states.endemic_balance(node.balance.system)
+    return bool(whole.relative(node.state.x[:, whole.rows], (node.state.x - state.x)[:, whole.rows]) < _SAME_STATE)
+
+
 class Continuation:
     """The branches on one face of the models `system_at(value)`, for values from `low` to `high`."""
 
@@ -260,10 +266,5 @@ class Continuation:
 
     def is_among(self, node: Node, others: list[Node]) -> bool:
         """Whether one of the others, which may be on other faces, is at the same place."""
-        rows = node.balance.rows
-        near = [
-            other
-            for other in others
-            if abs(other.value - node.value) <= _SAME_VALUE_OF_POINTS * self._width(node.value)
-        ]
-        return any(node.balance.relative(node.point.x, (node.state.x - o.state.x)[:, rows]) < _SAME_STATE for o in near)
+        near = _SAME_VALUE_OF_POINTS * self._width(node.value)
+        return any(abs(other.value - node.value) <= near and is_at(node, other.state) for other in others)

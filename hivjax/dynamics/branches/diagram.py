@@ -7,7 +7,7 @@ are sought again on both sides, which switches to that other branch.
 import numpy as np
 
 from hivjax.dynamics.branches import points
-from hivjax.dynamics.branches.continuation import Continuation, Node, width
+from hivjax.dynamics.branches.continuation import Continuation, Node, is_at, width
 from hivjax.dynamics.branches.disease_free import DiseaseFreeBranch
 from hivjax.dynamics.branches.points import BRANCH_POINT, Branch, Crossing
 from hivjax.dynamics.discretise.collocation import Collocation
@@ -129,6 +129,9 @@ class Diagram:
         for state in (*self._searched.get(value, ()), *self._on_branches(value)):
             if not self._is_among(system, state, states):
                 states.append(state)
+        meeting = [node for crossing, node in self.special() if crossing.kind == BRANCH_POINT]
+        for node in (node for node in meeting if self._is_near(value, [node.value], _SAME_PLACE)):
+            states = [node.state, *(state for state in states if not is_at(node, state))]  # two branches, one state
         return states
 
     def special(self) -> list[tuple[Crossing, Node]]:

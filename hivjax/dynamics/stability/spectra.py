@@ -116,7 +116,7 @@ def generator(now: Array, remembered: Array, terms: list[Delayed], longest: Numb
 def _spectrum(system: Collocation, state: Found, count: int | None, face: np.ndarray) -> Spectrum:
     if system.delays and not system.resolution.is_exact and not system.spec.ages:
         system = Collocation(replace(system.resolution, level=_KERNEL_LEVEL), system.values, system.origin)
-    now, remembered, terms = delay_system(system, state, np.flatnonzero(face))
+    now, remembered, terms = delay_system(system, state, np.flatnonzero(system.counted))
     # The history is kept of the signals, or of the rows that they read if those are fewer.
     read = remembered.any(0)
     if read.sum() <= len(remembered):
@@ -126,6 +126,10 @@ def _spectrum(system: Collocation, state: Found, count: int | None, face: np.nda
     if not np.isfinite(sizes).all():
         return Spectrum(np.zeros(0, complex), 0.0)
     speed = float(np.abs(np.linalg.eigvals(sizes)).max())
+    kept = face[system.counted]  # the speed is that of the whole, since nothing at all may move within a face
+    now = now[np.ix_(kept, kept)]
+    remembered = remembered[:, kept]
+    terms = [term._replace(coupling=term.coupling[kept]) for term in terms]
     step = system.resolution.step
     if step:
         roots = _sorted(maps.exponents(system, now, remembered, terms, float(state.growth)))

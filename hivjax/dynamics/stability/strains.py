@@ -24,6 +24,7 @@ Totals = tuple[int, ...]  # by their indices, which unlike those of the rows are
 
 class Strain(NamedTuple):
     name: str
+    labelled: str  # its other name, by the labels of its strata
     cycle: Totals  # through which it is passed on
     reach: Totals  # those, and all the infected that they lead to
 
@@ -40,15 +41,22 @@ def _reach(system: Collocation, infected: Face) -> Face:
     return faces.closure(system, infected | ~system.infected) & system.infected
 
 
-def _name(system: Collocation, cycle: np.ndarray) -> str:
-    """The strain's compartments, with the index of the first entry where it has only some of one."""
+def _name(system: Collocation, cycle: Face, by_label: bool) -> str:
+    """The strain's compartments, with the first entry where it has only some of one.
+
+    That entry has its place from 0, unless `by_label` or unless a label could be taken for a place.
+    """
     names = []
     for name, span in system.reduced.rows.spans.items():
         if cycle[span].all():
             names.append(name)
         elif cycle[span].any():
-            index = np.unravel_index(cycle[span].argmax(), system.reduced.rows.shapes[name])
-            names.append(f"{name}[{','.join(str(i) for i in index)}]")
+            shape = system.reduced.rows.shapes[name]
+            places = np.unravel_index(cycle[span].argmax(), shape)
+            labels = system.spec.all_strata.axis_labels(name, shape)
+            has_numbers = any(label.isdigit() for own in labels for label in own)
+            entry = [own[place] for own, place in zip(labels, places)] if by_label or has_numbers else places
+            names.append(f"{name}[{','.join(map(str, entry))}]")
     return "+".join(names)
 
 
@@ -61,7 +69,13 @@ def of(system: Collocation) -> list[Strain]:
     if not 2 <= len(cycles) <= MOST_INVADERS:
         return []
     return [
-        Strain(_name(system, rows), _totals(system, rows), _totals(system, _reach(system, rows))) for rows in cycles
+        Strain(
+            _name(system, rows, False),
+            _name(system, rows, True),
+            _totals(system, rows),
+            _totals(system, _reach(system, rows)),
+        )
+        for rows in cycles
     ]
 
 
@@ -135,9 +149,11 @@ def invasion_label(invader: str, resident: str) -> str:
     return f"{INVASION}{invader} at {resident}"
 
 
-def numbers(system: Collocation, or_disease_free: bool = False) -> dict[str, OwnR0 | InvasionNumber]:
+def numbers(
+    system: Collocation, or_disease_free: bool = False, by_label: bool = False
+) -> dict[str, OwnR0 | InvasionNumber]:
     """The calculations by name. A strain that the resident itself gives rise to has no invasion number."""
-    found = system.remembered(of)
+    found = [strain._replace(name=strain.labelled) if by_label else strain for strain in system.remembered(of)]
     calculations: dict[str, OwnR0 | InvasionNumber] = {}
     for invader in found:
         calculations[own_label(invader.name)] = OwnR0(invader.cycle)

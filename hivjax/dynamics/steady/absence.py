@@ -6,13 +6,14 @@ else depends on them, and they stay empty once they are: they form a siphon. No 
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.dynamics.steady.balance import LONGEST_STEP, Balance, Point, Terms
-from hivjax.dynamics.steady.trace import is_empty, negligible
+from hivjax.dynamics.steady.trace import is_empty, negligible, trace_size
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.linear import attainable, solve, while_loop
+from hivjax.numerics.linear import attainable, constant, solve, while_loop
 
 _TINY = 1e-3  # of a compartment's scale, which is at least 1e-4 of its kind
 _NO_EFFECT = 1e-9  # of the terms in another compartment's equation
@@ -29,15 +30,14 @@ class Absence(NamedTuple):
 
 
 class _Emptied:
-    """The equations at a point whose tiny rows have been emptied."""
+    """The equations at a point whose rows `is_tiny` have been emptied."""
 
-    def __init__(self, balance: Balance, point: Point) -> None:
+    def __init__(self, balance: Balance, point: Point, is_tiny: Bool[Array, " free"]) -> None:
         xp = balance.xp
         system = balance.system
         self.balance = balance
         self.sizes = xp.abs(point.x).max(0)
-        is_small = xp.abs(balance.totals(point.x)).max(0) < _TINY * balance.scales(point.x)
-        self.is_tiny = ((balance.rows_of(is_small) > 0) | is_empty(system, self.sizes)) & (not system.spec.signed)
+        self.is_tiny = is_tiny
         self.terms = balance.own_terms(
             Point(xp.where(self.is_tiny, balance.trace[balance.rows], point.x), point.growth)
         )
@@ -48,16 +48,17 @@ class _Emptied:
         self.least_rate = negligible(system) * self.terms.rate * system.period
 
     def influence(self) -> Float[Array, " free"]:
-        """The largest share of its terms that one more in each row adds to the equation of a row that is not tiny."""
+        """The largest share that one more in each row adds to the terms of another row, which is not tiny."""
         xp = self.balance.xp
         turnover = self.slopes @ xp.where(self.is_tiny, 0, self.sizes)
         has_terms = ~self.is_tiny & (turnover > self.least_rate * self.sizes)
-        return xp.where(has_terms[:, None], self.slopes / xp.where(has_terms, turnover, 1)[:, None], 0).max(0)
+        acts_on = has_terms[:, None] & ~np.eye(len(has_terms), dtype=bool)
+        return xp.where(acts_on, self.slopes / xp.where(has_terms, turnover, 1)[:, None], 0).max(0)
 
     def filled(self, kept: Bool[Array, " free"]) -> Bool[Array, " free"]:
         """The rows that are not tiny, those `kept` though they are, and all that these would fill again."""
         xp = self.balance.xp
-        is_fed = ~(self.change <= self.least_rate * self.sizes.sum())
+        is_fed = ~(self.change <= self.least_rate * trace_size(self.balance.system)[1])
 
         def with_next(present: Array) -> Array:
             return present | xp.any((self.slopes > self.least_rate) & (present & self.is_tiny), axis=1)
@@ -65,9 +66,9 @@ class _Emptied:
         return while_loop(lambda known: xp.any(with_next(known) != known), with_next, ~self.is_tiny | kept | is_fed)
 
 
-def absence(balance: Balance, point: Point) -> Absence:
+def _absence_among(balance: Balance, point: Point, is_tiny: Bool[Array, " free"]) -> Absence:
     xp = balance.xp
-    emptied = _Emptied(balance, point)
+    emptied = _Emptied(balance, point, is_tiny)
     influence = emptied.influence()
     effect = xp.where(emptied.is_tiny, influence * emptied.sizes, 0)
     present = emptied.filled(kept=effect > attainable(_NO_EFFECT))
@@ -79,6 +80,30 @@ def absence(balance: Balance, point: Point) -> Absence:
         influential=xp.where(influence > 0, 1 / xp.where(influence > 0, influence, 1), balance.size(point.x)),
         is_negative=xp.any(below_zero & (effect > attainable(_CLEAR_EFFECT))),
     )
+
+
+def absence(balance: Balance, point: Point) -> Absence:
+    """A row that turns out to be present may depend on others that are tiny, so those are then looked at again."""
+    xp = balance.xp
+    system = balance.system
+    point = constant(point)
+    is_small = xp.abs(balance.totals(point.x)).max(0) < _TINY * balance.scales(point.x)
+    is_tiny = ((balance.rows_of(is_small) > 0) | is_empty(system, xp.abs(point.x).max(0))) & (not system.spec.signed)
+
+    def looked_at(is_tiny: Array) -> tuple[Absence, Array]:
+        found = _absence_among(balance, point, is_tiny)
+        return found, xp.any(found.absent != is_tiny)
+
+    def again(last: tuple[Absence, Array]) -> tuple[Absence, Array]:
+        found, has_changed = looked_at(last[0].absent)
+        return found._replace(is_negative=found.is_negative | last[0].is_negative), has_changed
+
+    if system.resolution.eager:
+        first = looked_at(is_tiny)
+    else:  # the loop takes the first look too, so that the model is compiled once
+        blank = jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), jax.eval_shape(looked_at, is_tiny)[0])
+        first = (blank._replace(absent=is_tiny), xp.array(True))
+    return while_loop(lambda last: last[1], again, first)[0]
 
 
 def invaders(balance: Balance, found: Absence) -> Float[Array, " free"]:

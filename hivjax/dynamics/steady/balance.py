@@ -13,11 +13,13 @@ from jaxtyping import Float
 from hivjax.dynamics.discretise import history
 from hivjax.dynamics.discretise.collocation import Collocation, States
 from hivjax.dynamics.steady.start import trace_of_infection
+from hivjax.model.structure.joins import joined_to_the_infected
 from hivjax.numerics.arrays import Array, namespace
 from hivjax.numerics.linear import Matrix, Number, constant, product, solve
 
 LONGEST_STEP = 1e8  # in units of the fastest time scale. A longer one would amplify rounding in conserved totals
 _NEGLIGIBLE = 1e-4  # a compartment below this share of its kind is judged by that share, not by its own size
+_LEAST_UNIT = 1e-10  # of a compartment that no flow joins to the hosts, as a share of theirs
 _EMPTY = 1e-9  # the share of its scale that an empty row is given, so that a conserved total can still be restored
 _NO_RATE_POWER = 1 / 12  # of the smallest float: above any rate that only the trace of infection causes
 
@@ -66,6 +68,10 @@ class Balance:
         self.has_infected = bool((system.infected & free).any())
         # The rows that must not all vanish in an endemic state.
         self.infected = system.infected[free] if system.spec.infected else np.ones(len(self.rows), bool)
+        # Virions or CTL are no measure for cells, so only the hosts set scales, if the flows say which those are.
+        hosts = reduced.mask(joined_to_the_infected(system.spec))[free]
+        self._hosts = hosts if hosts.any() else np.ones_like(hosts)
+        self._may_have_any_unit = self.totals(1.0 * ~hosts) > 0
         self.start = Point(xp.tile(start[self.rows], (system.nodes, 1)), xp.zeros(()))
         self.size_at_start = xp.abs(self.totals(self.start.x)[0]).sum()
         self.population = constant(xp.where(self.size_at_start > 0, self.size_at_start, 1))
@@ -98,16 +104,20 @@ class Balance:
     def size(self, x: Array) -> Array:
         return self.xp.abs(self.system.mean(self.totals(x))).sum()
 
-    def scales(self, x: Array) -> Array:
-        """What a change in each total is measured against."""
+    def scales(self, x: Array, closely: bool = False) -> Array:
+        """What a change in each total is measured against. `closely` allows for a unit far below that of the hosts."""
         xp = self.xp
+        signed = self.system.spec.signed
         infected = self.totals(self.infected) > 0
-        kind = xp.where(infected & (not self.system.spec.signed), xp.abs(self.number_infected(x)), self.size(x))
-        kind = xp.where((kind > 0) & (not self.system.spec.signed), kind, kind + self.population)
-        return xp.abs(self.totals(x)).max(0) + _NEGLIGIBLE * kind
+        of_hosts = x * self._hosts
+        infected_kind = self.number_infected(of_hosts if (self._hosts & self.infected).any() else x)
+        kind = xp.where(infected & (not signed), xp.abs(infected_kind), self.size(of_hosts))
+        kind = xp.where((kind > 0) & (not signed), kind, kind + self.population)
+        is_close = self._may_have_any_unit & closely & (not signed)
+        return xp.abs(self.totals(x)).max(0) + np.where(is_close, _LEAST_UNIT * _NEGLIGIBLE, _NEGLIGIBLE) * kind
 
-    def relative(self, x: Array, change: Array) -> Array:
-        return (self.xp.abs(self.totals(change)) / self.scales(x)).max()
+    def relative(self, x: Array, change: Array, closely: bool = False) -> Array:
+        return (self.xp.abs(self.totals(change)) / self.scales(x, closely)).max()
 
     def terms(self, point: Point) -> Terms:
         terms = self.own_terms(point)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.dynamics.discretise.collocation import Collocation, Linearisation
+from hivjax.model.structure.joins import joined_to_the_infected
 
 Face: TypeAlias = Bool[np.ndarray, " rows"]
 
@@ -91,13 +92,30 @@ def least_face(system: Collocation) -> Face:
     return closure(system, (at_risk | reduced.rows_of(np.any(weights, axis=0))) & ~system.infected)
 
 
+def _constant_slopes(system: Collocation) -> Bool[np.ndarray, "rows rows"]:
+    one, other = (_linearised(system, random_state(system, system.counted, seed)) for seed in range(2))
+    return np.isclose(_slopes(one), _slopes(other), rtol=_SAME_SLOPE, atol=0).all(0)
+
+
+def responses(system: Collocation) -> list[Face]:
+    """The rows that no flow joins to the infected, and that grow at a rate per head that the state sets, as CTL do.
+
+    Such a row can have several levels under one force of infection.
+    """
+    spec = system.spec
+    apart = system.counted & ~system.infected & ~system.reduced.mask([*joined_to_the_infected(spec), *spec.ages])
+    if not apart.any() or spec.signed:
+        return []
+    rows = np.flatnonzero(apart & ~np.diagonal(system.remembered(_constant_slopes)))
+    return [np.arange(len(apart)) == row for row in rows]
+
+
 def possible_invaders(system: Collocation, base: Face) -> list[Face]:
     """The cycles of rows outside `base` that may keep themselves up. The others decay unless they are fed."""
     if base[system.counted].all():
         return []
-    one, other = (_linearised(system, random_state(system, system.counted, seed)) for seed in range(2))
-    is_constant = np.isclose(_slopes(one), _slopes(other), rtol=_SAME_SLOPE, atol=0).all(0)
-    infects = _links(system, one).new
+    is_constant = system.remembered(_constant_slopes)
+    infects = links_on(system, system.counted).new
 
     def may_last(cycle: Face) -> bool:
         own = np.ix_(cycle, cycle)

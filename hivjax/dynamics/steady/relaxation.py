@@ -16,6 +16,7 @@ from hivjax.numerics.arrays import Array
 from hivjax.numerics.linear import Number, attainable, while_loop
 
 SETTLED = 1e-7  # the last relative change; Newton's method leaves about its square
+_CLOSELY_SETTLED = 1e-4  # the same for what may have a very small unit
 VANISHED = 1e-13  # the share of the population below which there is taken to be no one
 
 # A step is refused if it goes further than its linearisation can be trusted.
@@ -66,7 +67,7 @@ class Relaxing(NamedTuple):
         return (self.status == Status.SEARCHING) & (self.iterations < most)
 
 
-def _is_acceptable(balance: Balance, x: Array, scales: Array, step: Step, follows: bool) -> Array:
+def _is_acceptable(balance: Balance, x: Array, step: Step, follows: bool) -> Array:
     """Whether a step leaves no one negative and, if it `follows` the dynamics, does not leap to a state that repels."""
     xp = balance.xp
     system = balance.system
@@ -75,6 +76,7 @@ def _is_acceptable(balance: Balance, x: Array, scales: Array, step: Step, follow
     if system.spec.signed:
         reach = _SIGNED_MOVE * (xp.abs(now) + _SIGNED_FLOOR * balance.population)
         return xp.all(xp.abs(change) <= reach) | (not follows)
+    scales = balance.scales(x)
     is_positive = xp.all(system.mean(now + change) >= -_NEGATIVE_MEAN * scales)
     is_positive &= xp.all(now + change >= -_NEGATIVE_TROUGH * scales)
     is_rising = balance.totals(step.drift) > _ROUNDING * scales
@@ -100,19 +102,20 @@ def advance(
     xp = balance.xp
     x = state.point.x
     step = balance.step(state.point, state.length, force)
-    scales = balance.scales(x)
-    is_taken = _is_acceptable(balance, x, scales, step, follows)
+    is_taken = _is_acceptable(balance, x, step, follows)
     if force is not None:
         is_taken &= balance.number_infected(x + step.change.x) > _INFECTED_KEPT * balance.number_infected(x)
     point = moved(state.point, step.change, 1, is_taken, xp)
 
-    size = (xp.abs(balance.totals(step.change.x)) / scales).max()
+    size = balance.relative(x, step.change.x)
     longer = xp.minimum(xp.where(size < _NEARLY_STILL, _MUCH_LONGER, _LONGER) * state.length, LONGEST_STEP)
     shorter = xp.minimum(state.length / _SHORTER, state.length**_SHORTER_POWER)
 
     size = xp.where(is_taken & (state.length >= LONGEST_STEP), size, np.inf)
     # The shares of a growing population may be still before its growth rate has converged.
     is_settled = xp.maximum(size, xp.abs(step.change.growth) / step.fastest_rate) < attainable(tolerance)
+    if tolerance <= SETTLED:
+        is_settled &= balance.relative(x, step.change.x, closely=True) < _CLOSELY_SETTLED
     status = xp.where(is_settled, Status.SETTLED, Status.SEARCHING)
     status = xp.where(_has_vanished(balance, point.x), Status.VANISHED, status)
     after = Relaxing(

@@ -22,6 +22,7 @@ _MOST_FORCE = 10  # times the population
 _MOST_FORCES = 90
 _MOST_FAILURES = 3  # sizes in a row at which no state is found, after which the scan ends
 _ROUGHLY_SETTLED = 1e-5  # the last relative change; Newton's method leaves about its square
+_NEIGHBOUR_STEPS = 50  # from the state at the last size. If they are not enough, there is seldom any state
 _REAL_TURN = 1e-9  # a smaller turn in the surplus is rounding
 _REAL_CROSSING = 1e-10  # and so is a smaller change in it across zero
 _LOG_TOLERANCE = 1e-7  # of a crossing: enough for Newton's method to start from
@@ -43,7 +44,8 @@ class Scan:
         raise NotImplementedError
 
     def settled(self, start: Point, size: float) -> tuple[Point, Array]:
-        return relax(self.balance, start, size, tolerance=_ROUGHLY_SETTLED)
+        most = _NEIGHBOUR_STEPS if self.points else None
+        return relax(self.balance, start, size, most=most, tolerance=_ROUGHLY_SETTLED)
 
     def surplus(self, log_size: float) -> float:
         size = np.exp(log_size)

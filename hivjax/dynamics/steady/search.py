@@ -22,6 +22,7 @@ from hivjax.numerics.arrays import Array
 
 MOST_INVADERS = 12  # more are unconnected groups rather than strains, and their combinations too many to list
 MOST_SCANS = 400  # from states to larger faces: enough for every combination of six
+_MOST_RESPONSES = 6  # that are scanned, and faces on which they are
 _SAME = 1e-5  # states that differ by less than this, relatively, are one
 _RANDOM_STARTS = 8
 _START_DECADES = (-2, 0.5)  # the range of a random start's compartments, in powers of ten times the population
@@ -47,6 +48,18 @@ def _newton(balance: Balance, start: Point) -> tuple[Point, Array]:
     return relax(balance, start, follows=False, most=_NEWTON_STEPS)
 
 
+def state_near(system: Collocation, x: np.ndarray) -> Found | None:
+    """The equilibrium to which Newton's method leads from the rows `x`, if any."""
+    whole = steady_states.endemic_balance(system)
+    x = x[None, whole.rows]
+    if system.structure.scale_free:
+        x = x * whole.size_at_start / x.sum()
+    point, status = _newton(whole, Point(x, np.zeros(())))
+    found = absence(whole, point)
+    is_found = status == Status.SETTLED and not found.is_negative
+    return Found(whole.whole(found.point.x), point.growth, status) if is_found else None
+
+
 def is_same(balance: Balance, one: Found, other: Found) -> bool:
     return bool(balance.relative(one.x[:, balance.rows], (one.x - other.x)[:, balance.rows]) < _SAME)
 
@@ -58,19 +71,19 @@ class Search:
         self.system = system
         self.whole = steady_states.endemic_balance(system)
         self.endemic: list[Found] = []
-        self.without_infection: list[
-            Found
-        ] = []  # first the disease-free state, and then others with something more or less
+        self.without_infection: list[Found] = []  # the disease-free state is first
         self.is_partial = False  # whether there were too many faces to search
         self._waiting: list[tuple[Found, Absence]] = []
         self._scans = 0
         if system.structure.linear:
             return
         self._add(self.whole, *search_endemic(self.whole))
+        self._cycles: list[Face] = []  # of rows that can be absent
         if may_be_invaded(system):
             self._face_by_face()
         else:
             self._scan_force(self.whole)
+        self._scan_responses()
 
     def _add(self, balance: Balance, point: Point, status: Array) -> None:
         if status != Status.SETTLED:
@@ -103,23 +116,22 @@ class Search:
         least_face = faces.least_face(system)
         cycles = faces.possible_invaders(system, least_face)
         self.is_partial = len(cycles) > MOST_INVADERS
-        cycles = [] if self.is_partial else cycles
+        self._cycles = cycles = [] if self.is_partial else cycles
         self._add_states_without_infection(least_face)
         for face in self._first_faces(least_face, cycles):
             balance = steady_states.on_face(system, face)
             if not face[system.counted].all():
                 self._add(balance, *search_endemic(balance))
             self._scan_force(balance)
-        self._let_in(cycles)
+        self._let_in()
         # A state that no scan leads to may still lie between two others.
         for one, other in list(combinations(self.endemic, 2))[:_MOST_PAIRS]:
             face = faces.closure(system, steady_states.face_of(system, one) | steady_states.face_of(system, other))
             balance = steady_states.on_face(system, face)
             for share in _MIXTURES:
-                self._add(
-                    balance, *_newton(balance, Point((share * one.x + (1 - share) * other.x)[:, face], one.growth))
-                )
-        self._let_in(cycles)
+                mixture = share * one.x + (1 - share) * other.x
+                self._add(balance, *_newton(balance, Point(mixture[:, face], one.growth)))
+        self._let_in()
 
     def _add_states_without_infection(self, least_face: Face) -> None:
         """The disease-free state and, if it has more than `least_face`, the state without that."""
@@ -145,13 +157,30 @@ class Search:
         strains = [system.infected, *(cycle for cycle in cycles if (cycle & system.infected).any())]
         return _distinct([faces.closure(system, host | strain) for host in hosts for strain in strains])
 
-    def _let_in(self, cycles: list[Face]) -> None:
-        """Each of `cycles` at each state that lacks it, and at the states that this finds."""
+    def _scan_responses(self) -> None:
+        """Each response through all its levels, from the first endemic state on each face that has it."""
+        system = self.system
+        responses = faces.responses(system)
+        if not responses:
+            return
+        whole = self.whole
+        self._add(whole, *evolve(whole, seeded(whole)))
+        by_face = {steady_states.face_of(system, state).tobytes(): state for state in self.endemic[::-1]}
+        for state in list(by_face.values())[:_MOST_RESPONSES]:
+            face = steady_states.face_of(system, state)
+            found = absence(whole, Point(state.x[:, whole.rows], state.growth))
+            for row in [row for row in responses if (row & face).any()][:_MOST_RESPONSES]:
+                emptied = state._replace(x=np.where(row, 0, state.x))
+                self._scan_amount(AmountScan, emptied, found, row, faces.closure(system, face))
+        self._let_in()
+
+    def _let_in(self) -> None:
+        """Each cycle at each state that lacks it, and at the states that this finds."""
         system = self.system
         while self._waiting and self._scans < MOST_SCANS:
             state, found = self._waiting.pop(0)
             present = steady_states.face_of(system, state)
-            absent = [cycle for cycle in cycles if not (cycle & present).any()]
+            absent = [cycle for cycle in self._cycles if not (cycle & present).any()]
             is_disease_free = bool(self.without_infection) and state is self.without_infection[0]
             for cycle in absent:
                 if not is_disease_free or not (cycle & system.infected).any():  # else the force has been scanned

@@ -65,9 +65,22 @@ def _without_infection(system: Collocation) -> Balance:
     return on_face(system, system.counted & ~system.infected)
 
 
+def _settle_without_infection(balance: Balance) -> tuple[Point, Array]:
+    """If infection draws on no compartment, as with a virus and its CTL alone, all the others may be empty."""
+    point, status = relax(balance, balance.start)
+    system = balance.system
+    if system.structure.scale_free or any(system.spec.routes[name].source for name in system.structure.infections):
+        return point, status
+    has_vanished = status == Status.VANISHED
+    xp = balance.xp
+    return point._replace(x=xp.where(has_vanished, 0, point.x)), xp.where(has_vanished, Status.SETTLED, status).astype(
+        np.int32
+    )
+
+
 def disease_free(system: Collocation, pose: Callable[[Collocation], Balance] = _without_infection) -> Found:
     if (system.counted & ~system.infected).any():
-        return _solved(system, pose, lambda balance: relax(balance, balance.start))
+        return _solved(system, pose, _settle_without_infection)
     x = system.xp.tile(trace_of_infection(system), (system.nodes, 1))
     return Found(x, system.xp.zeros(()), np.asarray(Status.SETTLED))
 

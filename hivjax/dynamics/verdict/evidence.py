@@ -5,9 +5,10 @@ import numpy as np
 from hivjax.dynamics import states
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability import spectra
-from hivjax.dynamics.steady.course import E_FOLDS, SEED
+from hivjax.dynamics.steady import search, steady_states
+from hivjax.dynamics.steady.course import E_FOLDS, SEED, Course
 from hivjax.dynamics.verdict import fate
-from hivjax.dynamics.verdict.fate import Candidate, Seen
+from hivjax.dynamics.verdict.fate import Candidate, Fate, Seen
 from hivjax.model.batch import Batch
 
 _MOST_E_FOLDS = 300  # of a population's growth or decline, well within the range of a float
@@ -77,7 +78,26 @@ class Evidence:
     def observe(self, start: np.ndarray | None = None) -> Seen:
         """What becomes of a run from the model's own start, or from the totals `start`."""
         candidates = [Candidate(state, stable) for state, stable in zip(self.states, self.stable)]
-        return fate.observe(self.system, candidates, self._span(), self._longest_span(), start)
+        seen = fate.observe(self.system, candidates, self._span(), self._longest_span(), start)
+        return self.observe(start) if seen.fate in (Fate.STAYS, Fate.UNCLEAR) and self._adds_end_of(seen.run) else seen
+
+    def _adds_end_of(self, run: Course) -> bool:
+        """Whether the run has come near to an equilibrium that the search missed, which is then among the states."""
+        system = self.system
+        if self.periodic or system.spec.ages or self.stuck or system.structure.linear:
+            return False
+        state = search.state_near(system, np.maximum(run.totals[-1], 0))
+        if state is None or not steady_states.is_endemic(system, state):
+            return False
+        whole = steady_states.endemic_balance(system)
+        found = spectra.spectrum(system, state)
+        if not found.is_isolated or any(search.is_same(whole, state, known) for known in self.states):
+            return False
+        self.states.append(state)
+        self.growths.append(float(states.growth_of(system, state)))
+        self.spectra.append(found)
+        self.stable.append(found.stable)
+        return True
 
     def observe_beside(self, index: int) -> Seen:
         system = self.system

@@ -56,12 +56,21 @@ def _endemic(evidence: Evidence, index: int | None) -> str:
     return f"there is {stability} endemic {kind}{doubling}"
 
 
+def _among_others(evidence: Evidence, index: int | None) -> str:
+    """Which state is meant, if another is stable."""
+    stable = evidence.stable.count(True)
+    if index is None or stable == bool(evidence.stable[index]):
+        return ""
+    infected = evidence.system.mean(evidence.states[index].x) @ evidence.system.infected
+    others = f"There are {stable} stable ones" if stable > 1 else "Another is stable"
+    return f" {others}; this one has {infected:.5g} in the infected compartments."
+
+
 def _lasting(evidence: Evidence, index: int | None, check: str, confirmed: bool | None = True) -> Judgement:
     """The verdict on an infection that a small introduction establishes."""
     reason = f"and {_endemic(evidence, index)}."
     if index is None or not evidence.growths[index]:
-        several = f" There are {evidence.stable.count(True)} stable ones." * (evidence.stable.count(True) > 1)
-        return Judgement(PERSISTS, f"{reason}{several} {check}", confirmed, index)
+        return Judgement(PERSISTS, f"{reason}{_among_others(evidence, index)} {check}", confirmed, index)
     growth = evidence.growths[index]
     healthy = evidence.numbers.get("population_growth", np.nan)
     prevalence = prevalence_of(evidence.system, evidence.states[index])

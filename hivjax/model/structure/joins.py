@@ -87,3 +87,13 @@ def origins(spec: Spec, counters: tuple[str, ...]) -> Origins:
         group_of_home=np.array([group for own, group in groups.items() for _ in own], int),
         groups=len(groups),
     )
+
+
+@lru_cache(maxsize=256)
+def joined_to_the_infected(spec: Spec) -> frozenset[str]:
+    """The compartments that flows join to an infected one, and those infected ones. Others may have any unit."""
+    pairs = [{route.source, route.target} for route in spec.routes.values() if route.source and route.target]
+    joined = set[str | None]()
+    while more := set[str | None]().union(*(pair for pair in pairs if pair & {*joined, *spec.infected})) - joined:
+        joined |= more
+    return frozenset(map(str, joined))

@@ -1,6 +1,6 @@
 """Whether a model is constant in time, periodic or neither, and its period."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from hivjax.errors import NoThresholdError
 from hivjax.model.batch import Batch
-from hivjax.model.coefficients.forms import Ramp, Sinusoid
+from hivjax.model.coefficients.forms import Coefficient, Ramp, Sinusoid
 from hivjax.model.spec import Spec
 from hivjax.model.values import Value, constants, evaluate
 from hivjax.numerics.arrays import Array, Values, inputs_used
@@ -37,14 +37,23 @@ def periods(spec: Spec) -> tuple[Value, ...]:
 
 
 @lru_cache(maxsize=256)
+def _times_read(spec: Spec) -> tuple[bool, frozenset[str]]:
+    """Whether the flows and pulses read the time itself, and the coefficients that only outputs or histories read."""
+    t, _, values, _ = spec.probe()
+    held = {name: np.ones(shape.shape) for name, shape in jax.eval_shape(spec.coefficients_at, t, values).items()}
+    reads_time, reads = inputs_used(lambda t, held: _rates_and_jumps(spec, {**values, **held}, t), t, held)
+    return reads_time, frozenset(name for name, is_read in reads.items() if not is_read)
+
+
+def _coefficients_read(spec: Spec) -> dict[str, Coefficient]:
+    unread = _times_read(spec)[1] if spec.coefficients else frozenset()
+    return {name: declared.value for name, declared in spec.coefficients.items() if name not in unread}
+
+
 def reads_the_clock(spec: Spec) -> bool:
     """Whether the flows change with time in any other way than through sinusoids."""
-    if not all(isinstance(declared.value, Sinusoid) for declared in spec.coefficients.values()):
-        return spec.uses_time
-    t, _, values, _ = spec.probe()
-    shapes = jax.eval_shape(spec.coefficients_at, t, values)
-    held = {**values, **{name: np.ones(shape.shape) for name, shape in shapes.items()}}
-    return spec.uses_time and bool(inputs_used(lambda t: sampled_rates(spec, held, t), t)[0])
+    are_sinusoids = all(isinstance(form, Sinusoid) for form in _coefficients_read(spec).values())
+    return spec.uses_time and (not are_sinusoids or _times_read(spec)[0])
 
 
 def state_event_message(spec: Spec) -> str:
@@ -55,7 +64,7 @@ def state_event_message(spec: Spec) -> str:
 
 
 def may_repeat(spec: Spec) -> bool:
-    once = any(c.value.breaks(name) or isinstance(c.value, Ramp) for name, c in spec.coefficients.items())
+    once = any(form.breaks(name) or isinstance(form, Ramp) for name, form in _coefficients_read(spec).items())
     return bool(periods(spec)) and not once and all(pulse.every is not None for pulse in spec.pulses.values())
 
 
@@ -97,16 +106,16 @@ def sampled_rates(spec: Spec, values: Values, t: Array) -> Array:
     return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, seen)])
 
 
+def _rates_and_jumps(spec: Spec, values: Values, t: Array) -> Array:
+    now = spec.values_at(t, values)
+    jumps = [value for pulse in spec.pulses.values() for value in spec.jump(pulse, t, spec.probe()[1], now).values()]
+    return jnp.concatenate([sampled_rates(spec, values, t), *map(jnp.ravel, jumps)])
+
+
 def rates_agree(spec: Spec, values: Values, cycles: Float[Array, "tries phases"]) -> Array:
     """Whether the flows and pulses at each of these times, in periods since the start, are those of the first row."""
-    state = spec.probe()[1]
-
-    def everything(t: Array) -> Array:
-        now = spec.values_at(t, values)
-        jumps = [v for pulse in spec.pulses.values() for v in spec.jump(pulse, t, state, now).values()]
-        return jnp.concatenate([sampled_rates(spec, values, t), *map(jnp.ravel, jumps)])
-
-    sampled = jax.vmap(everything)(spec.start + period(spec, values) * cycles.ravel()).reshape(*cycles.shape, -1)
+    times = spec.start + period(spec, values) * cycles.ravel()
+    sampled = jax.vmap(partial(_rates_and_jumps, spec, values))(times).reshape(*cycles.shape, -1)
     allowed = _DRIFT_PER_CYCLE * jnp.ceil(jnp.abs(cycles))[..., None] * jnp.abs(sampled).max(axis=(0, 1))
     return ~jnp.any(jnp.abs(sampled - sampled[:1]) > allowed)
 
