@@ -115,8 +115,6 @@ def _any_endemic(balance: Balance) -> tuple[Point, Array]:
     system = balance.system
     xp = balance.xp
     start = seeded(balance)
-    if system.structure.linear:
-        return start, xp.asarray(Status.VANISHED, np.int32)
     if not has_forced_states(system):
         return relaxation.relax(balance, balance.start if system.spec.signed else start)
     first = _ForceSearch(
@@ -146,6 +144,8 @@ def may_be_invaded(system: Collocation) -> bool:
 def search_endemic(balance: Balance) -> tuple[Point, Array]:
     """An endemic state that nothing absent can invade, with exactly no one where something is absent."""
     xp = balance.xp
+    if balance.system.structure.linear:
+        return seeded(balance), xp.asarray(Status.VANISHED, np.int32)
     point, status = _any_endemic(balance)
     if not may_be_invaded(balance.system):
         return absence(balance, point).point, status

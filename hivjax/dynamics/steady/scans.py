@@ -16,7 +16,7 @@ from hivjax.dynamics.steady.faces import Face
 from hivjax.dynamics.steady.relaxation import Status, evolve, relax
 from hivjax.numerics.arrays import Array
 
-_LEAST_FORCE = 1e-9  # as a share of the population
+_LEAST_FORCE = 1e-9  # as a share of the population. Its reciprocal ends the scan of one that grows with the force
 _RARE = 1e-4  # from this share to its reciprocal the scan takes strides of a factor of 2, and elsewhere of 10
 _MOST_FORCE = 10  # times the population
 _MOST_FORCES = 90
@@ -105,7 +105,7 @@ class ForceScan(Scan):
             if (point := self.points.get(np.log(force))) is not None:
                 people = max(at_start, float(self.balance.size(point.x)))
                 usual = people if np.isinf(usual) else usual
-                if force > _MOST_FORCE * people:
+                if force > min(_MOST_FORCE * people, usual / _LEAST_FORCE):
                     return
             force *= 2 if _RARE * at_start <= force <= usual / _RARE else 10
 

@@ -11,7 +11,8 @@ from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.solve.equations.right_side import findings
 
-_SEED = 1e-32  # of the population, in each infected compartment: it is still small after the longest run
+_SEED = 1e-32  # of the population, in each infected compartment
+_STILL_SMALL = 1e-6  # of the population. A fast infection may pass it within one period, and the run then says nothing
 _E_FOLDS = 4  # of the growth rate, half of which are left to the transient. A decay is soon below the tolerance
 _MOST_E_FOLDS = 48  # of a growing infection
 _LAGS = 10  # a run that is long beside its delays has shed its history, and shares its compiled code with others
@@ -46,7 +47,7 @@ def _simulated_side(system: Collocation, rate: float) -> int:
         run = course.follow(system, 2 * half, np.where(infected, _SEED * people, healthy), _SEED)
     except HivjaxError:
         return 0
-    if not run.is_whole:
+    if not run.is_whole or run.infected.max() > _STILL_SMALL * people:
         return 0
     middle, last = run.totals[[np.abs(run.t - run.t[0] - half).argmin(), -1]][:, infected]
     is_seen = np.maximum(middle, last) > _CLEAR * run.totals[:, infected].max(0)
