@@ -100,7 +100,7 @@ class AtEquilibrium:
         if self.or_disease_free and system.structure.infections and may_have_died_out:
             healthy, decays = _dies_out(system)
             is_gone = (code == Outcome.NO_ENDEMIC_STATE) & decays
-            state = Found(*(xp.where(is_gone, without, with_it) for without, with_it in zip(healthy, state)))
+            state = state.replaced_if(is_gone, healthy, xp)
         value = self.measure(system, state)
         if self.or_disease_free:
             is_known = _ends_where_it_started(system) | xp.all(value == 0)

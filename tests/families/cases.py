@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.integrate import odeint
@@ -59,6 +60,10 @@ def _template(shape, parameters):
 class Case:
     shape: Shape
     values: dict
+
+    @cached_property
+    def p(self):
+        return SimpleNamespace(**self.values)
 
     @cached_property
     def model(self):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -83,10 +82,6 @@ class FormationCase(SteadyCase):
     tuned = ("beta", "pairing")
 
     @cached_property
-    def p(self):
-        return SimpleNamespace(**self.values)
-
-    @cached_property
     def transitions(self):
         """All that is linear in the state."""
         p = self.p
@@ -145,10 +140,6 @@ class FormationCase(SteadyCase):
 class NetworkCase(SteadyCase):
     tuned = ("beta",)
     neutral = 2
-
-    @cached_property
-    def p(self):
-        return SimpleNamespace(**self.values)
 
     def rhs(self, y):
         p = self.p

@@ -5,7 +5,6 @@ The rates are constant in the window and outside it, so a small infection grows 
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,10 +72,6 @@ SHAPES = [
 
 
 class SeasonCase(Case):
-    @cached_property
-    def p(self):
-        return SimpleNamespace(**self.values)
-
     @cached_property
     def pieces(self):
         """The (duration, beta, gamma) of the window, and of the rest of the period."""

@@ -4,9 +4,8 @@ Each immune response that is present fixes one infected compartment, so every st
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -79,10 +78,6 @@ SHAPES = [
 
 
 class HostCase(SteadyCase):
-    @cached_property
-    def p(self):
-        return SimpleNamespace(**self.values)
-
     @property
     def neutral(self):
         return int(self.shape.culture)  # a culture without virus rests at any number of cells

@@ -91,9 +91,9 @@ class OwnR0:
 
     def __call__(self, resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
         system = Collocation.of(resolution, values, frozen_at)
-        healthy = system.remembered(Invasion)
+        of_base = system.remembered(Invasion).outcome()
         number, code = at_disease_free(system, self.cycle).next_generation()
-        return number, system.xp.where(healthy.outcome() == Outcome.FOUND, code, healthy.outcome())
+        return number, system.xp.where(of_base == Outcome.FOUND, code, of_base)
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class InvasionNumber:
             healthy = system.remembered(Invasion).base
             lasts = OwnR0(self.resident)(resolution, values, frozen_at)[0] > 1
             is_gone = (state.status == Status.VANISHED) & ~lasts
-            state = Found(*(xp.where(is_gone, without, with_it) for without, with_it in zip(healthy, state)))
+            state = state.replaced_if(is_gone, healthy, xp)
 
         def creates_invaders(flow: str) -> bool:
             """Someone who has the invader, and catches the resident too, is no new case of the invader."""

@@ -47,6 +47,9 @@ class Found(NamedTuple):
     growth: Array
     status: Array
 
+    def replaced_if(self, condition: Array, other: "Found", xp: ModuleType) -> "Found":
+        return Found(*(xp.where(condition, theirs, own) for theirs, own in zip(other, self)))
+
 
 class Relaxing(NamedTuple):
     point: Point
