@@ -11,8 +11,9 @@ from hivjax.model.coefficients.forms import Coefficient, Ramp, Sinusoid, Step, T
 from hivjax.model.coefficients.random_walk import RandomWalk
 from hivjax.model.files.document import expect, expect_keys
 from hivjax.model.files.evaluation import CONSTANT, Scope, evaluate, walk
-from hivjax.model.files.expressions import Compiler, spelled
+from hivjax.model.files.expressions import Compiler
 from hivjax.model.files.syntax import parse
+from hivjax.model.notation import spelled
 from hivjax.model.strata import Strata
 from hivjax.model.values import Parameter, constants
 

@@ -1,7 +1,6 @@
 """Giving a parsed expression its meaning: names, indices, whitelisted functions, delays and switches."""
 
 import math
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from hivjax.model.files.evaluation import CONSTANT, FLOW, FUNCTIONS, LAG, PAST, 
 from hivjax.model.files.indices import Indexer, LetterStrata
 from hivjax.model.files.syntax import Node
 from hivjax.model.indexing import Indices, running
+from hivjax.model.notation import spelled
 from hivjax.model.strata import Strata, joined
 from hivjax.model.values import Names, Value
 from hivjax.numerics.arrays import Array, Values
@@ -27,11 +27,6 @@ _KERNEL_FORMS = {
     "table": "table([lags], [weights])",
     "points": "points([lags], [weights])",
     "density": "density(expression of s, lo, hi)",
-}
-_GREEK = {
-    letter: (name.capitalize() if letter.isupper() else name)
-    for letter in map(chr, [*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3B1, 0x3CA)])
-    for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
 }
 
 _DELAYS = ("lag", "spread")
@@ -47,11 +42,6 @@ _KIND_NEEDS = {
     FLOW: FLOW,
     LAG: LAG,
 }
-
-
-def spelled(name: str) -> str:
-    """A name with its Greek letters spelled out, so that β and beta are the same."""
-    return "".join(_GREEK.get(letter, letter) for letter in name)
 
 
 def _remedy(need: str, allowed: Iterable[str]) -> str:
