@@ -169,8 +169,10 @@ def report(what: str, spec: Spec, batch: Batch, outcomes: Array) -> None:
 
 def require_infection(model: Model | Spec) -> None:
     spec = model if isinstance(model, Spec) else resolve(model)[0]
-    if not spec.infected or not any(r.new_infection and r.target in spec.infected for r in spec.routes.values()):
+    marking = "Mark the flows of infection with new_infection, or name terms of [equations] in [new_infections]."
+    if not spec.infected:
         raise NoThresholdError(
-            f"{spec.name!r} does not say what is infected. List the compartments in `infected`, and mark the flows "
-            "that create infection with new_infection."
+            f"{spec.name!r} does not say what is infected. List the compartments in `infected`. {marking}"
         )
+    if not any(route.new_infection and route.target in spec.infected for route in spec.routes.values()):
+        raise NoThresholdError(f"{spec.name!r} does not say what brings new infections into `infected`. {marking}")

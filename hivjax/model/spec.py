@@ -84,6 +84,7 @@ class Spec:
     free: tuple[str, ...]
     strata: Strata = Strata()
     on_request: Mapping[str, Callable[..., Array]] = field(default_factory=dict)  # outputs that are not listed
+    definitions: Mapping[str, Callable[..., Array]] = field(default_factory=dict)  # a file's names, for its formulas
     captions: Mapping[str, Caption] = field(default_factory=dict)  # of the outputs that declare one
     priors: Mapping[str, Range] = field(default_factory=dict)  # that `fit` uses unless it is given others
     dynamics: Dynamics = Dynamics()

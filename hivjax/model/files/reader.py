@@ -25,8 +25,10 @@ from hivjax.model.files.document import (
 )
 from hivjax.model.files.evaluation import CONSTANT, FLOW, PAST, STATE, TIME, Scope, walk
 from hivjax.model.files.expressions import Compiler, Formula
+from hivjax.model.files.infections import Equations, Infection, Key
+from hivjax.model.files.products import Multiplier
 from hivjax.model.files.syntax import Node, normalise, parse
-from hivjax.model.indexing import Indices, Placement
+from hivjax.model.indexing import Indices, Placement, letters_of
 from hivjax.model.model import Model, assemble
 from hivjax.model.parameters import checked_prior
 from hivjax.model.parts import Caption, Flow, Output, Pulse
@@ -35,7 +37,7 @@ from hivjax.model.strata import Strata, joined, split
 from hivjax.model.values import Names, Value
 from hivjax.numerics.arrays import Array
 
-_SECTIONS = "strata initial history parameters priors define flows equations pulses outputs".split()
+_SECTIONS = "strata initial history parameters priors define flows equations new_infections pulses outputs".split()
 _SETTINGS = "name doc time_unit start step discrete signed format infected period free switches all_outputs".split()
 _DYNAMIC = (CONSTANT, TIME, STATE, PAST)
 
@@ -47,7 +49,9 @@ def parse_model(text: str, label: str) -> Model:
     """The model that `text` describes. The same text gives the same object, and so shares its compiled code."""
     reader = _Reader(load_toml(text, label), label)
     model = reader.model()
-    spec = dataclasses.replace(model._spec, origin=("file", text), on_request=reader.on_request(model._spec))
+    spec = dataclasses.replace(
+        model._spec, origin=("file", text), on_request=reader.on_request(model._spec), definitions=reader.definitions()
+    )
     return assemble(spec.keeping_traces_of(model._spec), model._values)
 
 
@@ -151,10 +155,18 @@ class _Reader:
         unbound = self._each("flows", self._parsed_flow)
         early = self._define(unbound)
         moves = {name: early.get(name) or self._bound_flow(name, flow) for name, flow in unbound.items()}
-        for name, formulas in self._formulas("equations", of_compartments=True).items():
-            moves[f"{name}_equation"] = _Flow(
-                Route(None, name, False), self._bound("equations", name, formulas, _DYNAMIC)
-            )
+        with entry(self.label, ""):
+            infected = [self._compartment(name) for name in expect(self.document.get("infected", []), list, "infected")]
+        equations = self._formulas("equations", of_compartments=True)
+        if self.sections["new_infections"]:
+            infections, equations = self._infections_apart(equations, infected)
+            moves |= self._flows_of_infections(infections)
+        for name, formulas in equations.items():
+            if (flow := f"{name}_equation") in moves:
+                raise ModelError(
+                    f"{self.label}, [flows] {flow}: this is the name of {name}'s equation. Choose another."
+                )
+            moves[flow] = _Flow(Route(None, name, False), self._bound("equations", name, formulas, _DYNAMIC))
 
         def flows(t: Array, y: Names, p: Names, past: Names) -> dict[str, Flow]:
             rates = compiler.evaluate([move.rate for move in moves.values()], Scope(p, t, y, past))
@@ -180,7 +192,7 @@ class _Reader:
                 period=self._constant(get("period")) if "period" in self.document else None,
                 parameters={**self.parameters, **compiler.switches},
                 delays=compiler.delays,
-                infected=[self._compartment(name) for name in expect(get("infected", []), list, "infected")],
+                infected=infected,
                 free=[normalise(expect(name, str, "free")) for name in expect(get("free", []), list, "free")],
                 name=expect(get("name", Path(self.label).stem), str, "name"),
                 doc=expect(get("doc", ""), str, "doc"),
@@ -199,6 +211,61 @@ class _Reader:
                 return {}
         kinds = self.compiler.kinds.items()
         return {n: self._function(Node(kind, n)) for n, kind in kinds if kind != FLOW and n not in spec.output_shapes}
+
+    def definitions(self) -> dict[str, Callable[..., Array]]:
+        """Those of [define], each after the ones that it reads."""
+        names = [name for name in self.compiler.definitions if self.compiler.kinds.get(name) == "defined"]
+        return {name: self._function(Node("defined", name)) for name in names}
+
+    def _infections_apart(
+        self, equations: dict[str, list[Formula]], infected: list[str]
+    ) -> tuple[list[Infection], dict[str, list[Formula]]]:
+        """The terms that [new_infections] names, and the equations without them."""
+        for name, formulas in equations.items():
+            self._bound("equations", name, formulas, _DYNAMIC)  # so that a mistake is reported where it is written
+        definitions = {name: own[0].node for name, own in self._formulas("define").items() if not own[0].indices}
+        by_key = {(name, formula.indices): formula.node for name, own in equations.items() for formula in own}
+        parted = Equations(by_key, Multiplier(self.compiler.declared, definitions), self.compartments)
+
+        def letters(key: Key) -> set[str]:
+            return set(letters_of(self._end(joined(*key))[1]))
+
+        def gives_way(key: Key) -> bool:
+            """Whether another key may give some of its entries, where a shifted index falls off the end."""
+            written = [part.text for node in walk(by_key[key]) if node.kind == "index" for part in node.parts]
+            return len(equations[key[0]]) > 1 and bool(letters(key)) and any(re.search("[+-]", w) for w in written)
+
+        for name, formulas in self._formulas("new_infections", of_compartments=True).items():
+            for indices, terms in formulas:
+                with entry(self.label, f"[new_infections] {joined(name, indices)}"):
+                    if name not in infected:
+                        raise ModelError(f"{name!r} is not infected. List it in `infected`, above the first section.")
+                    parted.name((name, indices), terms)
+                    if gives_way((name, indices)):
+                        raise ModelError("its equation has a shifted index. Write this infection under [flows].")
+        infections = parted.infections(
+            infected, lambda one, other: letters(one) == letters(other) and not gives_way(one)
+        )
+        rest = {
+            name: [Formula(formula.indices, parted.rest[name, formula.indices]) for formula in own]
+            for name, own in equations.items()
+        }
+        return infections, rest
+
+    def _flows_of_infections(self, infections: list[Infection]) -> dict[str, _Flow]:
+        """`I_infection`, and if I has several, `I_infection_2` and so on."""
+        flows: dict[str, _Flow] = {}
+        for found in infections:
+            source, leaves = self._end(found.source and joined(*found.source))
+            target, arrives = self._end(joined(*found.target))
+            earlier = sum(flow.route.target == target for flow in flows.values())
+            name = f"{target}_infection" + (f"_{earlier + 1}" if earlier else "")
+            if name in self.compiler.kinds:
+                raise ModelError(f"{self.label}: {name!r} is the name of a flow of [new_infections]. Choose another.")
+            self.compiler.kinds[name] = FLOW
+            route = Route(source, target, True, Placement(leaves, arrives) if leaves or arrives else None)
+            flows[name] = self._bound_flow(name, _Flow(route, found.rate))
+        return flows
 
     def _parse(self, value: object) -> Node:
         if not isinstance(value, str):

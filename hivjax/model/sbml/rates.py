@@ -1,8 +1,7 @@
 """Rate rules as flows, one for each term, so that a term can be marked as an infection."""
 
-from collections.abc import Iterator
-
 from hivjax.model.files.document import MOST_ENTRIES
+from hivjax.model.files.products import signed_terms
 from hivjax.model.files.syntax import Node
 from hivjax.model.sbml.draft import Draft, FlowEntry
 
@@ -11,7 +10,7 @@ _MOST_FLOWS = MOST_ENTRIES // 4  # past this each rule stays whole, to leave roo
 
 def split_into_flows(draft: Draft) -> None:
     """A term that one rule loses and one other gains becomes a single flow between the two."""
-    moves = [(state, *term) for state, rate in draft.equations.items() for term in _signed_terms(rate, True)]
+    moves = [(state, sign > 0, term) for state, rate in draft.equations.items() for sign, term in signed_terms(rate)]
     if len(moves) > _MOST_FLOWS:
         moves = [(state, True, rate) for state, rate in draft.equations.items()]
     ends: dict[tuple[Node, bool], list[str]] = {}
@@ -35,15 +34,3 @@ def split_into_flows(draft: Draft) -> None:
         counts[stem] = counts.get(stem, 0) + 1
         draft.flows[draft.fresh(stem if counts[stem] == 1 else f"{stem}{counts[stem]}")] = flow
     draft.equations = {}
-
-
-def _signed_terms(node: Node, is_gain: bool) -> Iterator[tuple[bool, Node]]:
-    if node.kind == "negate":
-        yield from _signed_terms(node.parts[0], not is_gain)
-    elif node.kind == "chain" and node.text[0] in "+-":
-        for sign, part in zip("+" + node.text, node.parts):
-            yield from _signed_terms(part, is_gain == (sign == "+"))
-    elif node.kind == "chain" and node.parts[0].kind == "negate":
-        yield not is_gain, node._replace(parts=(node.parts[0].parts[0], *node.parts[1:]))
-    else:
-        yield is_gain, node
