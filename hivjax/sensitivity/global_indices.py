@@ -1,7 +1,7 @@
 """Global sensitivity: partial rank correlation, Sobol indices and derivative-based measures."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,7 +34,8 @@ class Sensitivity:
     """Indices by measure and parameter: `result["total"]["beta"]`, with 95% intervals in `lower` and `upper`.
 
     For a trajectory each has one value for each time in `t`. It is NaN where the quantity does not vary.
-    `failed` counts the runs, out of `runs`, that had no sound value and were left out.
+    `failed` counts the runs, out of `runs`, that had no sound value and were left out. From `prcc`, `p_values` has
+    each parameter's.
     """
 
     of: str
@@ -44,6 +45,7 @@ class Sensitivity:
     t: np.ndarray | None
     runs: int
     failed: int
+    p_values: dict[str, np.ndarray] | None = None
 
     def __getitem__(self, measure: str) -> dict[str, np.ndarray]:
         require_known("measure", measure, self.estimate)
@@ -54,6 +56,8 @@ class Sensitivity:
         import pandas as pd
 
         parts = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
+        if self.p_values is not None:
+            parts["p_value"] = {"prcc": self.p_values}
         times = {} if self.t is None else {"time": self.t}
         tables = [
             pd.DataFrame(
@@ -145,7 +149,9 @@ def prcc(
     """Partial rank correlation coefficients, as the measure "prcc", on the Latin hypercube that `sample` gives.
 
     Each is the correlation r between the ranks of a parameter and of the quantity, after both are regressed on the
-    ranks of the other parameters. Intervals come from Fisher's transformation, atanh(r).
+    ranks of the other parameters. Intervals come from Fisher's transformation, atanh(r). `p_values` has the two-sided
+    test of r = 0, by t = r sqrt(f / (1 - r^2)) on f = runs - parameters - 1 degrees of freedom. They are not corrected
+    for the number of tests.
 
     Args:
         model: from `load_model` or `Model`.
@@ -159,6 +165,7 @@ def prcc(
     >>> bool(result["prcc"]["beta"] > 0.9), bool(result["prcc"]["mu"] < -0.9)
     (True, True)
     """
+    from scipy.special import stdtr
     from scipy.stats import rankdata
 
     drawn = sample(ranges, require_count("members", members, len(ranges) + 4), seed=seed)
@@ -179,9 +186,11 @@ def prcc(
         r = np.where(_varies(bounded), unique / np.sqrt(unique**2 + ((y - x @ effects) ** 2).sum(0)), np.nan)
         z = np.arctanh(r)
         spread = _Z95 / np.sqrt(len(x) - len(ranges) - 2)
-    return _result(
-        of, ranges, {"prcc": (r, np.tanh(z - spread), np.tanh(z + spread))}, values.shape[1:], measured.t, sound
-    )
+        freedom = len(x) - len(ranges) - 1
+        p_values = 2 * stdtr(freedom, -np.abs(r) * np.sqrt(freedom / (1 - r**2)))
+    shape = values.shape[1:]
+    result = _result(of, ranges, {"prcc": (r, np.tanh(z - spread), np.tanh(z + spread))}, shape, measured.t, sound)
+    return replace(result, p_values={name: p.reshape(shape)[()] for name, p in zip(ranges, p_values)})
 
 
 def sobol(

@@ -138,6 +138,13 @@ def test_prcc_matches_correlated_residuals():
         others = np.column_stack([np.ones(300), np.delete(x, i, axis=1)])
         residuals = [v - others @ np.linalg.lstsq(others, v)[0] for v in (x[:, i], y)]
         assert result["prcc"][name] == pytest.approx(np.corrcoef(*residuals)[0, 1], abs=1e-10)
+        # The same test is that of the parameter's slope in a regression on all the ranks.
+        design = np.column_stack([x[:, i], others])
+        slopes, squares = np.linalg.lstsq(design, y)[:2]
+        freedom = 300 - design.shape[1]
+        error = np.sqrt(squares[0] / freedom * np.linalg.inv(design.T @ design)[0, 0])
+        assert result.p_values[name] == pytest.approx(2 * stats.t.sf(abs(slopes[0] / error), freedom), rel=1e-6, abs=0)
+    assert list(result.to_pandas()["p_value"]) == list(result.p_values.values())
 
 
 def test_failed_members_are_counted_and_reported():

@@ -79,6 +79,8 @@ def describe_indices(report: Report, result: Sensitivity, model: Model | None = 
     report.figures["indices"] = Figure("Indices with 95% intervals.", lambda: indices(result))
     report.data |= {"t": result.t, "indices": result.estimate, "lower": result.lower, "upper": result.upper}
     report.data |= {"runs": result.runs, "failed": result.failed}
+    if result.p_values is not None:
+        report.data["p_values"] = result.p_values
     if (times := result.t) is not None:
         report.tables["over_time"] = Table("", table, shown=False)
         label = f"{measure} index of {of}"
