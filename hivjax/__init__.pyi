@@ -20,6 +20,7 @@ from hivjax.decide.scenarios import compare as compare
 from hivjax.decide.schedules import optimal_control as optimal_control
 from hivjax.dynamics.bifurcations import bifurcation as bifurcation
 from hivjax.dynamics.bifurcations import hopf_point as hopf_point
+from hivjax.dynamics.branches.centre_manifold import bifurcation_direction as bifurcation_direction
 from hivjax.dynamics.critical import critical_value as critical_value
 from hivjax.dynamics.critical import r0_map as r0_map
 from hivjax.dynamics.effective import effective_r as effective_r
