@@ -35,7 +35,7 @@ def tex_name(name: str) -> str:
         symbol = _word(head[0])
         below = [part for part in re.split(r"[_.]", whole[head.end() :]) if part]
     else:
-        symbol = _upright(whole)
+        symbol = upright(whole)
         below = []
     below += indices
     return f"{symbol}_{{{','.join(map(_word, below))}}}" if below else symbol
@@ -45,17 +45,17 @@ def tex_names(names: Iterable[str]) -> dict[str, str]:
     """`tex_name` of each. Those that would look alike, as beta1 and beta_1 do, are printed as they are written."""
     printed = {name: tex_name(name) for name in names}
     uses = Counter(printed.values())
-    return {name: tex if uses[tex] == 1 else _upright(name) for name, tex in printed.items()}
+    return {name: tex if uses[tex] == 1 else upright(name) for name, tex in printed.items()}
 
 
 def _word(word: str) -> str:
     word = spelled(word)
     if word in _COMMANDS:
         return f"\\{word}"
-    return word if re.fullmatch(r"[A-Za-z]|[0-9]+", word) else _upright(word)
+    return word if re.fullmatch(r"[A-Za-z]|[0-9]+", word) else upright(word)
 
 
-def _upright(word: str) -> str:
+def upright(word: str) -> str:
     """Signs that TeX would act on, and has no plain command for, are shown as a question mark."""
     signs = {"_": r"\_", " ": r"\ ", "%": r"\%", "#": r"\#", "$": r"\$", "-": r"\text{-}"}
 

@@ -4,16 +4,18 @@
 >>> hj.plot.save(ax, "infected.svg")
 """
 
-from hivjax.report.figures.canvas import save
+from hivjax.report.diagram.drawing import diagram
 from hivjax.report.figures.controls import control, frontier
 from hivjax.report.figures.dynamics import bifurcation, r0_map
 from hivjax.report.figures.fits import fit
+from hivjax.report.figures.saving import save
 from hivjax.report.figures.sensitivities import indices, over_time, tornado
 from hivjax.report.figures.solutions import heatmap, trajectories
 
 __all__ = [
     "bifurcation",
     "control",
+    "diagram",
     "fit",
     "frontier",
     "heatmap",
