@@ -1,5 +1,6 @@
 """Rectangles, segments and cubic Bézier curves, many at a time. Lengths are in points, and y points up."""
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +16,11 @@ _PIECES = 10  # a curve is tested as this many segments, which stray from it by 
 
 def rectangles(centres: Points, halves: Points | float) -> Rectangles:
     return np.stack(np.broadcast_arrays(centres, halves), axis=-2)
+
+
+def together(parts: Iterable[Rectangles | Segments]) -> Rectangles | Segments:
+    """One list from any number of lists, or from none."""
+    return np.concatenate([np.zeros((0, 2, 2)), *parts])
 
 
 def unit(vectors: Points) -> Points:

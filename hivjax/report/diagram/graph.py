@@ -3,11 +3,17 @@
 from collections import defaultdict
 from typing import NamedTuple
 
+from hivjax.errors import InputError
 from hivjax.model.model import Model, resolve
 from hivjax.model.notation import tex_names, upright
 from hivjax.model.spec import Spec
 from hivjax.model.strata import joined
 from hivjax.report.diagram.directions import Directions
+
+# More would not be legible on a page.
+MOST_COMPARTMENTS = 24
+MOST_ARROWS = 100
+FEWER_BOXES = "Compartments that are written as one array with strata are drawn as one box."
 
 
 class Compartment(NamedTuple):
@@ -33,15 +39,27 @@ class Graph(NamedTuple):
 
 def graph_of(model: Model) -> Graph:
     spec = resolve(model)[0]
+    require_room(len(spec.initial), "compartments", MOST_COMPARTMENTS)  # before the flows are evaluated
+    if spec.routes and all(route.source is None for route in spec.routes.values()):
+        raise InputError(
+            f"No flow of {spec.name!r} leaves a compartment, as when a model is written only as [equations]. "
+            "A diagram shows who moves where, which equations do not say. Write the terms as [flows], with `from`."
+        )
     directions = Directions(spec)
     return Graph(compartments_of(spec), (*named_flows(spec, directions), *named_pulses(spec, directions)))
 
 
+def require_room(count: int, what: str, most: int) -> None:
+    if count > most:
+        raise InputError(f"A diagram has room for {most} {what}, and this has {count}. {FEWER_BOXES}")
+
+
 def compartments_of(spec: Spec) -> tuple[Compartment, ...]:
-    """An array is one box, with its strata as subscripts."""
+    """An array is one box, with its strata as subscripts. One with ages is a function of age."""
     written = {name: joined(name, spec.strata.axes_of.get(name, ())) for name in spec.initial}
-    labels = tex_names(written.values())
-    return tuple(Compartment(name, labels[written[name]], name in spec.infected) for name in spec.initial)
+    symbols = tex_names(written.values())
+    labels = {name: symbols[text] + r"(\mathrm{age})" * (name in spec.ages) for name, text in written.items()}
+    return tuple(Compartment(name, label, name in spec.infected) for name, label in labels.items())
 
 
 def named_flows(spec: Spec, directions: Directions) -> list[Arrow]:

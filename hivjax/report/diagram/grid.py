@@ -27,11 +27,12 @@ _OUT_OF_ORDER = 0.01  # breaks ties: compartments are read in the order in which
 _SPRAWL = 0.05  # for each row and column
 
 _COLUMNS = 6  # as many as a page has room for
-_CHAINS = 48
+_TEAMS = 6  # of chains that never mix, so that they end in arrangements that really differ
+_CHAINS = 16 * _TEAMS
 _STEPS = 70  # for each compartment
 _HOT = 1.5
 _COLD = 0.04
-_CULL_EVERY = 60  # steps, after which the worst quarter of the chains restart from the best
+_CULL_EVERY = 60  # steps, after which the worst quarter of each team restarts from its best
 _SHIFTS = 0.1  # the share of moves that shift a whole part of the picture
 
 
@@ -168,7 +169,7 @@ def _moved(places: np.ndarray, shape: tuple[int, int], random: np.random.Generat
 
 
 def arrangements(graph: Graph) -> list[Arrangement]:
-    """Good ones, the best first."""
+    """The best that each team finds. The grid's costs are only a guide, so each is then worked out in full."""
     count = len(graph.compartments)
     shape = (min(count, _COLUMNS), min(count, 4 + count // 8))
     board = _board(*shape)
@@ -183,11 +184,18 @@ def arrangements(graph: Graph) -> list[Arrangement]:
         places[accepted] = tried[accepted]
         costs[accepted] = new_costs[accepted]
         if step % _CULL_EVERY == 0:
-            best, *_, worst = np.split(np.argsort(costs, kind="stable"), 4)
+            best, *_, worst = np.split(_ranked(costs), 4, axis=1)
             places[worst] = places[best]
             costs[worst] = costs[best]
-    distinct = np.unique(costs.round(6), return_index=True)[1]
+    leaders = _ranked(costs)[:, 0]
+    distinct = leaders[np.unique(costs[leaders].round(6), return_index=True)[1]]
     return [Arrangement(_packed(board.cells[places[chain]]), float(costs[chain])) for chain in distinct]
+
+
+def _ranked(costs: Float[np.ndarray, " chains"]) -> Int[np.ndarray, "teams members"]:
+    """The chains of each team, the best first."""
+    teams = np.arange(_CHAINS).reshape(_TEAMS, -1)
+    return np.take_along_axis(teams, np.argsort(costs[teams], kind="stable"), axis=1)
 
 
 def _packed(cells: np.ndarray) -> np.ndarray:

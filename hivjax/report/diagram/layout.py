@@ -9,16 +9,12 @@ import numpy as np
 from hivjax.errors import InputError, require_known
 from hivjax.report.diagram import geometry
 from hivjax.report.diagram.geometry import Points, Rectangles
-from hivjax.report.diagram.graph import Graph
+from hivjax.report.diagram.graph import FEWER_BOXES, MOST_ARROWS, MOST_COMPARTMENTS, Graph, require_room
 from hivjax.report.diagram.grid import arrangements
 from hivjax.report.diagram.lettering import LABEL_SIZE, NAME_SIZE, measure
 from hivjax.report.diagram.picture import Box, Layout, Rectangle, Stroke, Text
 from hivjax.report.diagram.spacing import Draft, draft_of
 
-# More would not be legible on a page.
-MOST_COMPARTMENTS = 24
-MOST_ARROWS = 100
-_DRAFTS = 3  # the grid's costs are only a guide, so a few arrangements are worked out in full
 _MARGIN = 4.0
 _ABOVE_LEGEND = 12.0
 _LEGEND_GAPS = (18.0, 4.0)  # between its columns, and between its rows
@@ -26,23 +22,19 @@ _LEGEND_GAPS = (18.0, 4.0)  # between its columns, and between its rows
 
 def layout_of(graph: Graph) -> Layout:
     _check(graph)
-    tried = [draft_of(graph, arrangement) for arrangement in arrangements(graph)[:_DRAFTS]]
+    tried = [draft_of(graph, arrangement) for arrangement in arrangements(graph)]
     drafts = [draft for draft in tried if draft is not None]
     if not drafts:
         raise InputError(
             f"The {len(graph.arrows)} arrows among these {len(graph.compartments)} compartments are too dense to draw "
-            "legibly. Compartments that are written as one array with strata are drawn as one box."
+            f"legibly. {FEWER_BOXES}"
         )
     return _finished(graph, min(drafts, key=lambda draft: draft.cost))
 
 
 def _check(graph: Graph) -> None:
-    if not 0 < len(graph.compartments) <= MOST_COMPARTMENTS or len(graph.arrows) > MOST_ARROWS:
-        raise InputError(
-            f"A diagram has room for 1 to {MOST_COMPARTMENTS} compartments and {MOST_ARROWS} arrows, and this has "
-            f"{len(graph.compartments)} and {len(graph.arrows)}. "
-            "Compartments that are written as one array with strata are drawn as one box."
-        )
+    require_room(len(graph.compartments), "compartments", MOST_COMPARTMENTS)
+    require_room(len(graph.arrows), "arrows", MOST_ARROWS)
     names = [compartment.name for compartment in graph.compartments]
     for arrow in graph.arrows:
         for end in {arrow.source, arrow.target} - {None} or {None}:

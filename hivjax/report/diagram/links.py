@@ -106,10 +106,8 @@ def links_of(arrows: Sequence[Arrow], boxes: Mapping[str, Rectangles]) -> Links:
 
     def choose(own: int) -> None:
         rest = [other for other in chosen if other != own]
-        drawn = np.concatenate([np.zeros((0, 2, 2)), *(segments[other] for other in rest)])
-        ends = np.concatenate(
-            [np.zeros((0, 2)), *(ways[other][chosen[other], :, ::3].reshape(-1, 2) for other in rest)]
-        )
+        drawn = geometry.together(segments[other] for other in rest)
+        ends = geometry.together(ways[other][chosen[other], :, ::3] for other in rest).reshape(-1, 2)
         order = np.argsort(alone[own], kind="stable")
         if _among(ways[own][order[:1]], drawn, ends)[0] == 0:
             order = order[:1]

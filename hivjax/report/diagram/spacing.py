@@ -1,5 +1,6 @@
 """How far apart rows and columns must be for everything to find room, and which labels must give way to keys."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ _GROW_BOXES = 3.0  # a crowded box needs a longer edge for its arrows
 # In the grid's units of cost.
 _PER_KEY = 1.0
 _PER_POINT = 0.01  # of the width and the height
+_PER_POINT_OFF_THE_PAGE = 0.04  # a wider picture must be shrunk, letters and all
 _PER_SPOT = 0.3
 
 
@@ -75,7 +77,7 @@ class _Spacing:
     def fit_the_page(self) -> None:
         """Keys for the longest labels, as far as that makes the picture narrower."""
         for arrow in sorted(self._level(), key=lambda arrow: -self.size(arrow).width):
-            if self.size(arrow).width > _WORTH_A_KEY and _extent(self.boxes())[0] > PAGE:
+            if self.size(arrow).width > _WORTH_A_KEY and _extent(self.boxes().values())[0] > PAGE:
                 self.keyed.add(arrow.label)
 
     def widen(self, arrows: list[Arrow], axes: tuple[int, ...]) -> None:
@@ -88,8 +90,8 @@ class _Spacing:
             self.extra[axis] += _WIDEN[axis] * is_tight
 
 
-def _extent(boxes: dict[str, Rectangles]) -> np.ndarray:
-    centres, halves = np.array(list(boxes.values())).swapaxes(0, 1)
+def _extent(rectangles: Iterable[Rectangles]) -> np.ndarray:
+    centres, halves = np.array(list(rectangles)).swapaxes(0, 1)
     return np.max(centres + halves, axis=0) - np.min(centres - halves, axis=0)
 
 
@@ -103,10 +105,12 @@ def draft_of(graph: Graph, arrangement: Arrangement) -> Draft | None:
         spots = spots_of(graph.arrows, [spacing.size(arrow) for arrow in graph.arrows], boxes, links.by_arrow)
         crowded = [graph.arrows[index] for index in sorted(links.blocked | spots.crowded)]
         if not crowded:
-            cost = links.cost + _PER_SPOT * spots.cost + _PER_KEY * len(spacing.keyed)
-            return Draft(boxes, spots, spacing.keyed, arrangement.cost + cost + _PER_POINT * _extent(boxes).sum())
+            width, height = _extent([*boxes.values(), *spots.labels])
+            of_size = _PER_POINT * (width + height) + _PER_POINT_OFF_THE_PAGE * max(width - PAGE, 0)
+            of_labels = _PER_SPOT * spots.cost + _PER_KEY * len(spacing.keyed)
+            return Draft(boxes, spots, spacing.keyed, arrangement.cost + links.cost + of_size + of_labels)
         is_late = attempt >= _PATIENCE
-        spacing.widen(crowded, (0, 1) if is_late or _extent(boxes)[0] < PAGE else (1,))
+        spacing.widen(crowded, (0, 1) if is_late or _extent(boxes.values())[0] < PAGE else (1,))
         if is_late:
             spacing.keyed |= {arrow.label for arrow in crowded if measure(arrow.label).width > measure(_KEY).width}
         if links.blocked or attempt > _PATIENCE:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hivjax.report.diagram import geometry
-from hivjax.report.diagram.geometry import Curves, Points, Rectangles
+from hivjax.report.diagram.geometry import Curves, Points, Rectangles, Segments
 from hivjax.report.diagram.graph import Arrow
 from hivjax.report.diagram.lettering import Size
 from hivjax.report.diagram.links import Link
@@ -22,7 +22,10 @@ _CLEAR_OF_TIP = 16.0  # a death that ended closer to another box would seem to e
 _STROKE = 1.5  # half the side of the squares that stand for a short arrow
 _SQUARES = np.linspace(0, 1, 9)
 _SHARES = np.array([0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82, 0.1, 0.9])  # of a link's length
-_SWEEPS = 12
+_SWEEPS = 12  # each arrow chooses again at most this often
+# Costs, where a death that points up, and not down, costs 0.4.
+_UNCOMFORTABLE = 1.5
+_MISTAKABLE = 2.5
 _FORBIDDEN = 1e3
 
 # Where a stub meets its box, in halves of the box; its direction; and its cost as a death and as a birth.
@@ -112,7 +115,14 @@ def _of_loop(box: Rectangles, size: Size) -> Options:
 def _penalty(clear: np.ndarray) -> np.ndarray:
     """For the least clear space round each rectangle of each option."""
     least = clear.min(axis=1)
-    return _FORBIDDEN * (least < _CLEAR) + 1.5 * np.clip((_COMFORT - least) / (_COMFORT - _CLEAR), 0, 1)
+    return _FORBIDDEN * (least < _CLEAR) + _UNCOMFORTABLE * np.clip((_COMFORT - least) / (_COMFORT - _CLEAR), 0, 1)
+
+
+def _mistakable(labels: Rectangles, own: Segments, others: Segments) -> np.ndarray:
+    """Whether the middle of each label is nearer to another arrow. Beside a slant, only a corner is near its own."""
+    middles = geometry.rectangles(labels[:, 0], 0.0)
+    to_others = geometry.clearances(middles, others).min(axis=1, initial=np.inf)
+    return to_others < geometry.clearances(middles, own).min(axis=1)
 
 
 def _allowed(
@@ -129,9 +139,11 @@ def _allowed(
         others = [box for name, box in boxes.items() if name not in (arrow.source, arrow.target)]
         to_boxes = geometry.gaps(own.covers[:, 1:], np.array(others).reshape(-1, 2, 2))
         is_blocked |= to_boxes.min(axis=(1, 2), initial=np.inf) < _CLEAR_OF_TIP
-    lines = [link.segments for other, link in links.items() if other != index]
-    clear = geometry.clearances(own.covers, np.concatenate([np.zeros((0, 2, 2)), *lines])).min(axis=2, initial=np.inf)
+    lines = geometry.together(link.segments for other, link in links.items() if other != index)
+    clear = geometry.clearances(own.covers, lines).min(axis=2, initial=np.inf)
     costs = own.costs + _penalty(clear) + _FORBIDDEN * is_blocked
+    if index in links:
+        costs += _MISTAKABLE * _mistakable(labels, links[index].segments, lines)
     kept = np.flatnonzero(costs < _FORBIDDEN) if costs.min() < _FORBIDDEN else [costs.argmin()]
     return Options(own.curves[kept], own.covers[kept], costs[kept])
 
@@ -159,7 +171,7 @@ def spots_of(
 
     def costs_of(index: int) -> np.ndarray:
         taken = [options[other].covers[choice] for other, choice in chosen.items() if other != index]
-        clear = geometry.gaps(options[index].covers, np.concatenate([np.zeros((0, 2, 2)), *taken]))
+        clear = geometry.gaps(options[index].covers, geometry.together(taken))
         return options[index].costs + _penalty(clear.min(axis=2, initial=np.inf))
 
     order = sorted(range(len(arrows)), key=lambda index: len(options[index].costs))

@@ -72,8 +72,8 @@ def tikz(layout: Layout) -> str:
 
 
 def _is_in_default_fonts(letter: str) -> bool:
-    base, *accents = unicodedata.normalize("NFD", letter)
-    is_accented = base.isascii() and ord(letter) <= _LAST_LATIN and set(accents) <= set(_ACCENTS)
+    parts = unicodedata.normalize("NFD", letter)  # the bare letter, and then its accents
+    is_accented = parts[0].isascii() and ord(letter) <= _LAST_LATIN and set(parts[1:]) <= set(_ACCENTS)
     return is_accented or letter in "ßæÆœŒøØłŁ"
 
 
