@@ -19,11 +19,8 @@ axes = panels(2, 3)
 periods = np.linspace(0.25, 12, 32)
 for row, (title, model) in zip(axes.reshape(2, 3), {"paper": paper, "persistent": persistent}.items()):
     for ax, (criterion, p) in zip(row, {"r_K1": 0.2, "R_published": 0.6}.items()):
-        for name, values in hj.thresholds(model, {"T": periods, "p": p}, names=["R0", criterion]).items():
-            ax.plot(periods, values, label="exact R0" if name == "R0" else name)
-        ax.axhline(1, color="0.5", lw=0.8)
-        ax.set(xlabel="period T (years)", ylabel="threshold", title=f"{title}, p = {p}")
-        ax.legend()
+        found = hj.thresholds(model, {"T": periods, "p": p}, names=["R0", criterion])
+        hj.plot.thresholds(found, "T", periods, ax, unit="years").set(title=f"{title}, $p$ = {p}")
     run = hj.simulate(model, times=np.linspace(0, 20, 201), ages=np.linspace(0, 15, 151), dt=0.1)
     hj.plot.heatmap(run, "I", row[2], log=True).set(title=title)
 save(axes, "pulse_art")

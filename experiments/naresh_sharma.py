@@ -18,16 +18,11 @@ axes = panels(3, 2)
 N, I, A = np.array([[46000, 39000, 5000], [43500, 38000, 6000], [44000, 35000, 3000]], float).T
 # The paper's second start has I + A above N, so S is negative there. It is drawn with S = 0.
 paths = hj.simulate(model, times=times, initial={"S": np.maximum(N - I - A, 0), "I": I, "A": A})
+endemic = [found for found in hj.equilibria(model) if found.endemic]
 for ax, name in zip(axes, "IA"):
-    ax.plot((paths["S"] + paths["I"] + paths["A"]).T, paths[name].T)
-    ax.plot(sum(state.values()), state[name], "ko", label="equilibrium")
-    ax.set(xlabel="N (persons)", ylabel=f"{name} (persons)")
-    ax.locator_params(axis="x", nbins=5)
-    ax.legend()
+    hj.plot.phase(paths, ["S", "I", "A"], name, ax, unit="persons", equilibria=endemic)
 for pair, (parameter, values) in zip((axes[2:4], axes[4:]), {"tau": [7, 14, 21], "gamma": [0.1, 0.15, 0.18]}.items()):
     runs = hj.simulate(model, {parameter: values}, times)
     for ax, name in zip(pair, "IA"):
-        ax.plot(times, runs[name].T, label=[f"{parameter} = {value}" for value in values])
-        ax.set(xlabel="time (years)", ylabel=f"{name} (persons)")
-        ax.legend()
+        hj.plot.trajectories(runs, name, ax, unit="persons", by=parameter)
 save(axes, "vertical_delay")

@@ -15,6 +15,5 @@ for row, (preset, claim) in zip(
     beside(f"staged_vertical, {preset}", published, hj.thresholds(model, names=["R0", "R0_permanence", "R_star"]))
     runs = hj.simulate(model, times=np.linspace(0, 40, 401), initial=starts)
     for ax, name in zip(row, "SIJA"):
-        ax.plot(runs.t, runs[name].T)
-        ax.set(xlabel="time (years)", ylabel=f"{name} (persons)", title=preset)
+        hj.plot.trajectories(runs, name, ax, unit="persons", by=f"{name}.initial").set(title=preset)
 save(axes, "staged_vertical")

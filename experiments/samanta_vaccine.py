@@ -11,8 +11,5 @@ for ax, preset in zip(axes, ("endemic", "extinct", "permanent")):
     model = hj.load_model("vaccine", preset)
     beside(f"vaccine, {preset}", dict.fromkeys(names), hj.thresholds(model, names=names))
     run = hj.simulate(model, times=np.linspace(0, 50, 501))
-    for name in model.compartments:
-        hj.plot.trajectories(run, name, ax).set(ylabel="persons", title=preset)
-for ax in axes[1:]:
-    ax.get_legend().remove()
+    hj.plot.trajectories(run, model.compartments, ax, unit="persons").set(title=preset)
 save(axes, "vaccine")

@@ -22,10 +22,9 @@ axes = panels(2, 2)
 starts = {"S": [100, 60, 20, 120, 80], "I": [10, 30, 20, 5, 40], "C": [5, 20, 60, 10, 2], "A": [2, 10, 5, 4, 15]}
 paths = hj.simulate(healthy, times=np.append(0, np.geomspace(0.01, 3000, 400)), initial=starts)
 for ax, (x, y) in zip(axes, ("IS", "AC")):
-    ax.plot(paths[x].T, paths[y].T)
-    ax.set(xlabel=f"{x} (persons)", ylabel=f"{y} (persons)", title="disease_free, from five starts")
+    hj.plot.phase(paths, x, y, ax, unit="persons", equilibria=hj.equilibria(healthy))
+    ax.set(title="disease_free, from five starts")
 run = hj.simulate(endemic, times=np.linspace(0, 1000, 1001))
-hj.plot.trajectories(run, "S", axes[2], unit="persons").set(title="endemic")
-for name in "ICA":
-    hj.plot.trajectories(run, name, axes[3]).set(ylabel="persons", title="endemic")
+for ax, names in zip(axes[2:], (["S"], ["I", "C", "A"])):
+    hj.plot.trajectories(run, names, ax, unit="persons").set(title="endemic")
 save(axes, "sica")

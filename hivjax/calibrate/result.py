@@ -18,6 +18,7 @@ from hivjax.calibrate.problem.curves import TAILS_95, Band, ensemble_curves, ens
 from hivjax.calibrate.sampling.nuts import sample_by_nuts
 from hivjax.calibrate.sampling.posterior import Posterior, sample_posterior
 from hivjax.calibrate.uncertainty.bootstrap import bootstrap
+from hivjax.calibrate.uncertainty.profiles import ProfileCurve, profile_curve, widened
 from hivjax.calibrate.uncertainty.ridges import Ridge, Tangents
 from hivjax.data.series import Series
 from hivjax.data.writing import write_file
@@ -66,12 +67,25 @@ class Fit(Estimate):
             names: the parameters; by default all that are free.
         """
         self._require_apart("A profile likelihood")
-        labels = self._problem.space.labels
+        labels = self._free_labels
         names = labels if names is None else [names] if isinstance(names, str) else list(names)
         for name in names:
             require_known("free parameter", name, labels)
         ends = self._profiles([labels.index(name) for name in names]).ends
         return {name: (float(low), float(high)) for name, low, high in zip(names, *ends)}
+
+    @property
+    def _free_labels(self) -> list[str]:
+        return self._problem.space.labels
+
+    @property
+    def _has_priors(self) -> bool:
+        return bool(self._problem.priors.forms or self._problem.priors.walks)
+
+    def _profile_curve(self, name: str) -> ProfileCurve:
+        self._require_apart("A profile likelihood")
+        objective = widened(self._objective, self._small_sample)
+        return profile_curve(objective.space, objective, self._point, self._small_sample, self._free_labels.index(name))
 
     @cached_property
     def _ridge(self) -> Ridge | Tangents:

@@ -9,6 +9,7 @@ from hivjax.dynamics.branches.diagram import SEARCHES, Diagram
 from hivjax.dynamics.branches.points import OSCILLATING, Crossing
 from hivjax.dynamics.critical import search_range, single_model
 from hivjax.dynamics.outcomes import Outcome, explanation, require_infection
+from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.stability.spectra import spectrum
 from hivjax.dynamics.states import require_steady
 from hivjax.dynamics.steady.relaxation import Found
@@ -71,7 +72,7 @@ def bifurcation(model: Model, name: str, values: ArrayLike, params: Params | Non
     and from each branch point along the branch that crosses there.
     `table.attrs["points"]` lists each "fold", "Hopf" point and "branch point", and each place where R0 = 1 as "forward"
     or "backward". A map has "period doubling" and "Neimark-Sacker" points in place of Hopf's. `table.attrs["curves"]`
-    has the whole branches, for `hj.plot.bifurcation`.
+    has the whole branches, with R0 along them, for `hj.plot.bifurcation`.
 
     Args:
         model: from `load_model` or `Model`.
@@ -118,6 +119,14 @@ def _disease_free_state(diagram: Diagram, value: float) -> Found:
     return without_residue(invasion.system, invasion.base)
 
 
+def _place(diagram: Diagram, value: float) -> dict[str, float]:
+    """The parameter's value, and R0 there if the model has an infection."""
+    if diagram.disease_free is None:
+        return {diagram.name: value}
+    number, code = diagram.system(value).remembered(Invasion).next_generation()
+    return {"R0": float(number) if code == Outcome.FOUND else np.nan, diagram.name: value}
+
+
 def _rows(diagram: Diagram, value: float, without_r0: set[int]) -> list[dict[str, object]]:
     """It adds to `without_r0` the outcome, if there is no R0."""
     system = diagram.system(value)
@@ -140,7 +149,7 @@ def _rows(diagram: Diagram, value: float, without_r0: set[int]) -> list[dict[str
 def _points(diagram: Diagram) -> list[dict]:
     def point(crossing: Crossing, value: float, state: Found) -> dict:
         frequency = {"frequency": crossing.frequency} if crossing.kind in OSCILLATING else {}
-        return {"kind": crossing.kind, diagram.name: value, **_sizes(diagram, value, state), **frequency}
+        return {"kind": crossing.kind, **_place(diagram, value), **_sizes(diagram, value, state), **frequency}
 
     found = [
         point(crossing, value, _disease_free_state(diagram, value)) for crossing, value in diagram.disease_free_points
@@ -153,9 +162,9 @@ def _curves(diagram: Diagram) -> list[dict]:
     """Plain tuples and dicts, which pandas can copy and compare. `stable` holds from each place to the next."""
 
     def curve(branch: str, values: list[float], states: list[Found], stable: list[bool]) -> dict:
-        sizes = [_sizes(diagram, value, state) for value, state in zip(values, states)]
-        columns = {compartment: tuple(row[compartment] for row in sizes) for compartment in diagram.spec.initial}
-        return {diagram.name: tuple(values), "branch": branch, "stable": tuple(stable), **columns}
+        rows = [_place(diagram, value) | _sizes(diagram, value, state) for value, state in zip(values, states)]
+        columns = {column: tuple(row[column] for row in rows) for column in rows[0]}
+        return {"branch": branch, "stable": tuple(stable), **columns}
 
     curves = []
     if (disease_free := diagram.disease_free) is not None:

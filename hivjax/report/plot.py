@@ -6,8 +6,9 @@
 
 from hivjax.report.diagram.drawing import diagram
 from hivjax.report.figures.controls import control, frontier
-from hivjax.report.figures.dynamics import bifurcation, r0_map
-from hivjax.report.figures.fits import fit
+from hivjax.report.figures.dynamics import bifurcation, r0_map, thresholds
+from hivjax.report.figures.fits import fit, profile
+from hivjax.report.figures.phases import phase
 from hivjax.report.figures.saving import save
 from hivjax.report.figures.sensitivities import indices, over_time, tornado
 from hivjax.report.figures.solutions import heatmap, trajectories
@@ -21,8 +22,11 @@ __all__ = [
     "heatmap",
     "indices",
     "over_time",
+    "phase",
+    "profile",
     "r0_map",
     "save",
+    "thresholds",
     "tornado",
     "trajectories",
 ]

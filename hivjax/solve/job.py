@@ -147,6 +147,7 @@ class Job:
             run, steps = methods.solve(self.request, batch, self._wholes, progress)
         solution = self.solution(run, valid, policy.error_limit(self.request, traced), steps, bool(batch.varying))
         solution._fetch = _Rerun(job=self, batch=batch, ok=solution.ok)
+        solution._varied = {name: batch.values[name] for name in batch.varying}
         return solution
 
     def discretise(self, batch: Batch, tuned: bool = False) -> Discretisation:

@@ -70,6 +70,7 @@ class Solution:
     error: Float[Array, " *members"]
     steps: int
     _fetch: Callable[[str], Array] | None = None  # solves for an output that was not recorded
+    _varied: Mapping[str, Array] | None = None  # the values that differ between members, for a figure's legend
     # For a solution that an earlier release pickled without them.
     _t0 = 0.0
     _strata = Strata()

@@ -65,7 +65,8 @@ def test_a_stratified_file_and_its_labels():
     assert_close(sol["cumulative_infection[low]"], 900 - sol["S"][:, 1], 1e-5)
     assert {"S[low]", "I[high, 3]", "prevalence[high]"} <= set(sol.to_pandas())
     assert sol.to_xarray()["I"].sel(risk="low", stage="2").values.tolist() == sol["I"][:, 1, 1].tolist()
-    assert [text.get_text() for text in hj.plot.trajectories(sol, "S").get_legend().texts] == ["S[high]", "S[low]"]
+    legend = hj.plot.trajectories(sol, "S").get_legend()
+    assert [text.get_text() for text in legend.texts] == ["$S$[high]", "$S$[low]"]
 
 
 def test_the_same_model_in_python():

@@ -10,13 +10,13 @@ import pandas as pd
 from hivjax.calibrate.estimate import Number, plain_values
 from hivjax.calibrate.observing.observations import Z_95
 from hivjax.calibrate.petab.files import Files
-from hivjax.calibrate.petab.search import Optimum
+from hivjax.calibrate.petab.search import Objective, Optimum
 from hivjax.calibrate.petab.slopes import Sloped
 from hivjax.calibrate.problem.space import Space
 from hivjax.calibrate.uncertainty.assessment import AS_GOOD, rival_note
 from hivjax.calibrate.uncertainty.gaussian import Gaussian
 from hivjax.calibrate.uncertainty.intervals import SmallSample, intervals_in, on_bound_note
-from hivjax.calibrate.uncertainty.profiles import RISE_95, profiles_in
+from hivjax.calibrate.uncertainty.profiles import RISE_95, ProfileCurve, profile_curve, profiles_in
 from hivjax.errors import require_known
 from hivjax.numerics.optimise import Point
 from hivjax.solve.solution import OK
@@ -95,14 +95,31 @@ class PetabFit:
         Args:
             names: the parameters; by default all that are estimated.
         """
-        known = list(self.params)
+        known = self._free_labels
         names = known if names is None else [names] if isinstance(names, str) else list(names)
         for name in names:
             require_known("estimated parameter", name, known)
-        objective = replace(self._optimum.objective, weight=RISE_95 / self._small_sample.rise)
+        objective = self._widened
         indices = [known.index(name) for name in names]
         ends = profiles_in(objective.parameters.space, objective, self._point, self._small_sample, indices).ends
         return {name: (float(low), float(high)) for name, low, high in zip(names, *ends)}
+
+    @property
+    def _free_labels(self) -> list[str]:
+        return list(self.params)
+
+    @property
+    def _has_priors(self) -> bool:
+        return bool(self._optimum.objective.parameters.priors.indices.size)
+
+    @property
+    def _widened(self) -> Objective:
+        return replace(self._optimum.objective, weight=RISE_95 / self._small_sample.rise)
+
+    def _profile_curve(self, name: str) -> ProfileCurve:
+        objective = self._widened
+        index = self._free_labels.index(name)
+        return profile_curve(objective.parameters.space, objective, self._point, self._small_sample, index)
 
     def residuals(self) -> pd.DataFrame:
         """The measurement table with `fitted`, `residual`, and `standardised`: on the noise's scale, in units of it."""

@@ -18,6 +18,8 @@ _PROFILE_REACH = (0.5, 1, 1.5, 2.5, 4, 8, 30, np.inf)  # in half-widths of the i
 _LONGEST_FIRST_REACH = 0.1  # of the box
 _PROFILE_REFINEMENTS = 4
 _NEAR_CROSSING = 1e-3  # from this near, a straight line finds it to many more digits
+_BEYOND = 1.4  # times the distance to an interval's end; a parabola is there at twice the limit
+_PER_SIDE = 15  # points of a curve on each side of the estimate, which look smooth
 REFIT_STEPS = 60
 RISE_95 = Z_95**2 / 2
 
@@ -28,10 +30,21 @@ class Profiles(NamedTuple):
     visited: Float[np.ndarray, "points free"]  # of all the points on the way there
 
 
+class ProfileCurve(NamedTuple):
+    values: Float[np.ndarray, " points"]  # of one parameter, in order
+    rises: Float[np.ndarray, " points"]  # of the loss above its value at the estimate
+    estimate: float
+    limit: float  # the rise at the ends of the 95% interval
+
+
+def widened(objective: Objective, small: SmallSample) -> Objective:
+    """Weighted so that the 95% limit is `RISE_95`. A small sample widens the data's part alone."""
+    return replace(objective, weights=objective.weights * RISE_95 / small.rise)
+
+
 def profiles(objective: Objective, point: Point, small: SmallSample, coordinates: list[int]) -> Profiles:
-    """Outwards from `point`, until the loss has risen to the 95% limit. A small sample widens the data's part alone."""
-    weighted = replace(objective, weights=objective.weights * RISE_95 / small.rise)
-    return profiles_in(objective.space, weighted, point, small, coordinates)
+    """Outwards from `point`, until the loss has risen to the 95% limit."""
+    return profiles_in(objective.space, widened(objective, small), point, small, coordinates)
 
 
 def profiles_in(
@@ -79,6 +92,30 @@ def profiles_in(
     crossing = near + (outer - near) * share
     ends = space.values(np.where(held, crossing[:, None], u))[rows, which]
     return Profiles(ends.reshape(2, -1), inner.reshape(2, -1, len(u)), np.concatenate(visited))
+
+
+def profile_curve(space: Space, objective: Evaluate, point: Point, small: SmallSample, coordinate: int) -> ProfileCurve:
+    """Across the 95% interval and a little beyond, or up to a bound. The loss is weighted as for `profiles_in`."""
+    found = profiles_in(space, objective, point, small, [coordinate])
+    centre = point.u[coordinate]
+    is_open = np.isnan(found.ends[:, 0])
+    inner = found.outermost[:, 0, coordinate]
+    crossings = space.coordinates(np.where(np.arange(space.size) == coordinate, found.ends, space.start))[:, coordinate]
+    low, high = np.where(is_open, inner, np.clip(centre + _BEYOND * (crossings - centre), 0, 1))
+    grid = np.concatenate(
+        [np.linspace(low, centre, _PER_SIDE, endpoint=False), np.linspace(centre, high, _PER_SIDE + 1)]
+    )
+
+    # The others start from where the walk outwards had them, so that they stay in the estimate's own valley.
+    walk = found.visited[np.argsort(found.visited[:, coordinate])]
+    starts = np.stack([np.interp(grid, walk[:, coordinate], column) for column in walk.T], axis=1)
+    starts[:, coordinate] = grid
+    held = np.broadcast_to(np.arange(space.size) == coordinate, starts.shape)
+    owners = np.zeros(len(grid), int)
+    best = levenberg_marquardt(objective, objective(starts, owners), owners, REFIT_STEPS, held)[0]
+    values = space.values(best.u)[:, coordinate]
+    rises = (best.loss - best.loss[_PER_SIDE]) * small.rise / RISE_95
+    return ProfileCurve(values=values, rises=rises, estimate=float(values[_PER_SIDE]), limit=float(small.rise))
 
 
 def marginal_losses(

@@ -40,7 +40,8 @@ def diagram(model: Model, ax: Axes | None = None) -> Axes:
     """A model's flow diagram. `save` writes it as SVG, PDF, PNG or TikZ.
 
     Infected compartments are shaded, new infections are heavy red arrows, and pulses are dashed. An array is one box.
-    The limits are 24 compartments and 100 arrows.
+    A model with more than 24 compartments, or with arrows too tangled to follow, is refused. So is one that is written
+    only as equations.
 
     Args:
         model: any model.

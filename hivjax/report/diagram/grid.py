@@ -27,11 +27,13 @@ _OUT_OF_ORDER = 0.01  # breaks ties: compartments are read in the order in which
 _SPRAWL = 0.05  # for each row and column
 
 _COLUMNS = 6  # as many as a page has room for
+_ROWS = 4
+_COMPARTMENTS_PER_EXTRA_ROW = 8  # which leaves about half of the cells free, or more
 _TEAMS = 6  # of chains that never mix, so that they end in arrangements that really differ
 _CHAINS = 16 * _TEAMS
 _STEPS = 70  # for each compartment
-_HOT = 1.5
-_COLD = 0.04
+_HOT = 1.5  # at first a chain often accepts another crossing
+_COLD = 0.04  # and at last only what breaks a tie
 _CULL_EVERY = 60  # steps, after which the worst quarter of each team restarts from its best
 _SHIFTS = 0.1  # the share of moves that shift a whole part of the picture
 
@@ -39,6 +41,7 @@ _SHIFTS = 0.1  # the share of moves that shift a whole part of the picture
 class Arrangement(NamedTuple):
     cells: Int[np.ndarray, "compartments 2"]  # the column from the left, and the row from the top
     cost: float
+    crossings: int  # among straight lines between the compartments that are joined
 
 
 class _Board(NamedTuple):
@@ -131,10 +134,17 @@ class _Costs:
             for taken in range(16)
         ]
 
+    def _lines(self, places: Int[np.ndarray, "chains compartments"]) -> Int[np.ndarray, "chains links"]:
+        return places[:, self.first] * len(self.board.cells) + places[:, self.second]
+
+    def crossings(self, places: Int[np.ndarray, "chains compartments"]) -> Int[np.ndarray, " chains"]:
+        lines = self._lines(places)
+        return self.board.cross[lines[:, self.may_cross[0]], lines[:, self.may_cross[1]]].sum(axis=1)
+
     def __call__(self, places: Int[np.ndarray, "chains compartments"]) -> Float[np.ndarray, " chains"]:
         board = self.board
         count = places.shape[1]
-        lines = places[:, self.first] * len(board.cells) + places[:, self.second]
+        lines = self._lines(places)
         reverse = places[:, self.second] * len(board.cells) + places[:, self.first]
         occupied = np.zeros((len(places), len(board.cells)), bool)
         np.put_along_axis(occupied, places, True, axis=1)
@@ -145,7 +155,7 @@ class _Costs:
         return (
             self.by_line[np.arange(len(self.first)), lines].sum(axis=1)
             + _DETOUR * in_the_way.sum(axis=1)
-            + CROSSING * board.cross[lines[:, self.may_cross[0]], lines[:, self.may_cross[1]]].sum(axis=1)
+            + CROSSING * self.crossings(places)
             + self.by_sides[np.arange(count), taken.astype(int) % 16].sum(axis=1)
             + _OUT_OF_ORDER * np.sum(np.diff(cells, axis=1) < 0, axis=(1, 2))
             + np.ptp(cells, axis=1) @ [_SPRAWL, 2 * _SPRAWL]
@@ -171,7 +181,8 @@ def _moved(places: np.ndarray, shape: tuple[int, int], random: np.random.Generat
 def arrangements(graph: Graph) -> list[Arrangement]:
     """The best that each team finds. The grid's costs are only a guide, so each is then worked out in full."""
     count = len(graph.compartments)
-    shape = (min(count, _COLUMNS), min(count, 4 + count // 8))
+    rows = _ROWS + count // _COMPARTMENTS_PER_EXTRA_ROW
+    shape = (min(count, _COLUMNS), min(count, rows))
     board = _board(*shape)
     costs_of = _Costs(graph, board)
     random = np.random.default_rng(0)
@@ -189,7 +200,13 @@ def arrangements(graph: Graph) -> list[Arrangement]:
             costs[worst] = costs[best]
     leaders = _ranked(costs)[:, 0]
     distinct = leaders[np.unique(costs[leaders].round(6), return_index=True)[1]]
-    return [Arrangement(_packed(board.cells[places[chain]]), float(costs[chain])) for chain in distinct]
+    crossings = costs_of.crossings(places)
+    return [
+        Arrangement(
+            cells=_packed(board.cells[places[chain]]), cost=float(costs[chain]), crossings=int(crossings[chain])
+        )
+        for chain in distinct
+    ]
 
 
 def _ranked(costs: Float[np.ndarray, " chains"]) -> Int[np.ndarray, "teams members"]:

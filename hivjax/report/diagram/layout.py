@@ -13,8 +13,10 @@ from hivjax.report.diagram.graph import FEWER_BOXES, MOST_ARROWS, MOST_COMPARTME
 from hivjax.report.diagram.grid import arrangements
 from hivjax.report.diagram.lettering import LABEL_SIZE, NAME_SIZE, measure
 from hivjax.report.diagram.picture import Box, Layout, Rectangle, Stroke, Text
-from hivjax.report.diagram.spacing import Draft, draft_of
+from hivjax.report.diagram.spacing import Draft, drafts_of
 
+_MOST_CROSSINGS = 12  # a reader can follow no more
+_MOST_JOINS = 48  # two for each compartment that there is room for; the search takes time as their square
 _MARGIN = 4.0
 _ABOVE_LEGEND = 12.0
 _LEGEND_GAPS = (18.0, 4.0)  # between its columns, and between its rows
@@ -22,8 +24,8 @@ _LEGEND_GAPS = (18.0, 4.0)  # between its columns, and between its rows
 
 def layout_of(graph: Graph) -> Layout:
     _check(graph)
-    tried = [draft_of(graph, arrangement) for arrangement in arrangements(graph)]
-    drafts = [draft for draft in tried if draft is not None]
+    legible = [arrangement for arrangement in arrangements(graph) if arrangement.crossings <= _MOST_CROSSINGS]
+    drafts = [draft for arrangement in legible for draft in drafts_of(graph, arrangement)]
     if not drafts:
         raise InputError(
             f"The {len(graph.arrows)} arrows among these {len(graph.compartments)} compartments are too dense to draw "
@@ -35,6 +37,8 @@ def layout_of(graph: Graph) -> Layout:
 def _check(graph: Graph) -> None:
     require_room(len(graph.compartments), "compartments", MOST_COMPARTMENTS)
     require_room(len(graph.arrows), "arrows", MOST_ARROWS)
+    joins = {frozenset([arrow.source, arrow.target]) for arrow in graph.arrows if arrow.source != arrow.target}
+    require_room(sum(None not in ends for ends in joins), "pairs of joined compartments", _MOST_JOINS)
     names = [compartment.name for compartment in graph.compartments]
     for arrow in graph.arrows:
         for end in {arrow.source, arrow.target} - {None} or {None}:

@@ -15,6 +15,7 @@ _LANE = 3.5  # from the middle of a pair of arrows to each
 _CLEAR_OF_BOXES = 5.0
 _CLEAR_OF_ARROWS = 4.5  # at an arrow's ends, where a head needs room
 _BENDS = (14, 26, 40, 56, 76, 100, 130)  # how far the control points are to one side
+_SHORTENED = 0.8  # the control points move out with the ends, which must not make the arc overshoot
 # Each way is a bend, how far along the control points are, and a shift of the whole arrow to one side.
 _WAYS = np.array(
     [(0, 1 / 3, shift) for shift in (0, -4, 4, -8, 8)]
@@ -62,9 +63,8 @@ def _ways(source: Rectangles, target: Rectangles, lane: float) -> Curves:
     end = geometry.leaving(target, target[0] - offset * geometry.left_of(back), back)
     first = start + out + offset * geometry.unit(aside - geometry.left_of(out)) / 2
     second = end + back + offset * geometry.unit(aside + geometry.left_of(back)) / 2
-    # The control points moved out with the ends, which must not make the arc overshoot.
-    first = start + 0.8 * (first - start)
-    second = end + 0.8 * (second - end)
+    first = start + _SHORTENED * (first - start)
+    second = end + _SHORTENED * (second - end)
     return np.where(bend[..., None] == 0, geometry.straight(start, end), np.stack([start, first, second, end], axis=1))
 
 

@@ -1,6 +1,6 @@
 """How far apart rows and columns must be for everything to find room, and which labels must give way to keys."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ _PER_SPOT = 0.3
 class Draft(NamedTuple):
     boxes: dict[str, Rectangles]
     spots: Spots
-    keyed: set[str]  # the labels that go in the legend
+    keyed: frozenset[str]  # the labels that go in the legend
     cost: float
 
 
@@ -95,24 +95,31 @@ def _extent(rectangles: Iterable[Rectangles]) -> np.ndarray:
     return np.max(centres + halves, axis=0) - np.min(centres - halves, axis=0)
 
 
-def draft_of(graph: Graph, arrangement: Arrangement) -> Draft | None:
-    """None if some arrow or label finds no room."""
+def _cost(spacing: _Spacing, boxes: dict[str, Rectangles], spots: Spots) -> float:
+    width, height = _extent([*boxes.values(), *spots.labels])
+    of_size = _PER_POINT * (width + height) + _PER_POINT_OFF_THE_PAGE * max(width - PAGE, 0)
+    return of_size + _PER_SPOT * spots.cost + _PER_KEY * len(spacing.keyed)
+
+
+def drafts_of(graph: Graph, arrangement: Arrangement) -> Iterator[Draft]:
+    """Ever roomier drafts in which nothing overlaps, until none is cramped. There may be no draft at all."""
     spacing = _Spacing(graph, arrangement)
     spacing.fit_the_page()
     for attempt in range(_ROUNDS):
         boxes = spacing.boxes()
         links = links_of(graph.arrows, boxes)
         spots = spots_of(graph.arrows, [spacing.size(arrow) for arrow in graph.arrows], boxes, links.by_arrow)
-        crowded = [graph.arrows[index] for index in sorted(links.blocked | spots.crowded)]
-        if not crowded:
-            width, height = _extent([*boxes.values(), *spots.labels])
-            of_size = _PER_POINT * (width + height) + _PER_POINT_OFF_THE_PAGE * max(width - PAGE, 0)
-            of_labels = _PER_SPOT * spots.cost + _PER_KEY * len(spacing.keyed)
-            return Draft(boxes, spots, spacing.keyed, arrangement.cost + links.cost + of_size + of_labels)
+        crowded = [graph.arrows[index] for index in links.blocked | spots.crowded]
         is_late = attempt >= _PATIENCE
-        spacing.widen(crowded, (0, 1) if is_late or _extent(boxes.values())[0] < PAGE else (1,))
+        if not crowded:
+            yield Draft(
+                boxes, spots, frozenset(spacing.keyed), arrangement.cost + links.cost + _cost(spacing, boxes, spots)
+            )
+            if is_late or not spots.cramped:
+                return
+        tight = crowded or [graph.arrows[index] for index in spots.cramped]
+        spacing.widen(tight, (0, 1) if is_late or _extent(boxes.values())[0] < PAGE else (1,))
         if is_late:
             spacing.keyed |= {arrow.label for arrow in crowded if measure(arrow.label).width > measure(_KEY).width}
         if links.blocked or attempt > _PATIENCE:
             spacing.box_sizes += _GROW_BOXES
-    return None

@@ -25,7 +25,8 @@ _SHARES = np.array([0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82, 0.1, 0.
 _SWEEPS = 12  # each arrow chooses again at most this often
 # Costs, where a death that points up, and not down, costs 0.4.
 _UNCOMFORTABLE = 1.5
-_MISTAKABLE = 2.5
+_MISTAKABLE = 4.0
+_POOR = 2.5
 _FORBIDDEN = 1e3
 
 # Where a stub meets its box, in halves of the box; its direction; and its cost as a death and as a birth.
@@ -57,6 +58,7 @@ class Spots(NamedTuple):
     curves: list[Curves]
     labels: list[Rectangles]
     crowded: set[int]  # the arrows that found no free spot
+    cramped: set[int]  # those, and the ones that found only a poor spot
     cost: float
 
 
@@ -191,5 +193,6 @@ def spots_of(
         curves=[own.curves[chosen.get(index, 0)] for index, own in enumerate(options)],
         labels=[own.covers[chosen.get(index, 0), 0] for index, own in enumerate(options)],
         crowded=set(np.flatnonzero(final >= _FORBIDDEN).tolist()),
+        cramped=set(np.flatnonzero(final >= _POOR).tolist()),
         cost=float(np.sum(final % _FORBIDDEN)),
     )

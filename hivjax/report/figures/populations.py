@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hivjax.errors import require_known
-from hivjax.report.figures.canvas import COLOURS, labelled_axes, literal
+from hivjax.report.figures.canvas import COLOURS, labelled_axes, literal, symbol, typeset_axes
 
 if TYPE_CHECKING:
     from hivjax.calibrate.groups.pooled import PooledFits
@@ -64,7 +64,7 @@ def estimates(result: "PooledFits", label: str, ax: Axes | None = None) -> Axes:
     places = sorted(rows, key=lambda place: rows[place]["value"])
     value, lower, upper = np.array([rows[place] for place in places]).T
     centre = result.to_pandas().loc[[label]].iloc[0]
-    ax = labelled_axes(ax, "location", label)
+    ax = typeset_axes(ax, "location", symbol(label))
     meaning = "median" if roles.is_lognormal[index] else "mean"
     if np.isfinite(centre["lower"]):
         ax.axhspan(centre["lower"], centre["upper"], color=COLOURS[1], alpha=0.2, lw=0)

@@ -12,6 +12,7 @@ from hivjax.report.diagram.tikz import document, tikz
 from hivjax.report.figures.canvas import FORMATS, figure_of, image, require_axes
 
 _AS_TIKZ = {"tex": document, "tikz": tikz}
+_PRINT_DPI = 300  # of a PNG, and of a heat map within a PDF or an SVG
 
 
 def save(ax: Axes, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -33,7 +34,7 @@ def save(ax: Axes, path: str | os.PathLike[str], overwrite: bool = False) -> Non
     form = Path(path).suffix.lstrip(".").lower()
     require_known("figure format", form, [*FORMATS, *_AS_TIKZ])
     if form in FORMATS:
-        write_file(path, image(figure_of(ax), form), overwrite)
+        write_file(path, image(figure_of(ax), form, _PRINT_DPI), overwrite)
         return
     layouts = [artist.layout for artist in ax.artists if isinstance(artist, Drawn)]
     if not layouts:

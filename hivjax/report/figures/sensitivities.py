@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from hivjax.errors import InputError
-from hivjax.report.figures.canvas import COLOURS, labelled_axes, line_style, literal
+from hivjax.report.figures.canvas import COLOURS, labelled_axes, line_style, symbol, symbols, typeset_axes
 from hivjax.sensitivity.global_indices import Sensitivity
 
 _MOST_BARS = 20
@@ -23,7 +23,7 @@ def _bars(ax: Axes | None, label: str, measures: Mapping[str, Mapping[str, tuple
     """Horizontal bars with intervals, the largest of the last measure on top."""
     ranked = list(measures.values())[-1]
     names = sorted(ranked, key=lambda name: np.nan_to_num(abs(ranked[name][0])))[-_MOST_BARS:]
-    ax = labelled_axes(ax, label, "", 1.2 + 0.3 * len(names))
+    ax = typeset_axes(ax, label, "", 1.2 + 0.3 * len(names))
     thickness = 0.8 / len(measures)
     for i, (measure, rows) in enumerate(measures.items()):
         value, low, high = np.array([rows[name] for name in names], float).T
@@ -38,7 +38,7 @@ def _bars(ax: Axes | None, label: str, measures: Mapping[str, Mapping[str, tuple
             label=measure,
             error_kw={"lw": 1},
         )
-    ax.set_yticks(range(len(names)), [literal(name) for name in names])
+    ax.set_yticks(range(len(names)), list(symbols(names).values()))
     ax.axvline(0, color="black", lw=0.8)
     if len(measures) > 1:
         ax.legend(frameon=False, fontsize="small", loc="lower right")
@@ -46,7 +46,7 @@ def _bars(ax: Axes | None, label: str, measures: Mapping[str, Mapping[str, tuple
 
 
 def tornado(elasticities: Mapping[str, ArrayLike], ax: Axes | None = None, *, of: str = "R0") -> Axes:
-    """Elasticities by size. For an ensemble, the median and the range of 95% of the members.
+    r"""Elasticities by size. For an ensemble, the median and the range of 95% of the members.
 
     Args:
         elasticities: by parameter, from `hj.elasticities`.
@@ -54,7 +54,7 @@ def tornado(elasticities: Mapping[str, ArrayLike], ax: Axes | None = None, *, of
         of: what they are elasticities of, for the axis.
 
     >>> hj.plot.tornado({"beta": 1.0, "mu": -1.6}).get_yticklabels()[-1].get_text()
-    'mu'
+    '$\\mu$'
     """
     rows = {
         name: tuple(np.nanquantile(np.asarray(values), [0.5, 0.025, 0.975]))
@@ -63,7 +63,7 @@ def tornado(elasticities: Mapping[str, ArrayLike], ax: Axes | None = None, *, of
     }
     if not rows:
         raise InputError("There is nothing to draw: every elasticity is NaN, as it is where the quantity is 0.")
-    return _bars(ax, f"elasticity of {of} (% per 1% rise)", {"": rows})
+    return _bars(ax, f"elasticity of {symbol(of)} (% per 1% rise)", {"": rows})
 
 
 def indices(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
@@ -84,7 +84,7 @@ def indices(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
     when = "" if sensitivity.t is None else f" at time {sensitivity.t[-1]:g}"
     return _bars(
         ax,
-        f"{next(iter(measures)) if len(measures) == 1 else 'share of the variance'} of {sensitivity.of}{when}",
+        f"{next(iter(measures)) if len(measures) == 1 else 'share of the variance'} of {symbol(sensitivity.of)}{when}",
         measures,
     )
 
@@ -109,9 +109,10 @@ def over_time(
     2
     """
     ax = labelled_axes(ax, f"time ({time_unit})", label)
+    labels = symbols(values)
     for i, name in enumerate(
         sorted(values, key=lambda name: -np.abs(np.nan_to_num(np.asarray(values[name]))).max())[:10]
     ):
-        ax.plot(t, values[name], label=literal(name), **line_style(i))
+        ax.plot(t, values[name], label=labels[name], **line_style(i))
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax

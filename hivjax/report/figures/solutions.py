@@ -1,142 +1,260 @@
-"""Figures of simulations."""
+"""Simulations against time: as curves, or as a heat map."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
-from hivjax.errors import InputError, require_known
+from hivjax.errors import InputError, require_count, require_known, warn
 from hivjax.model.spec import Spec
-from hivjax.report.figures.canvas import COLOURS, labelled_axes, line_style, literal
+from hivjax.model.strata import joined, split
+from hivjax.report.figures.canvas import (
+    COLOURS,
+    MOST_LINES,
+    add_legend,
+    line_style,
+    literal,
+    panel_axes,
+    symbol,
+    typeset_axes,
+    with_unit,
+)
+from hivjax.report.figures.labels import (
+    as_names,
+    common_unit,
+    member_labels,
+    require_solution,
+    time_label,
+    titles,
+    usable_members,
+)
 from hivjax.solve.solution import Solution
 from hivjax.solve.summaries import Summary
 
-_FEW_LINES = 4  # a longer legend would cover the lines, so it goes beside them
-_MOST_LINES = 28  # colours and dashes tell no more apart
-_LEGEND_ROWS = 14
+_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_SHADE = 0.15  # the opacity of the widest band; narrower ones are darker
 _MOST_PANELS = 12
+_WIDE_PANEL = 7.0  # labels of strata go beside each panel
+_MOST_ON_AN_AXIS = 40  # letters of names; the legend has them all anyway
+_LOG_RANGE = 1e6  # of a heat map; smaller values are below the solver's usual tolerance
+_MOST_TICKS = 12
 
 
-def trajectories(result: Solution | Summary, name: str, ax: Axes | None = None, *, unit: str | None = None) -> Axes:
-    """One output of a Solution or a Summary: a line, or for an ensemble its median with 50% and 95% bands.
+class _Band(NamedTuple):
+    share: float  # of the members
+    lower: Float[np.ndarray, " times"]
+    upper: Float[np.ndarray, " times"]
+
+
+class _Curve(NamedTuple):
+    output: str  # or one of its groups
+    values: Float[np.ndarray, " times"]
+    bands: Sequence[_Band] = ()  # the widest first
+    member: str = ""  # its label, if the curve is one member's
+
+
+def trajectories(
+    result: Solution | Summary,
+    name: str | Sequence[str],
+    ax: Axes | None = None,
+    *,
+    unit: str | None = None,
+    by: str | Sequence[str] | None = None,
+) -> Axes:
+    r"""Outputs against time: a line for each, or for an ensemble its median with 50% and 95% bands.
 
     Args:
         result: from `simulate` or `summarize`.
-        name: the output. The axis shows its declared label and unit.
+        name: an output, or a list of them. The figure shows their declared labels and units.
         ax: the axes to draw on; by default new ones.
         unit: shown in place of the declared one.
+        by: a parameter that `simulate` was given several values of, such as "beta" or "I.initial", or a list of them.
+            Each member then has its own line, labelled with its value.
 
-    >>> sol = hj.simulate(hj.load_model("sica"), hj.sample({"beta": (0.001, 0.003)}, 64))
-    >>> hj.plot.trajectories(sol, "I", unit="persons").get_ylabel()
-    'I (persons)'
+    >>> sol = hj.simulate(hj.load_model("sica"), {"beta": [0.001, 0.002]})
+    >>> hj.plot.trajectories(sol, ["I", "A"], unit="persons").get_ylabel()
+    '$I$, $A$ (persons)'
+    >>> [line.get_label() for line in hj.plot.trajectories(sol, "I", by="beta").lines]
+    ['$\\beta$ = 0.001', '$\\beta$ = 0.002']
     """
-    ax = labelled_axes(ax, f"time ({result.time_unit})", _axis_label(result, name, unit))
+    if not isinstance(result, Solution | Summary):
+        raise InputError(f"trajectories needs the result of `simulate` or `summarize`, not a {type(result).__name__}.")
+    names = as_names("name", name)
+    if by is None:
+        return _draw(ax, result, names, unit, [curve for own in names for curve in _curves(result, own)])
+    if isinstance(result, Summary):
+        raise InputError("`by` draws each member, and a summary does not keep them. Use the result of `simulate`.")
+    labels = member_labels(result, by)
+    curves = _member_curves(result, names, {member: labels[member] for member in usable_members(result)})
+    if len(curves) > MOST_LINES:
+        raise InputError(f"{len(curves)} lines cannot be told apart; {MOST_LINES} can. Name fewer outputs or groups.")
+    return _draw(ax, result, names, unit, curves)
+
+
+def _curves(result: Solution | Summary, name: str) -> list[_Curve]:
+    """One for each group of an output."""
     if isinstance(result, Summary):
         require_known("output", name, result.quantiles)
-        levels = result.levels
-        bands = result.quantiles[name]
+        quantiles = dict(zip(result.levels.tolist(), result.quantiles[name]))
+        line = quantiles.get(0.5, result.mean[name])
     elif np.ndim(result.ok):
         if not np.any(result.ok):
             raise InputError(f"There is nothing to draw. {result.message}")
-        levels = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-        bands = np.quantile(np.asarray(result[name])[np.asarray(result.ok)], levels, axis=0)
+        quantiles = dict(zip(_LEVELS, np.quantile(np.asarray(result[name])[np.asarray(result.ok)], _LEVELS, axis=0)))
+        line = quantiles[0.5]
     else:
-        levels = np.array([0.5])
-        bands = np.asarray(result[name])[None]
+        quantiles = {}
+        line = np.asarray(result[name])
+    levels = sorted(quantiles)
+    pairs = [(low, high) for low, high in zip(levels, reversed(levels)) if low < high]
+    curves = []
+    for group, position in result._strata.entries(name, line.shape[1:]).items():
+        own = (slice(None), *position)
+        bands = [_Band(high - low, quantiles[low][own], quantiles[high][own]) for low, high in pairs]
+        curves.append(_Curve(group, line[own], bands))
+    return curves
+
+
+def _member_curves(solution: Solution, names: list[str], labels: dict[int, str]) -> list[_Curve]:
+    curves = []
+    for name in names:
+        values = np.asarray(solution[name])
+        for group, position in solution._strata.entries(name, values.shape[2:]).items():
+            own = values[(..., *position)]
+            curves += [_Curve(group, own[member], member=label) for member, label in labels.items()]
+    return curves
+
+
+def _axis_label(result: Solution | Summary, names: list[str], unit: str) -> str:
+    plain = ", ".join(result.caption(name).label or name for name in names)
+    if len(names) > 1 and len(plain) > _MOST_ON_AN_AXIS:
+        return literal(unit)
+    return with_unit(", ".join(titles(result, names).values()), unit)
+
+
+def _line_labels(result: Solution | Summary, curves: list[_Curve], shared_unit: str) -> list[str]:
+    """What tells each curve from the others."""
+    outputs = titles(result, [curve.output for curve in curves])
+    if len(outputs) == 1 and any(curve.member for curve in curves):
+        return [curve.member for curve in curves]
+    if len(outputs) == 1 and curves[0].bands:
+        return ["mean" if isinstance(result, Summary) and 0.5 not in result.levels else "median"]
+    if not shared_unit:
+        outputs = {name: with_unit(title, result.caption(name).unit) for name, title in outputs.items()}
+    return [", ".join(filter(None, [outputs[curve.output], curve.member])) for curve in curves]
+
+
+def _draw(
+    ax: Axes | None, result: Solution | Summary, names: list[str], unit: str | None, curves: list[_Curve]
+) -> Axes:
+    shared_unit = common_unit(result, names, unit)
+    ax = typeset_axes(ax, time_label(result.time_unit), _axis_label(result, names, shared_unit))
     order = np.argsort(result.t)
-    groups = list(result._strata.entries(name, bands.shape[2:]))
     t = result.t[order]
-    bands = bands[:, order].reshape(len(levels), len(order), -1)
-    for group in range(bands.shape[2]):
+    for curve, label in zip(curves, _line_labels(result, curves, shared_unit)):
         style = line_style(len(ax.lines))
-        single = bands.shape[2] == 1
-        for i in range(len(levels) // 2):
-            label = f"{100 * (levels[-1 - i] - levels[i]):g}% of members" if single else None
+        for depth, band in enumerate(curve.bands, 1):
+            meaning = f"{100 * band.share:g}% of members" if len(curves) == 1 else None
+            shade = min(_SHADE * depth, 1)
             ax.fill_between(
-                t,
-                bands[i, :, group],
-                bands[-1 - i, :, group],
-                color=style["color"],
-                alpha=0.15 + 0.15 * i,
-                lw=0,
-                label=label,
+                t, band.lower[order], band.upper[order], color=style["color"], alpha=shade, lw=0, label=meaning
             )
-        label = "median" if single and len(levels) > 1 else literal(groups[group])
-        ax.plot(t, bands[len(levels) // 2, :, group], label=label, **style)
-    if len(levels) > 1 or len(ax.lines) > 1:
-        _legend(ax)
+        ax.plot(t, curve.values[order], label=label, **style)
+    if len(ax.lines) > 1 or any(curve.bands or curve.member for curve in curves):
+        add_legend(ax)
     return ax
-
-
-def _axis_label(result: Solution | Summary, name: str, unit: str | None) -> str:
-    caption = result.caption(name)
-    return caption._replace(unit=unit or caption.unit).text(name)
 
 
 def panels(result: Solution | Summary, names: list[str], spec: Spec | None, scenarios: list[str] | None = None) -> Axes:
     """One small plot for each output. A few named scenarios get a line each."""
-    import matplotlib.pyplot as plt
-
     names = names[:_MOST_PANELS]
-    columns = min(2, len(names))
-    rows = math.ceil(len(names) / columns)
-    width = 7.0 if result._strata.labels else 4.4  # labels of strata go beside each panel
-    size = (width * columns, 2.8 * rows)
-    axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    axes = panel_axes(len(names), _WIDE_PANEL) if result._strata.labels else panel_axes(len(names))
     for ax, name in zip(axes, names):
         unit = f"flow, 1/{result.time_unit}" if spec is not None and name in spec.routes else None
         if scenarios and len(scenarios) <= len(COLOURS) and isinstance(result, Solution) and result[name].ndim == 2:
-            _scenario_lines(result, name, scenarios, ax, unit)
+            labels = {member: literal(scenarios[member]) for member in np.flatnonzero(result.ok).tolist()}
+            _draw(ax, result, [name], unit, _member_curves(result, [name], labels))
             has_groups = False
         else:
             has_groups = len(trajectories(result, name, ax, unit=unit).lines) > 1
-        if ax is not axes[0] and not has_groups and ax.get_legend():
-            ax.get_legend().remove()
-    for ax in axes[len(names) :]:
-        ax.remove()
+        if ax is not axes[0] and not has_groups and (legend := ax.get_legend()):
+            legend.remove()
     return axes[0]
 
 
-def _scenario_lines(solution: Solution, name: str, scenarios: list[str], ax: Axes, unit: str | None) -> None:
-    labelled_axes(ax, f"time ({solution.time_unit})", _axis_label(solution, name, unit))
-    for member in np.flatnonzero(solution.ok).tolist():
-        ax.plot(solution.t, solution[name][member], label=literal(scenarios[member]), **line_style(member))
-    _legend(ax)
-
-
-def _legend(ax: Axes) -> None:
-    if len(ax.lines) <= _FEW_LINES:
-        ax.legend(frameon=False, fontsize="small")
-    elif len(ax.lines) <= _MOST_LINES:
-        columns = math.ceil(len(ax.lines) / _LEGEND_ROWS)
-        ax.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), ncols=columns)
-
-
 def heatmap(solution: Solution, name: str, ax: Axes | None = None, *, member: int = 0, log: bool = False) -> Axes:
-    """The density of an age-structured compartment over time and age.
+    """An array over time and its stratum, or the density of an age-structured compartment over time and age.
 
     Args:
-        solution: from `simulate` with `ages`.
-        name: the compartment.
+        solution: from `simulate`; with `ages`, for an age-structured compartment.
+        name: the compartment or output. Of several strata, keep one: "I[female, high, stage]".
         ax: the axes to draw on; by default new ones.
         member: which one of an ensemble.
         log: whether the colours follow the logarithm, over six powers of ten.
 
     >>> sol = hj.simulate(hj.load_model("pulse_art"), times=np.linspace(0, 8, 33), ages=np.linspace(0, 8, 33), dt=0.25)
     >>> hj.plot.heatmap(sol, "I").get_ylabel()
-    'age in I (years)'
+    'age in $I$ (years)'
     """
-    from matplotlib.colors import LogNorm
+    require_solution("heatmap", solution)
+    if not isinstance(name, str):
+        raise InputError(f"`name` must be the name of one output, not {repr(name)[:60]}.")
+    by_age = name in solution._profiles
+    values = _of_member(solution, np.asarray(solution.profile(name) if by_age else solution[name]), member)
+    if by_age:
+        rows = solution.ages
+        ax = typeset_axes(ax, time_label(solution.time_unit), with_unit(f"age in {symbol(name)}", solution.time_unit))
+        meaning = f"density of {symbol(name)} (per unit of age)"
+    else:
+        stratum, groups = _stratum(solution, name, values.shape[1:])
+        rows = np.arange(len(groups))
+        ax = typeset_axes(ax, time_label(solution.time_unit), symbol(stratum))
+        every = math.ceil(len(groups) / _MOST_TICKS)
+        ax.set_yticks(rows[::every], [literal(group) for group in groups[::every]])
+        meaning = with_unit(titles(solution, [name])[name], solution.caption(name).unit)
 
-    density = np.asarray(solution.profile(name))
-    density = density[member] if np.ndim(solution.ok) else density
-    ax = labelled_axes(ax, f"time ({solution.time_unit})", f"age in {name} ({solution.time_unit})")
-    norm = LogNorm(density.max() * 1e-6, density.max()) if log and density.max() > 0 else None
-    density = np.maximum(density, density.max() * 1e-6) if norm else density
-    mesh = ax.pcolormesh(
-        solution.t, solution.ages, density.T, cmap="cividis", norm=norm, shading="nearest", rasterized=True
-    )
-    ax.figure.colorbar(
-        mesh, ax=ax, extend="min" if norm else "neither", label=literal(f"density of {name} (per unit of age)")
-    )
+    t, by_time = np.unique(solution.t, return_index=True)
+    rows, by_row = np.unique(rows, return_index=True)
+    values = values[by_time][:, by_row]
+    norm = None
+    if log:
+        greatest = np.max(values, where=np.isfinite(values), initial=0.0) or 1.0
+        norm = LogNorm(greatest / _LOG_RANGE, greatest)
+        values = np.maximum(values, greatest / _LOG_RANGE)
+    mesh = ax.pcolormesh(t, rows, values.T, cmap="cividis", norm=norm, shading="nearest", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, extend="min" if log else "neither").set_label(meaning, wrap=True)
     return ax
+
+
+def _of_member(solution: Solution, values: np.ndarray, member: int) -> np.ndarray:
+    count = np.size(solution.ok)
+    member = require_count("member", member, -count, count - 1)
+    if not np.ndim(solution.ok):
+        return values
+    if not solution.ok[member]:
+        warn(f"Member {member} is not ok: its status is {str(solution.status[member])!r}.")
+    return values[member]
+
+
+def _stratum(solution: Solution, name: str, shape: tuple[int, ...]) -> tuple[str, tuple[str, ...]]:
+    """The name and the labels of an output's one stratum."""
+    strata = solution._strata
+    if not shape:
+        advice = "" if len(solution.ages) else " If it is age-structured, give `ages` to simulate."
+        raise InputError(f"{name!r} is one number at each time, and a heat map needs a stratum or ages too.{advice}")
+    if len(shape) > 1:
+        whole, first = split(next(iter(strata.entries(name, shape))))
+        axes = strata.axes_of.get(whole)
+        advice = "Declare strata for it, and keep one."
+        if axes:
+            kept = strata.kept_axes(name)[-1]
+            example = joined(whole, [axis if axis == kept else label for axis, label in zip(axes, first)])
+            advice = f"Keep one, as in {example!r}."
+        raise InputError(f"{name!r} has {len(shape)} strata, and a heat map shows one. {advice}")
+    if kept_axes := strata.kept_axes(name):
+        return kept_axes[0], strata.labels_of[kept_axes[0]]
+    return "group", strata.axis_labels(name, shape)[0]
