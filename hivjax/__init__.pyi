@@ -39,7 +39,9 @@ from hivjax.dynamics.verdict.analysis import analyze as analyze
 from hivjax.errors import HivjaxError as HivjaxError
 from hivjax.errors import HivjaxWarning as HivjaxWarning
 from hivjax.errors import NoEquilibriumError as NoEquilibriumError
+from hivjax.errors import NoFormulaError as NoFormulaError
 from hivjax.errors import NoThresholdError as NoThresholdError
+from hivjax.formulas.symbolic import symbolic as symbolic
 from hivjax.model.coefficients.forms import OfAge as OfAge
 from hivjax.model.coefficients.forms import OfTime as OfTime
 from hivjax.model.coefficients.forms import Ramp as Ramp

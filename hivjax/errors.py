@@ -37,6 +37,14 @@ class NoEquilibriumError(HivjaxError):
     """No endemic equilibrium or periodic orbit was found."""
 
 
+class NoFormulaError(HivjaxError):
+    """No closed form was found for what was asked, or none within the time limit."""
+
+
+class TimeLimitError(NoFormulaError):
+    """The algebra was stopped."""
+
+
 class HivjaxWarning(UserWarning):
     """A result needs a second look: members failed, or a theorem's assumptions do not hold."""
 

@@ -62,7 +62,7 @@ class Invasion:
         if self.timed.any():
             self.is_cohort, self.overdrawn = self._cohorts()
 
-    def _written(self, rate: Number | None) -> tuple[Matrix, Matrix]:
+    def written(self, rate: Number | None) -> tuple[Matrix, Matrix]:
         """New infections and net losses as the model writes them, for an infection that grows at `rate`."""
         system = self.system
         xp = self.xp
@@ -78,7 +78,7 @@ class Invasion:
         """The people in each timed row, per person in every row: those there by infection, and the others."""
         xp = self.xp
         timed = np.tile(self.timed, self.system.nodes)
-        new, loss = self._written(rate)
+        new, loss = self.written(rate)
         same_row = np.kron(np.ones((self.system.nodes,) * 2), np.eye(len(self.rows)))
         own = self.transport * same_row + xp.diag(self.mass * (self.death.ravel() + self._at_nodes(rate)))
         own = xp.where(timed[:, None], own, np.eye(len(timed)))
@@ -104,7 +104,7 @@ class Invasion:
     def matrices(self, rate: Number | None = None) -> tuple[Matrix, Matrix]:
         """New infections and net losses. A cohort's row says that it holds those who entered and have not yet left."""
         xp = self.xp
-        new, loss = self._written(rate)
+        new, loss = self.written(rate)
         if not self.timed.any():
             return new, loss
         rate = 0.0 if rate is None else rate

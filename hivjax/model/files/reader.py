@@ -213,9 +213,9 @@ class _Reader:
         return {n: self._function(Node(kind, n)) for n, kind in kinds if kind != FLOW and n not in spec.output_shapes}
 
     def definitions(self) -> dict[str, Callable[..., Array]]:
-        """Those of [define], each after the ones that it reads."""
+        """Those of [define], by their names with their strata."""
         names = [name for name in self.compiler.definitions if self.compiler.kinds.get(name) == "defined"]
-        return {name: self._function(Node("defined", name)) for name in names}
+        return {joined(n, self.compiler.axes.get(n, ())): self._function(Node("defined", n)) for n in names}
 
     def _infections_apart(
         self, equations: dict[str, list[Formula]], infected: list[str]

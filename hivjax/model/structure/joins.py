@@ -12,6 +12,8 @@ from hivjax.model.spec import Route, Spec
 from hivjax.model.structure.reduced import Reduced
 from hivjax.numerics.layout import Rows
 
+OUTSIDE = -1  # in place of a total: where births come from, and where deaths go
+
 Onward = dict[int, list[int]]  # for each total, those that a flow leads to from it
 
 
@@ -34,27 +36,28 @@ def _positions(indices: Indices, letters: Letters) -> np.ndarray:
     return np.ravel_multi_index(np.broadcast_arrays(*along), shape_of(indices), mode="clip")
 
 
-def _ends(totals: Rows, route: Route) -> tuple[np.ndarray, np.ndarray]:
-    """The totals that each entry of a flow leaves and enters."""
-    assert route.source is not None and route.target is not None
-    exists = np.array(True)
-    if route.placement is None:
-        shapes = [totals.shapes[route.source], totals.shapes[route.target]]
-        source, target = (np.arange(np.prod(shape, dtype=int)).reshape(shape) for shape in shapes)
-    else:
-        letters = letters_of(route.placement.running)
-        source, target = (_positions(end, letters) for end in route.placement)
-        exists = inside(route.placement.source, letters) & inside(route.placement.target, letters)
-    source, target, exists = np.broadcast_arrays(source, target, exists)
-    return totals.spans[route.source].start + source[exists], totals.spans[route.target].start + target[exists]
+def ends_of(totals: Rows, route: Route) -> list[np.ndarray]:
+    """The total that each entry of a flow leaves, and the one that it enters. Either may be `OUTSIDE`."""
+    ends = []
+    for name, indices in zip((route.source, route.target), route.placement or (None, None)):
+        if name is None:
+            ends.append(np.array(OUTSIDE))
+        elif route.placement is None or indices is None:
+            ends.append(np.r_[totals.spans[name]].reshape(totals.shapes[name]))
+        else:
+            letters = letters_of(route.placement.running)
+            places = totals.spans[name].start + _positions(indices, letters)
+            ends.append(np.where(inside(indices, letters), places, OUTSIDE))
+    return list(np.broadcast_arrays(*ends))
 
 
 def _onward(spec: Spec, totals: Rows) -> Onward:
     onward: Onward = defaultdict(list)
     for route in spec.routes.values():
         if route.source is not None and route.target is not None:
-            for source, target in zip(*(end.tolist() for end in _ends(totals, route))):
-                onward[source].append(target)
+            for source, target in zip(*(end.ravel().tolist() for end in ends_of(totals, route))):
+                if OUTSIDE not in (source, target):
+                    onward[source].append(target)
     return onward
 
 

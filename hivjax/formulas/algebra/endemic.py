@@ -1,0 +1,182 @@
+"""Steady states in closed form, for each set of infected compartments that can be present without the others."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Add, Basic, Expr, Max, S, Symbol
+
+from hivjax.formulas.algebra.elimination import Chain, Problem, Trial, resolved, solutions, trial
+from hivjax.formulas.algebra.flows import forces, grouped_terms, with_factor_replaced
+from hivjax.formulas.algebra.names import (
+    CONSTANT,
+    NUMBER,
+    RATES,
+    UNKNOWN,
+    Named,
+    all_names,
+    expanded,
+    expander,
+    named,
+    ordered,
+    rewriter,
+    size,
+    substituter,
+    symbols_of,
+)
+from hivjax.formulas.algebra.numbers import at_generic_point
+from hivjax.formulas.algebra.steady import counted, near, opened, steady_equations, with_counters
+from hivjax.formulas.algebra.system import Roles, State, System, Values
+from hivjax.formulas.algebra.tidying import Tidier, as_rational, factored, is_rational_in
+
+SAMPLES = 2000  # sets of values, at all of which a solution must be negative or complex to be left out
+_WITNESSES = 3
+_MOST_FACES = 32
+_DECADES = 2  # by which a value may differ from the model's in those samples
+_ABOVE_THRESHOLD = 2.0  # stands for R0 where a sign is chosen, so that R0 - 1 is written so at any values
+
+Face = frozenset[Symbol]  # the infected states that are present
+
+
+class Candidate(NamedTuple):
+    state: State  # in the order in which its values follow from each other
+    witnesses: list[Values]  # values of the parameters at which it exists
+
+
+class Found(NamedTuple):
+    candidates: list[Candidate]
+    obstacle: str  # as in `Trial`
+
+
+def faces(system: System, roles: Roles, beside: Values) -> list[Face]:
+    """From the smallest up. What is present fills those that it feeds."""
+    system = near(system, beside)
+    rates = {
+        state: expanded(system.at_rest()(rate)) for state, rate in system.rates().items() if state in roles.infected
+    }
+
+    def filled(present: Face) -> Face:
+        absent = [state for state in roles.infected if state not in present]
+        emptied = expander(dict.fromkeys(absent, S.Zero))
+        fed = {state for state in absent if at_generic_point()(emptied(rates[state])) != 0}
+        return filled(present | fed) if fed else present
+
+    found = {filled(frozenset()), frozenset(roles.infected), *(filled(frozenset([state])) for state in roles.infected)}
+    while len(found) < _MOST_FACES and (more := {filled(a | b) for a, b in itertools.combinations(found, 2)} - found):
+        found |= more
+    return sorted(found, key=lambda face: (len(face), sorted(map(roles.infected.index, face))))
+
+
+def _problem(system: System, roles: Roles, present: Face, with_forces: bool) -> Problem:
+    """With the forces of infection as unknowns of their own, the other equations are mostly linear."""
+    absent = {state: S.Zero for state in roles.infected if state not in present}
+    system = system.rewritten(system.at_rest()).rewritten(opened(system, absent))
+    extra = {Symbol(f"force {n}"): force for n, force in enumerate(forces(system))} if with_forces else {}
+    for symbol, force in extra.items():
+        system = with_factor_replaced(system, force, symbol)
+    rates = {
+        state: Add(*terms)
+        - state * (named(RATES, exits) if exits.is_Add and not symbols_of(exits) & set(extra) else exits)
+        for state, (terms, exits) in grouped_terms(system).items()
+        if state in counted(system, roles) and state not in absent
+    }
+    equations = steady_equations(rates, roles, roles.totals if present else roles.totals_without_infection)
+    equations += [(symbol, symbol - force) for symbol, force in extra.items()]
+    rational = [(owner, as_rational(equation)) for owner, equation in equations]
+    return Problem(rational, [*rates, *extra], nonzero=present | set(extra), last=set(extra))
+
+
+def on_face(system: System, roles: Roles, beside: Values, present: Face, r0: Expr | None) -> Found:
+    """By whichever way of posing it gets furthest, and of two that do, by that with the shorter formulas."""
+    system = near(system, beside)
+    plain, with_forces = (_problem(system, roles, present, own) for own in (False, True))
+    if not plain.unknowns:
+        return Found([], "")
+    if not all(is_rational_in(equation, plain.unknowns) for _, equation in plain.equations):
+        return Found([], "are not ratios of polynomials in the compartments")
+    trials = [trial(problem) for problem in ([with_forces, plain] if with_forces.last else [plain])]
+    furthest = max(map(_reach, trials))
+    ways = []
+    for tried in (tried for tried in trials if _reach(tried) == furthest):
+        candidates = [
+            Candidate(_state(chain, system, roles, r0), witnesses)
+            for chain in solutions(tried, Tidier(system.values))
+            if (witnesses := _witnesses(chain, system))
+        ]
+        ways.append(Found(candidates, tried.obstacle))
+    return min(ways, key=lambda way: (-len(way.candidates), sum(_length(one.state) for one in way.candidates)))
+
+
+def _reach(tried: Trial) -> tuple[bool, int]:
+    return not tried.obstacle, tried.closed_forms
+
+
+def _length(state: State) -> int:
+    """In print, where the other compartments and the thresholds are there already."""
+    values = list(state.values())
+    return sum(map(size, values)) + sum(size(name.definition) for name in all_names(values) if not name.mark)
+
+
+def _witnesses(chain: Chain, system: System) -> list[Values]:
+    """Of random values, the nearest to the model's at which the solution is real and not negative."""
+    values = [expanded(value) for unknown, value in resolved(chain).items() if unknown in system.states]
+    parameters = ordered(frozenset().union(*map(symbols_of, values)))
+    random = np.random.default_rng(0)
+    spreads = np.linspace(0, _DECADES, SAMPLES + 1)[1:]
+    samples = []
+    for parameter in parameters:
+        own = system.values[parameter] or 1.0
+        sample = own * 10 ** (spreads * random.uniform(-1, 1, SAMPLES))
+        samples.append(np.minimum(sample, 1) if 0 < own <= 1 else sample)  # it may be a share
+    plain = [Symbol(f"p{place}") for place in range(len(parameters))]
+    function = sympy.lambdify(plain, list(map(expander(dict(zip(parameters, plain))), values)), cse=True)
+    with np.errstate(all="ignore"):
+        sizes = np.array([np.broadcast_to(own, SAMPLES) for own in function(*samples)], complex)
+    exists = (np.isfinite(sizes) & (sizes.imag == 0) & ((sizes.real >= 0) | system.signed)).all(0)
+    chosen = np.flatnonzero(exists)[:_WITNESSES]
+    return [{parameter: float(sample[at]) for parameter, sample in zip(parameters, samples)} for at in chosen]
+
+
+def _state(chain: Chain, system: System, roles: Roles, r0: Expr | None) -> State:
+    thresholds: Sequence[Expr] = [] if r0 is None else r0.args if isinstance(r0, Max) else [Named(NUMBER, r0, "0")]
+    tidier = Tidier({**system.values, **dict.fromkeys(thresholds, _ABOVE_THRESHOLD)})
+    known: State = {}
+    state: State = {}
+    for unknown, value in chain:
+        value = value.xreplace(known)
+        value = value if value.has(S.Half) else tidier.with_names(value) if not known else tidier.shortest(value)
+        value = _through_thresholds(value, thresholds, tidier)
+        if unknown in system.states:
+            state[unknown] = value
+            known[unknown] = value if value == 0 else Named(unknown.name, value, "*", True)
+        else:
+            known[unknown] = named(UNKNOWN, value)
+    state |= {absent: S.Zero for absent in roles.infected if absent not in state}
+    return state | with_counters(system, roles, state)
+
+
+def _through_thresholds(value: Expr, thresholds: Sequence[Expr], tidier: Tidier) -> Expr:
+    """With each sum that is a multiple of R0 - 1 written so."""
+    open_sums = substituter({}, lambda name: name.stem in (CONSTANT, NUMBER) or (name.is_own and name.mark == "0"))
+
+    excesses = {threshold: _sums_in(open_sums(threshold) - 1) for threshold in thresholds}
+
+    def rule(part: Basic) -> Basic | None:
+        if isinstance(part, Named) and part.stem != CONSTANT:
+            return part
+        if not isinstance(part, Add | Named) or any(name.mark == "*" for name in part.atoms(Named)):
+            return None
+        factors = _sums_in(open_sums(part))
+        for threshold, excess in excesses.items():
+            if excess and excess <= factors:
+                return (threshold - 1) * tidier.with_names(open_sums(part) / (open_sums(threshold) - 1))
+        return None
+
+    return rewriter(rule)(value)
+
+
+def _sums_in(expression: Expr) -> set[frozenset[Expr]]:
+    """The factors of its numerator that are sums, each with either sign."""
+    return {frozenset([factor, -factor]) for factor in sympy.Mul.make_args(factored(expression)) if factor.is_Add}

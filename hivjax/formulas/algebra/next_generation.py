@@ -1,0 +1,212 @@
+"""F, V and R0, the spectral radius of F V^-1 (van den Driessche 2017, Infectious Disease Modelling 2:288-303)."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sympy
+from sympy import Add, Expr, ImmutableMatrix, Matrix, Max, Mul, Piecewise, Rational, S, Symbol
+
+from hivjax.errors import NoFormulaError
+from hivjax.formulas.algebra.matrices import adjugate_of, circles
+from hivjax.formulas.algebra.names import (
+    CONSTANT,
+    NUMBER,
+    RATES,
+    Named,
+    derivative,
+    named,
+    size,
+    substituter,
+    symbols_of,
+)
+from hivjax.formulas.algebra.numbers import at_generic_point
+from hivjax.formulas.algebra.steady import near, opened
+from hivjax.formulas.algebra.system import Move, Roles, State, System, Values
+from hivjax.formulas.algebra.tidying import Tidier, as_rational, each_sum, nested, sum_named
+
+_LONGEST_CIRCLE = 12  # infected states that all lead to each other. The inverse of V for more has too many terms
+_LONG_ENTRY = 12  # symbols, beyond which an entry of F or V gets a name
+
+
+class Matrices(NamedTuple):
+    """Their rows and columns are the infected states."""
+
+    F: ImmutableMatrix
+    V: ImmutableMatrix
+
+
+def _split(system: System, roles: Roles) -> tuple[list[Move], list[Move]]:
+    """New infections as they arrive, with their delayed copies; and everything else."""
+    new = []
+    rest = []
+    without_past = substituter(dict.fromkeys(system.delays, S.Zero))
+    for move in system.moves:
+        if move.flow in roles.infections:
+            new.append(move._replace(source=None))
+            rest.append(move._replace(target=None))
+        elif move.flow in roles.delayed_copies:
+            new.append(move._replace(rate=move.rate - without_past(move.rate)))
+            rest.append(move._replace(rate=without_past(move.rate)))
+        else:
+            rest.append(move)
+    return new, rest
+
+
+def marked(state: State, mark: str) -> State:
+    """Each value as S^0, say, even if it is a single symbol."""
+    return {symbol: value if value == 0 else Named(symbol.name, value, mark, True) for symbol, value in state.items()}
+
+
+def matrices(system: System, roles: Roles, disease_free: State, numerical: Values) -> Matrices:
+    system = near(system, numerical)
+    at_rest = system.at_rest()
+    at_state = opened(system, marked(disease_free, "0"))
+    written_out = substituter({}, lambda name: name.mark == "0" and name.is_own)
+    tidier = Tidier(system.values)
+
+    def slopes(moves: list[Move], sign: int) -> ImmutableMatrix:
+        rates = [sign * at_rest(system.rates(moves)[state]) for state in roles.infected]
+        matrix = ImmutableMatrix([[at_state(derivative(rate, by)) for by in roles.infected] for rate in rates])
+        if matrix.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity):
+            raise NoFormulaError("its flows have no derivative, as formulas, where no one is infected")
+        # Shares of the population are often simpler than the compartments that they are made of.
+        forms = [matrix.applyfunc(tidier.shortest), written_out(matrix).applyfunc(tidier.shortest)]
+        return min(forms, key=lambda form: sum(map(size, form)) + len(form.atoms(Named)))
+
+    new, rest = _split(system, roles)
+    V = Matrix(slopes(rest, -1))
+    for row in range(V.rows):
+        V[row, row] = named(RATES, V[row, row]) if V[row, row].is_Add else V[row, row]
+    return Matrices(slopes(new, 1), ImmutableMatrix(V))
+
+
+def _hidden(matrix: Matrix) -> Matrix:
+    return matrix.applyfunc(lambda entry: as_rational(named(CONSTANT, entry) if size(entry) > _LONG_ENTRY else entry))
+
+
+def _solved(V: Matrix, arrivals: Matrix) -> Matrix:
+    """V^-1 arrivals, one circle at a time, so that a chain of stages gives a product for each."""
+    stays = sympy.zeros(*arrivals.shape)
+    for rows in circles(V):
+        if len(rows) > _LONGEST_CIRCLE:
+            raise NoFormulaError(f"more than {_LONGEST_CIRCLE} of its infected states all lead to each other")
+        entering = arrivals[rows, :] - V[rows, :] * stays
+        if entering.is_zero_matrix:
+            continue
+        adjugate, determinant = adjugate_of(V[rows, rows])
+        if at_generic_point()(determinant) == 0:
+            raise NoFormulaError("V has no inverse, as when people leave a compartment only after a delay")
+        for row, own in zip(rows, (adjugate * entering).tolist()):
+            stays[row, :] = Matrix([[nested(entry) / determinant for entry in own]])
+    return stays
+
+
+class _Radius:
+    def __init__(self, values: Values) -> None:
+        self.tidier = Tidier(values)
+
+    def of_product(self, F: Matrix, V: Matrix) -> list[Expr]:
+        """The spectral radius of each part of F V^-1 that can spread by itself."""
+        return [radius for rows in circles(F, V) for radius in self._of_part(F[rows, rows], V[rows, rows])]
+
+    def _of_part(self, F: Matrix, V: Matrix) -> list[Expr]:
+        """If F = U W, then W V^-1 U has the same radius, and only as many rows as F has independent ones."""
+        generic = F.applyfunc(at_generic_point())
+        columns = list(generic.rref()[1])
+        rows = list(generic.T.rref()[1])
+        entered = [row for row in range(F.rows) if not F[row, :].is_zero_matrix]
+        infectious = [column for column in range(F.cols) if not F[:, column].is_zero_matrix]
+        identity = sympy.eye(F.rows)
+        if not rows:
+            return []
+        if len(rows) == 1:
+            return [self.tidier.shortest((F[entered, :] * _solved(V, identity[:, entered])).trace())]
+        if len(rows) == len(entered):
+            arrivals, caused = identity[:, entered], F[entered, :]
+        elif len(rows) == len(infectious):
+            arrivals, caused = F[:, infectious], identity[infectious, :]
+        else:
+            adjugate, determinant = adjugate_of(F[rows, columns])
+            arrivals, caused = (F[:, columns] * adjugate / determinant).applyfunc(self.tidier.shortest), F[rows, :]
+        self._require_closed_form(caused.applyfunc(at_generic_point()), V.applyfunc(at_generic_point()), arrivals)
+        return self.of_matrix(self._without_zeros(caused * _solved(V, arrivals)))
+
+    def _require_closed_form(self, caused: Matrix, V: Matrix, arrivals: Matrix) -> None:
+        """By a trial with numbers, which spares the algebra if it would be in vain."""
+        if V.det(method="domain-ge") != 0:
+            self.of_matrix(caused * V.inv() * arrivals.applyfunc(at_generic_point()))
+
+    def _without_zeros(self, matrix: Matrix) -> Matrix:
+        return matrix.applyfunc(lambda entry: entry if at_generic_point()(entry) != 0 else S.Zero)
+
+    def of_matrix(self, K: Matrix) -> list[Expr]:
+        parts = [K[rows, rows] for rows in circles(K)]
+        return [self._of_irreducible(part) for part in parts if not part.is_zero_matrix]
+
+    def _of_irreducible(self, K: Matrix) -> Expr:
+        if K.rows == 1:
+            return self.tidier.shortest(K[0, 0])
+        is_of_rank_one = K.applyfunc(at_generic_point()).rank() == 1
+        K = K.applyfunc(lambda entry: named(NUMBER, self.tidier.shortest(entry)))
+        if is_of_rank_one:
+            return K.trace()
+        period, first = _period(K)
+        if period > 1:  # as when each sex infects only the other
+            return self._of_irreducible((K**period)[first, first]) ** Rational(1, period)
+        if K.rows == 2:
+            return (K.trace() + sympy.sqrt((K[0, 0] - K[1, 1]) ** 2 + 4 * K[0, 1] * K[1, 0])) / 2
+        raise NoFormulaError(
+            f"it is the largest root of a polynomial of degree {K.rows}, one for each kind of new case"
+        )
+
+
+def _period(K: Matrix) -> tuple[int, list[int]]:
+    """After how many generations infection can return to a kind of case, and the smallest set that takes turns."""
+    generation = {0: 0}
+    for _ in range(K.rows):
+        generation = {
+            **{row: generation[column] + 1 for row, column in K.todok() if column in generation},
+            **generation,
+        }
+    period = math.gcd(*(generation[column] + 1 - generation[row] for row, column in K.todok()))
+    turns = [[row for row in range(K.rows) if generation[row] % period == turn] for turn in range(period)]
+    return period, min(turns, key=len)
+
+
+def reproduction_number(found: Matrices, values: Values) -> Expr:
+    """Of several strains, it is the largest of their own numbers."""
+    simple_states = substituter({}, lambda name: name.is_own and name.mark == "0" and not name.definition.has(Add))
+    radii = _Radius(values).of_product(*(_hidden(Matrix(simple_states(matrix))) for matrix in found))
+    radii = list(dict.fromkeys(each_sum(radius, sum_named) if radius.is_Mul else radius for radius in radii))
+    if len(radii) < 2:
+        return radii[0] if radii else S.Zero
+    return Max(*(named(NUMBER, radius) for radius in radii))
+
+
+def _elasticity(expression: Expr, parameter: Symbol, tidier: Tidier) -> Expr:
+    """That of a product is the sum of those of its factors."""
+    if parameter not in symbols_of(expression):
+        return S.Zero
+    if isinstance(expression, Max):
+        largest = [
+            sympy.And(*(side >= other for other in expression.args if other != side)) for side in expression.args
+        ]
+        sides = [_elasticity(side, parameter, tidier) for side in expression.args]
+        return Piecewise(*zip(sides, [*largest[:-1], True]))
+    if isinstance(expression, Named) and not expression.definition.is_Add:
+        return _elasticity(expression.definition, parameter, tidier)
+    if isinstance(expression, Mul):
+        return Add(*(_elasticity(factor, parameter, tidier) for factor in expression.args))
+    if expression.is_Pow and expression.exp.is_number:
+        return expression.exp * _elasticity(expression.base, parameter, tidier)
+    return tidier.shortest(parameter * derivative(expression, parameter)) / expression
+
+
+def elasticities(r0: Expr, values: Values) -> dict[Symbol, Expr]:
+    """For each parameter p in it, (p / R0) dR0/dp."""
+    tidier = Tidier(values)
+    whole = Named(NUMBER, r0, "0") if r0.is_Add else r0
+    parameters: Sequence[Symbol] = [parameter for parameter in values if parameter in symbols_of(r0)]
+    found = {parameter: _elasticity(whole, parameter, tidier) for parameter in parameters}
+    return {p: S.Zero if at_generic_point()(as_rational(own)) == 0 else own for p, own in found.items()}

@@ -1,0 +1,1 @@
+"""Every formula is compared with the numerical result before it is returned."""

@@ -1,0 +1,200 @@
+"""Each formula of one model, with its names: derived when it is first asked for, checked, and kept."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from sympy import Expr, ImmutableMatrix, S, Symbol
+
+from hivjax.dynamics.outcomes import require_infection
+from hivjax.errors import HivjaxError, InputError, NoFormulaError, TimeLimitError, warn
+from hivjax.formulas.algebra import flows, linearisation, next_generation, steady
+from hivjax.formulas.algebra.names import substituter, symbols_of
+from hivjax.formulas.algebra.system import Roles, State, System, Values
+from hivjax.formulas.algebra.worker import within
+from hivjax.formulas.checks.comparisons import Comparisons
+from hivjax.formulas.checks.members import Members, quietly
+from hivjax.formulas.checks.numerical import Numerical
+from hivjax.formulas.reading.equations import Reader, in_time
+from hivjax.formulas.reading.roles import roles_of
+from hivjax.model.model import Model, resolve
+from hivjax.model.structure import periodicity
+
+Result = TypeVar("Result")
+
+
+class Basis(NamedTuple):
+    """What the formulas of steady states rest on. The parameters in `zeros` are left out of them."""
+
+    system: System
+    roles: Roles
+    compare: Comparisons
+    zeros: tuple[Symbol, ...] = ()
+
+
+def kept(method: Callable[["Derivation"], Result]) -> Callable[["Derivation"], Result]:
+    """A refusal is kept too, so that no time limit is waited for twice."""
+
+    @functools.wraps(method)
+    def remembering(self: "Derivation") -> Result:
+        if method not in self.outcomes:
+            try:
+                self.outcomes[method] = method(self)
+            except HivjaxError as error:
+                self.outcomes[method] = error
+        if isinstance(outcome := self.outcomes[method], HivjaxError):
+            raise outcome
+        return cast(Result, outcome)
+
+    return remembering
+
+
+def _frozen(model: Model, at: float) -> Model:
+    """With each coefficient as a parameter, at its value then."""
+    spec, batch = resolve(model)
+    now = spec.coefficients_at(np.asarray(at), batch.values)
+    return model.replace(
+        {name: replace(spec.coefficients[name], value=np.asarray(now[name])) for name in in_time(spec)}
+    )
+
+
+class Derivation:
+    """`model` has one member. `at` is a time at which it is frozen."""
+
+    def __init__(self, model: Model, at: float | None, seconds: float) -> None:
+        if at is not None and (not isinstance(at, int | float | np.number) or not np.isfinite(at)):
+            raise InputError(f"`at` must be one finite time, not {repr(at)[:60]}.")
+        self.model = model if at is None else _frozen(model, at)
+        self.at = at
+        self.seconds = seconds
+        self.outcomes: dict[Callable[..., object], object] = {}
+        self.spec, batch = resolve(self.model)
+        self.values = batch.values
+        self.numerical = Numerical(self.model, at)
+        with self.refusing("the equations"):
+            reader = Reader(self.spec, self.values, at)
+            system, traced = reader.read(seconds)
+            self.system = self.run(flows.with_usual_names, system)
+            self.compare = Comparisons(self.system, Members(self.spec, self.values, seconds), self.numerical)
+            self.compare.equations(reader, traced)
+
+    def run(self, function: Callable[..., Result], *arguments: object) -> Result:
+        return within(self.seconds, function, *arguments)
+
+    @contextlib.contextmanager
+    def refusing(self, what: str) -> Iterator[None]:
+        """Turns a reason into a whole message."""
+        try:
+            yield
+        except NoFormulaError as error:
+            remedy = " A larger `seconds` allows more." if isinstance(error, TimeLimitError) else ""
+            raise type(error)(f"No formula was found for {what} of {self.spec.name!r}: {error}.{remedy}") from None
+
+    @property
+    def is_steady(self) -> bool:
+        return self.at is not None or periodicity.is_steady(self.spec)
+
+    def require_plain(self, needs_steady: bool = True) -> None:
+        if self.spec.ages:
+            raise NoFormulaError("it has age structure")
+        if needs_steady and not self.is_steady:
+            raise NoFormulaError("it changes with time. Give `at`, a time at which to freeze it")
+
+    @kept
+    def jacobian(self) -> ImmutableMatrix:
+        with self.refusing("the Jacobian"):
+            self.require_plain(needs_steady=bool(self.spec.delays))
+            jacobian = self.run(linearisation.jacobian, self.system)
+            self.compare.jacobian(jacobian)
+        return jacobian
+
+    def _basis(self, zeros: tuple[Symbol, ...] = ()) -> Basis:
+        """Its roles are those at random values, where nothing is conserved by chance."""
+        system = self.system.rewritten(substituter(dict.fromkeys(zeros, S.Zero)))
+        members = Members(self.spec, self.values, self.seconds, holds_zeros=bool(zeros))
+        roles = roles_of(self.spec, members.narrow[0].values, system)
+        return Basis(system, roles, Comparisons(system, members, self.numerical), zeros)
+
+    @kept
+    def _numerical_disease_free(self) -> Values:
+        with quietly():
+            return dict(zip(self.system.states, self.numerical.disease_free(self.values).tolist()))
+
+    def _disease_free_on(self, basis: Basis) -> tuple[Basis, State]:
+        state = self.run(steady.disease_free, basis.system, basis.roles, self._numerical_disease_free())
+        basis.compare.members.verify_equal("the disease-free state", list(state.values()), self.numerical.disease_free)
+        return basis, state
+
+    @kept
+    def _basis_and_disease_free(self) -> tuple[Basis, State]:
+        """A parameter that is zero may switch off births, or an inflow of the infected. It then stays zero."""
+        require_infection(self.spec)
+        read = symbols_of(ImmutableMatrix(list(self.system.rates().values())))
+        zeros = tuple(symbol for symbol, value in self.system.values.items() if value == 0 and symbol in read)
+        with self.refusing("the disease-free state"):
+            self.require_plain()
+            try:
+                return self._disease_free_on(self._basis())
+            except NoFormulaError as error:
+                if not zeros or isinstance(error, TimeLimitError):
+                    raise
+            found = self._disease_free_on(self._basis(zeros))
+        warn(f"The formulas of states and of R0 are for {' = '.join(map(str, zeros))} = 0, as in the model.")
+        return found
+
+    @kept
+    def basis(self) -> Basis:
+        """A model can have steady states though it has no disease-free one."""
+        with contextlib.suppress(HivjaxError):
+            return self._basis_and_disease_free()[0]
+        return self._basis()
+
+    def disease_free(self) -> State:
+        return self._basis_and_disease_free()[1]
+
+    @kept
+    def matrices(self) -> next_generation.Matrices:
+        require_infection(self.spec)
+        with self.refusing("F, V and R0"):
+            self.require_plain()
+        state = self.disease_free()
+        system, roles, compare, _ = self.basis()
+        with self.refusing("F and V"):
+            found = self.run(next_generation.matrices, system, roles, state, self._numerical_disease_free())
+            compare.members.verify_equal("F and V", [*found.F, *found.V], self.numerical.matrices)
+        return found
+
+    @kept
+    def r0(self) -> Expr:
+        matrices = self.matrices()
+        with self.refusing("R0"):
+            r0 = self.run(next_generation.reproduction_number, matrices, self.system.values)
+            self.basis().compare.members.verify_equal("R0", [r0], self.numerical.r0)
+        return r0
+
+    @kept
+    def elasticities(self) -> dict[Symbol, Expr]:
+        r0 = self.r0()
+        with self.refusing("the elasticities of R0"):
+            found = self.run(next_generation.elasticities, r0, self.system.values)
+            self.basis().compare.elasticities(found)
+        return found
+
+    def characteristic(self, state: State) -> Expr:
+        """A compartment that `state` lacks stays a symbol."""
+        with self.refusing("the characteristic equation"):
+            self.require_plain()
+            system, roles, compare, _ = self.basis()
+            if system.delays and (roles.scale_free or system.step is not None):
+                raise NoFormulaError("it has delays, and is a map or has a population that grows or shrinks")
+            polynomial = self.run(linearisation.characteristic, system, roles, state)
+            compare.characteristic(polynomial, state, roles)
+        return polynomial
+
+    def plain(self, *formulas: Expr) -> list[Expr]:
+        """Without names, and with what depends on time as functions of it."""
+        with self.refusing("this"):
+            return self.run(flows.written_out, self.system, formulas)

@@ -1,0 +1,105 @@
+"""The steady states that have a closed form, each checked, and what is known of any others."""
+
+import contextlib
+import time
+from typing import NamedTuple
+
+import numpy as np
+from sympy import Expr
+
+from hivjax.errors import HivjaxError, NoFormulaError, TimeLimitError, warn
+from hivjax.formulas.algebra import endemic
+from hivjax.formulas.algebra.system import State
+from hivjax.formulas.algebra.worker import within
+from hivjax.formulas.checks.members import Member, agree, quietly
+from hivjax.formulas.derivation import Derivation, kept
+
+_SAME_STATE = 1e-5  # a numerical state is good to about 1e-9, except beside a fold
+
+
+class Equilibria(NamedTuple):
+    states: list[State]  # the disease-free one first, if it has a formula
+    caveat: str  # why the list may lack some; empty if there is no sign of that
+
+
+@kept
+def equilibria(derivation: Derivation) -> Equilibria:
+    with derivation.refusing("the steady states"):
+        derivation.require_plain()
+    search = _Search(derivation)
+    with derivation.refusing("the endemic states" if derivation.spec.infected else "the steady states"):
+        search.run()
+        reason = "; ".join(dict.fromkeys(search.obstacles))
+        if reason and not any(map(search.is_endemic, search.states)):
+            raise NoFormulaError(reason)
+    if reason:
+        warn(f"There may be other steady states, for which no formula was found: {reason}. See hj.equilibria.")
+    return Equilibria(search.states, reason)
+
+
+class _Search:
+    def __init__(self, derivation: Derivation) -> None:
+        self.derivation = derivation
+        self.system, self.roles, self.compare, _ = derivation.basis()
+        self.members = self.compare.members
+        self.obstacles: list[str] = []
+        self.states: list[State] = []
+        self.r0: Expr | None = None
+        with contextlib.suppress(HivjaxError):
+            self.states.append(derivation.disease_free())
+            self.r0 = derivation.r0()
+
+    def is_endemic(self, state: State) -> bool:
+        return not self.roles.infected or any(state[symbol] != 0 for symbol in self.roles.infected)
+
+    def _numerical(self, member: Member) -> list[np.ndarray]:
+        numerical = self.derivation.numerical
+        with contextlib.suppress(HivjaxError), quietly():
+            return [numerical.flat(found.state) for found in numerical.equilibria(member.values) if found.endemic]
+        return []
+
+    def run(self) -> None:
+        system = self.system
+        own = self._numerical(self.members.own)
+        start = self.derivation.numerical.flat(self.derivation.spec.initial_state(self.members.own.values))
+        beside = dict(zip(system.states, (own[-1] if own else start).tolist()))  # it picks the sides of any switches
+        deadline = time.monotonic() + self.derivation.seconds
+        candidates = []
+        try:
+            for face in self.derivation.run(endemic.faces, system, self.roles, beside):
+                seconds = max(deadline - time.monotonic(), 0.01)
+                found = within(seconds, endemic.on_face, system, self.roles, beside, face, self.r0)
+                candidates += found.candidates
+                self.obstacles += [f"its equations {found.obstacle}"] if found.obstacle else []
+        except TimeLimitError:
+            self.obstacles.append(f"its algebra passed the time limit of {self.derivation.seconds:.3g} seconds")
+        for candidate in candidates:
+            if not any(self._are_same(candidate.state, other) for other in self.states) and self._holds(candidate):
+                self.states.append(candidate.state)
+        if not self.obstacles:
+            self._compare(self.members.own, own)
+            self._compare(self.members.wide[0], self._numerical(self.members.wide[0]))
+
+    def _are_same(self, first: State, second: State) -> bool:
+        pair = [[state[symbol] for symbol in self.system.states] for state in (first, second)]
+        return agree(*(self.members.evaluated(values, [self.members.wide[0].point]) for values in pair), _SAME_STATE)
+
+    def _holds(self, candidate: endemic.Candidate) -> bool:
+        """Whether the flows balance at it, wherever it exists."""
+        others = [*self.members.wide, *map(self.members.at_point, candidate.witnesses)]
+        with quietly():
+            at_own, *verdicts = (
+                self.compare.is_steady(candidate.state, self.roles, one) for one in (self.members.own, *others)
+            )
+        if at_own is not False and False not in verdicts:
+            return True in verdicts
+        if at_own and True in verdicts:
+            warn("The formula for a steady state holds at the model's values, but not at all others that were tried.")
+            return True
+        self.obstacles.append("what was derived for one does not balance the flows, as beyond a switch")
+        return False
+
+    def _compare(self, member: Member, numerical: list[np.ndarray]) -> None:
+        known = [x for state in self.states if (x := self.compare.numbers_of(state, member)) is not None]
+        if not all(any(agree(x, found, _SAME_STATE) for x in known) for found in numerical):
+            self.obstacles.append("a numerical search finds one that the algebra does not")

@@ -1,0 +1,1 @@
+"""From the functions of a model to a `System` of SymPy expressions."""

@@ -1,0 +1,1 @@
+"""Formulas as TeX, in the order and with the names that a paper would give them."""

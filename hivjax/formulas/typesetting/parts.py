@@ -1,0 +1,197 @@
+"""Each kind of formula as a few displays, with the words that join them."""
+
+from collections.abc import Sequence
+
+from sympy import Mul, Symbol
+
+from hivjax.errors import HivjaxError, NoFormulaError, require_known
+from hivjax.formulas.algebra.flows import grouped_terms, is_loss
+from hivjax.formulas.algebra.names import NUMBER, Named
+from hivjax.formulas.algebra.next_generation import marked
+from hivjax.formulas.algebra.system import Pulse, State
+from hivjax.formulas.derivation import Derivation
+from hivjax.formulas.equilibria import equilibria
+from hivjax.formulas.typesetting.printer import width
+from hivjax.formulas.typesetting.typesetter import LINE, Display, Line, Row, Typesetter
+
+Block = str | Display  # words may hold mathematics between dollar signs, and nothing else of TeX
+
+USUAL = ("equations", "disease_free", "r0", "equilibria")
+_LARGEST_MATRIX = 12  # rows, beyond which not even one letter for each entry fits the page
+_BETWEEN_DEFINITIONS = 5  # letters
+
+
+class Parts:
+    """One object for one document, since it defines each name only once."""
+
+    def __init__(self, derivation: Derivation) -> None:
+        self.derivation = derivation
+        self.system = derivation.system
+        self.typesetter = Typesetter(self.system)
+        self.tex = self.typesetter.tex
+        self.display = self.typesetter.display
+
+    def _listed(self, symbols: Sequence[Symbol]) -> str:
+        return ", ".join(f"${self.typesetter.label(symbol)}$" for symbol in symbols)
+
+    def equations(self) -> list[Block]:
+        system = self.system
+        rows = []
+        for state, (terms, exits) in grouped_terms(system).items():
+            leaving = [Mul(-1, exits, state)] if exits != 0 else []
+            rows.append(Row(self._change(state), [*sorted(terms, key=is_loss), *leaving]))
+        time = self.tex(system.variables.time)
+        rows += [Row(f"{self.typesetter.label(aged)}({time}, 0)", [system.inflow(aged)]) for aged in system.aged]
+        blocks: list[Block] = [self.display(rows)]
+        if system.step is not None:
+            blocks.append(rf"Time goes in steps of $\Delta {time} = {self.tex(system.step)}$.")
+        by_formula = [Row(self.tex(name), [own]) for name, own in system.coefficients.items() if own is not None]
+        if by_formula:
+            blocks += ["The coefficients that change with time are", self.display(by_formula)]
+        if tabulated := [name for name, own in system.coefficients.items() if own is None]:
+            blocks.append(f"These functions of time are given by their values: {self._listed(tabulated)}.")
+        return blocks + [block for pulse in system.pulses if pulse.after for block in self._pulse(pulse)]
+
+    def _change(self, state: Symbol) -> str:
+        """The left side of its equation."""
+        name = self.typesetter.label(state)
+        time, _, age, _ = map(self.tex, self.system.variables)
+        if state in self.system.aged:
+            return rf"\frac{{\partial {name}}}{{\partial {time}}} + \frac{{\partial {name}}}{{\partial {age}}}"
+        change = r"\mathrm{d}" if self.system.step is None else r"\Delta "
+        return rf"\frac{{{change}{name}}}{{{change}{time}}}"
+
+    def _pulse(self, pulse: Pulse) -> list[Block]:
+        time, _, age, _ = map(self.tex, self.system.variables)
+        if pulse.when is not None:
+            timing = f"Each time that ${self.tex(pulse.when)}$ turns true"
+        elif pulse.every is not None:
+            timing = f"At intervals of ${self.tex(pulse.every)}$"
+        else:
+            timing = f"At ${time} = " + "$, $".join(map(self.tex, pulse.at)) + "$"
+        rows = [
+            Row(f"{self.typesetter.label(state)}({time}^{{+}}{f', {age}' * (state in self.system.aged)})", [after])
+            for state, after in pulse.after.items()
+        ]
+        return [f"{timing}, the state jumps to", self.display(rows)]
+
+    def _require_room(self, rows: int) -> None:
+        if rows > _LARGEST_MATRIX:
+            raise NoFormulaError(f"A matrix of {rows} rows does not fit the page. The limit is {_LARGEST_MATRIX}.")
+
+    def jacobian(self) -> list[Block]:
+        self._require_room(len(self.system.states))
+        matrix = self.derivation.jacobian()
+        return [f"The Jacobian, by {self._listed(self.system.states)}, is", self.display([Row("J", [matrix])])]
+
+    def _state(self, state: State, mark: str) -> list[Block]:
+        present = {symbol: name for symbol, name in marked(state, mark).items() if name != 0}
+        blocks: list[Block] = (
+            [self.display([Row(name, [state[symbol]]) for symbol, name in present.items()])] if present else []
+        )
+        absent = [symbol for symbol in self.system.states if symbol not in present]
+        return blocks + [f"with no one in {self._listed(absent)}."] * bool(absent)
+
+    def disease_free(self) -> list[Block]:
+        state = self.derivation.disease_free()
+        grows = ", as a composition of the initial population," * self.derivation.basis().roles.scale_free
+        return [f"The disease-free state{grows} is", *self._state(state, "0")]
+
+    def r0(self) -> list[Block]:
+        F, V = self.derivation.matrices()
+        order = f"For the infected in the order {self._listed(self.derivation.basis().roles.infected)}"
+        r0 = self.derivation.r0()
+        name = Named(NUMBER, r0, "0")
+        if F.rows > _LARGEST_MATRIX:
+            return ["The spectral radius of the next-generation matrix is", self.display([Row(name, [r0])])]
+        return [
+            f"{order}, the new infections $F$, the other transfers $V$ and the spectral radius of $F V^{{-1}}$ are",
+            self.display([Row("F", [F]), Row("V", [V]), Row(name, [r0])]),
+        ]
+
+    def elasticities(self) -> list[Block]:
+        elasticities = self.derivation.elasticities()
+        rows = [Row(rf"\Upsilon_{{{self.tex(name)}}}", [own]) for name, own in elasticities.items()]
+        meaning = r"$\Upsilon_{x} = (x / \mathcal{R}_{0}) \, \partial \mathcal{R}_{0} / \partial x$"
+        return [f"The elasticities {meaning} are", self.display(rows)] if rows else []
+
+    def equilibria(self) -> list[Block]:
+        """The endemic ones."""
+        states, caveat = equilibria(self.derivation)
+        infected = self.derivation.basis().roles.infected
+        endemic = [state for state in states if not infected or any(state[symbol] != 0 for symbol in infected)]
+        kind = "endemic" if infected else "steady"
+        if not endemic:
+            return [f"Solving the equations gives no isolated {kind} state."]
+        blocks: list[Block] = []
+        for number, state in enumerate(endemic):
+            opening = "Another is" if number else f"{'One' if caveat or endemic[1:] else 'The'} {kind} state is"
+            blocks += [opening, *self._state(state, "*")]
+        blocks.append(
+            f"{'Each' if endemic[1:] else 'It'} exists where its values are real"
+            + " and not negative" * (not self.system.signed)
+            + "."
+        )
+        return blocks + [f"There may be others: {caveat}."] * bool(caveat)
+
+    def characteristic(self) -> list[Block]:
+        polynomial = self.derivation.characteristic({})
+        root = self.tex(self.system.variables.root)
+        return [
+            f"At any steady state the characteristic equation is $P({root}) = 0$, with",
+            self.display([Row(f"P({root})", [polynomial])], mark="*"),
+        ]
+
+
+def side_by_side(lines: Sequence[Line]) -> list[str] | None:
+    """As few rows as hold these definitions, or None if one of them takes more than a row."""
+    rows: list[str] = []
+    for left, right in lines:
+        if len(right) > 1:
+            return None
+        joined = rf"{rows[-1]}, \qquad {left} = {right[0]}" if rows else ""
+        if joined and width(joined) + _BETWEEN_DEFINITIONS * joined.count(r"\qquad") <= LINE:
+            rows[-1] = joined
+        else:
+            rows.append(f"{left} = {right[0]}")
+    return rows
+
+
+def _environment(lines: Sequence[Line], end: str, packs: bool) -> str:
+    rows = side_by_side(lines) if packs else None
+    if rows is not None and len(rows) < len(lines):
+        name = "gather*"
+    else:
+        name = "align*"
+        rows = [f"{left} &= " + " \\\\\n    &\\quad {}".join(right) for left, right in lines]
+    return f"\\begin{{{name}}}\n  " + ", \\\\\n  ".join(rows) + f"{end}\n\\end{{{name}}}"
+
+
+def latex(blocks: Sequence[Block]) -> str:
+    """A display ends its sentence, unless the words after it start with a small letter."""
+    pieces = []
+    for block, following in zip(blocks, [*blocks[1:], ""]):
+        if isinstance(block, str):
+            pieces.append(block)
+            continue
+        end = "," if isinstance(following, str) and following[:1].islower() else "."
+        pieces.append(_environment(block.lines, "," if block.where else end, packs=False))
+        if block.where:
+            pieces += ["where", _environment(block.where, end, packs=True)]
+    return "\n".join(pieces)
+
+
+def latex_of(derivation: Derivation, wanted: Sequence[str]) -> str:
+    """Of the `wanted` parts, or else of the `USUAL` ones, with a comment for each that is refused."""
+    parts = Parts(derivation)
+    for name in wanted:
+        require_known("part", name, [*USUAL, "jacobian", "elasticities", "characteristic"])
+    texts = []
+    for name in wanted or USUAL:
+        try:
+            texts.append(latex(getattr(parts, name)()))
+        except HivjaxError as error:
+            if wanted:
+                raise
+            texts.append(f"% {' '.join(str(error).split())}")
+    return "\n\n".join(dict.fromkeys(texts)) + "\n"
