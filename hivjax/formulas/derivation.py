@@ -2,19 +2,20 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
-from sympy import Expr, ImmutableMatrix, S, Symbol
+from sympy import Expr, ImmutableMatrix, Symbol
 
 from hivjax.dynamics.outcomes import require_infection
 from hivjax.errors import HivjaxError, InputError, NoFormulaError, TimeLimitError, warn
 from hivjax.formulas.algebra import flows, linearisation, next_generation, steady
-from hivjax.formulas.algebra.names import substituter, symbols_of
+from hivjax.formulas.algebra.names import substituter
 from hivjax.formulas.algebra.system import Roles, State, System, Values
 from hivjax.formulas.algebra.worker import within
+from hivjax.formulas.checks.coincidences import coincidences
 from hivjax.formulas.checks.comparisons import Comparisons
 from hivjax.formulas.checks.members import Members, quietly
 from hivjax.formulas.checks.numerical import Numerical
@@ -27,12 +28,11 @@ Result = TypeVar("Result")
 
 
 class Basis(NamedTuple):
-    """What the formulas of steady states rest on. The parameters in `zeros` are left out of them."""
+    """What the formulas of steady states rest on."""
 
     system: System
     roles: Roles
     compare: Comparisons
-    zeros: tuple[Symbol, ...] = ()
 
 
 def kept(method: Callable[["Derivation"], Result]) -> Callable[["Derivation"], Result]:
@@ -111,12 +111,12 @@ class Derivation:
             self.compare.jacobian(jacobian)
         return jacobian
 
-    def _basis(self, zeros: tuple[Symbol, ...] = ()) -> Basis:
-        """Its roles are those at random values, where nothing is conserved by chance."""
-        system = self.system.rewritten(substituter(dict.fromkeys(zeros, S.Zero)))
-        members = Members(self.spec, self.values, self.seconds, holds_zeros=bool(zeros))
+    def _basis(self, held: Mapping[Symbol, Expr]) -> Basis:
+        """With other values put in for the parameters in `held`. Its roles are those at random values."""
+        system = self.system.rewritten(substituter(held))
+        members = Members(self.spec, self.values, self.seconds, held)
         roles = roles_of(self.spec, members.narrow[0].values, system)
-        return Basis(system, roles, Comparisons(system, members, self.numerical), zeros)
+        return Basis(system, roles, Comparisons(system, members, self.numerical))
 
     @kept
     def _numerical_disease_free(self) -> Values:
@@ -130,19 +130,19 @@ class Derivation:
 
     @kept
     def _basis_and_disease_free(self) -> tuple[Basis, State]:
-        """A parameter that is zero may switch off births, or an inflow of the infected. It then stays zero."""
+        """For any values if it can be, and else with what is special about the model's own."""
         require_infection(self.spec)
-        read = symbols_of(ImmutableMatrix(list(self.system.rates().values())))
-        zeros = tuple(symbol for symbol, value in self.system.values.items() if value == 0 and symbol in read)
         with self.refusing("the disease-free state"):
             self.require_plain()
             try:
-                return self._disease_free_on(self._basis())
+                return self._disease_free_on(self._basis({}))
             except NoFormulaError as error:
-                if not zeros or isinstance(error, TimeLimitError):
+                held = {} if isinstance(error, TimeLimitError) else coincidences(self.system, self.compare.members)
+                if not held:
                     raise
-            found = self._disease_free_on(self._basis(zeros))
-        warn(f"The formulas of states and of R0 are for {' = '.join(map(str, zeros))} = 0, as in the model.")
+            found = self._disease_free_on(self._basis(held))
+        listed = ", ".join(f"{symbol} = {value}" for symbol, value in held.items())
+        warn(f"The formulas of steady states and of R0 hold where {listed}, as in the model.")
         return found
 
     @kept
@@ -150,7 +150,7 @@ class Derivation:
         """A model can have steady states though it has no disease-free one."""
         with contextlib.suppress(HivjaxError):
             return self._basis_and_disease_free()[0]
-        return self._basis()
+        return self._basis({})
 
     def disease_free(self) -> State:
         return self._basis_and_disease_free()[1]
@@ -161,7 +161,7 @@ class Derivation:
         with self.refusing("F, V and R0"):
             self.require_plain()
         state = self.disease_free()
-        system, roles, compare, _ = self.basis()
+        system, roles, compare = self.basis()
         with self.refusing("F and V"):
             found = self.run(next_generation.matrices, system, roles, state, self._numerical_disease_free())
             compare.members.verify_equal("F and V", [*found.F, *found.V], self.numerical.matrices)
@@ -187,7 +187,7 @@ class Derivation:
         """A compartment that `state` lacks stays a symbol."""
         with self.refusing("the characteristic equation"):
             self.require_plain()
-            system, roles, compare, _ = self.basis()
+            system, roles, compare = self.basis()
             if system.delays and (roles.scale_free or system.step is not None):
                 raise NoFormulaError("it has delays, and is a map or has a population that grows or shrinks")
             polynomial = self.run(linearisation.characteristic, system, roles, state)

@@ -8,7 +8,7 @@ import numpy as np
 from sympy import Expr
 
 from hivjax.errors import HivjaxError, NoFormulaError, TimeLimitError, warn
-from hivjax.formulas.algebra import endemic
+from hivjax.formulas.algebra import endemic, steady
 from hivjax.formulas.algebra.system import State
 from hivjax.formulas.algebra.worker import within
 from hivjax.formulas.checks.members import Member, agree, quietly
@@ -40,7 +40,7 @@ def equilibria(derivation: Derivation) -> Equilibria:
 class _Search:
     def __init__(self, derivation: Derivation) -> None:
         self.derivation = derivation
-        self.system, self.roles, self.compare, _ = derivation.basis()
+        self.system, self.roles, self.compare = derivation.basis()
         self.members = self.compare.members
         self.obstacles: list[str] = []
         self.states: list[State] = []
@@ -76,6 +76,8 @@ class _Search:
         for candidate in candidates:
             if not any(self._are_same(candidate.state, other) for other in self.states) and self._holds(candidate):
                 self.states.append(candidate.state)
+        if within(self.derivation.seconds, steady.has_switches, system):
+            self.obstacles.append("its rates switch with the state, and only one side of each switch was solved")
         if not self.obstacles:
             self._compare(self.members.own, own)
             self._compare(self.members.wide[0], self._numerical(self.members.wide[0]))
@@ -96,7 +98,7 @@ class _Search:
         if at_own and True in verdicts:
             warn("The formula for a steady state holds at the model's values, but not at all others that were tried.")
             return True
-        self.obstacles.append("what was derived for one does not balance the flows, as beyond a switch")
+        self.obstacles.append("what was derived for one does not balance the flows")
         return False
 
     def _compare(self, member: Member, numerical: list[np.ndarray]) -> None:

@@ -117,7 +117,7 @@ class Formulas:
         long = marked({symbol: value for symbol, value in given.items() if size(value) > _SHORT_VALUE}, "*")
         polynomial = derivation.characteristic(given | long)
         if given:
-            _, roles, compare, _ = derivation.basis()
+            _, roles, compare = derivation.basis()
             with quietly():
                 is_steady = compare.is_steady(
                     dict.fromkeys(roles.counters, sympy.S.Zero) | given, roles, compare.members.own

@@ -3,16 +3,18 @@
 A solution is a chain, in which each unknown is given in terms of those before it.
 """
 
+import itertools
 from collections.abc import Collection, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import sympy
 from sympy import Add, Expr, Mul, Poly, S, Symbol
 
-from hivjax.formulas.algebra.names import UNSEEN, Rewrite, expander, substituter
+from hivjax.formulas.algebra.names import UNSEEN, Rewrite, expander, ordered, substituter
 from hivjax.formulas.algebra.numbers import at_generic_point, number
 from hivjax.formulas.algebra.system import State
-from hivjax.formulas.algebra.tidying import Tidier, factored
+from hivjax.formulas.algebra.tidying import Tidier, factored, openings, written_size
 
 Chain = tuple[tuple[Symbol, Expr], ...]
 Equations = tuple[tuple[Symbol | None, Poly], ...]  # each with the unknown whose equation it is
@@ -50,6 +52,7 @@ class _Elimination:
         self.tidier = tidier
         self.names = names
         self.generic = at_generic_point(problem.unknowns)
+        self.factors = cache(self._factors)
         self.is_stuck = False  # whether some equations were left with several unknowns
         self.degrees: dict[Expr, int] = {}  # of the polynomials of those roots that are only numbers
 
@@ -77,11 +80,9 @@ class _Elimination:
         powers, rest = equation.terms_gcd()
         if any(powers):
             return [Poly(x, *equation.gens) for x, power in zip(equation.gens, powers) if power] + [rest]
-        _, at_point = sympy.factor_list(self.generic(equation.as_expr()))
-        if sum(power for _, power in at_point) < 2:
+        if len(_with_unknowns(self.generic(equation.as_expr()), equation)) < 2:
             return [equation]
-        factors = [factor for factor, _ in sympy.factor_list(equation.as_expr())[1] if factor.has(*equation.gens)]
-        return [self._numerator(factor) for factor in factors]
+        return [self._numerator(factor) for factor in dict.fromkeys(_with_unknowns(equation.as_expr(), equation))]
 
     def _solve(self, equations: Equations, unknowns: tuple[Symbol, ...]) -> Iterator[Chain]:
         equations = tuple((owner, equation) for owner, equation in equations if not equation.is_zero)
@@ -94,7 +95,7 @@ class _Elimination:
             yield ()
             return
         for place, (owner, equation) in enumerate(equations):
-            factors = self._factors(equation)
+            factors = self.factors(equation)
             if len(factors) > 1 or factors[0].total_degree() < equation.total_degree():
                 for factor in factors:
                     yield from self._solve((*equations[:place], (owner, factor), *equations[place + 1 :]), unknowns)
@@ -130,17 +131,28 @@ class _Elimination:
     def _eliminate(
         self, equations: Equations, unknowns: tuple[Symbol, ...], place: int, unknown: Symbol
     ) -> Iterator[Chain]:
-        pivot, constant = Poly(equations[place][1].as_expr(), unknown).all_coeffs()
+        pivot, constant = map(factored, Poly(equations[place][1].as_expr(), unknown).all_coeffs())
         left = tuple(x for x in unknowns if x != unknown)
-        others = []
-        for owner, equation in (*equations[:place], *equations[place + 1 :]):
-            if equation.degree(unknown):
-                rising = Poly(equation.as_expr(), unknown).all_coeffs()[::-1]
-                cleared = (own * (-constant) ** n * pivot ** (len(rising) - 1 - n) for n, own in enumerate(rising))
-                equation = self._numerator(Add(*cleared))
-            others.append((owner, equation))
-        for chain in self._solve(tuple(others), left):
-            yield (*chain, (unknown, -constant / pivot))
+        choices = [
+            [(owner, factor) for factor in self._substituted(equation, unknown, -constant, pivot)]
+            for owner, equation in (*equations[:place], *equations[place + 1 :])
+        ]
+        for others in itertools.product(*choices):
+            for chain in self._solve(others, left):
+                yield (*chain, (unknown, -constant / pivot))
+
+    def _substituted(self, equation: Poly, unknown: Symbol, above: Expr, below: Expr) -> list[Poly]:
+        """With `above / below` for the unknown: the factors that show before it is multiplied out, and the rest."""
+        if not equation.degree(unknown):
+            return [equation]
+        rising = Poly(equation.as_expr(), unknown).all_coeffs()[::-1]
+        terms = [factored(own) * above**n * below ** (len(rising) - 1 - n) for n, own in enumerate(rising) if own != 0]
+        terms = [term for term in terms if term != 0]
+        if not terms:
+            return [Poly(0, *equation.gens)]
+        rests = _without_common_factor(terms)
+        shared = set(_with_unknowns(terms[0] / rests[0], equation)) - set(_with_unknowns(below, equation))
+        return [self._numerator(factor) for factor in (Add(*rests), *ordered(shared))]
 
     def _roots(self, polynomial: Poly) -> list[Expr]:
         """Beyond a quadratic only a trial has them, as numbers. They show whether true solutions are out of reach."""
@@ -148,10 +160,19 @@ class _Elimination:
             roots = polynomial.nroots(_DIGITS, maxsteps=500) if polynomial.domain.is_Numerical else []
             self.degrees |= dict.fromkeys(roots, polynomial.degree())
             return roots
-        a, b, c = map(self.tidier.with_names if self.tidier else factored, polynomial.all_coeffs())
+        a, b, c = polynomial.all_coeffs()
+        if self.tidier:
+            forms = [_without_common_factor(list(map(factored, form))) for form in zip(*map(openings, (a, b, c)))]
+            a, b, c = map(self.tidier.with_names, min(forms, key=lambda form: sum(map(written_size, form))))
         if a.could_extract_minus_sign():
             a, b, c = -a, -b, -c
         return [(-b + sign * sympy.sqrt(b**2 - 4 * a * c, evaluate=False)) / (2 * a) for sign in (1, -1)]
+
+
+def _with_unknowns(expression: Expr, equation: Poly) -> list[Expr]:
+    """Its factors that hold an unknown of `equation`, each as often as it divides."""
+    factors = (factor.as_base_exp() for factor in Mul.make_args(factored(expression)))
+    return [base for base, power in factors if base.has(*equation.gens) for _ in range(power)]
 
 
 def _without_common_factor(products: list[Expr]) -> list[Expr]:
@@ -196,12 +217,13 @@ def trial(problem: Problem) -> Trial:
     return Trial(problem, len(found) - len(degrees), obstacle)
 
 
-def solutions(tried: Trial, tidier: Tidier) -> list[Chain]:
-    """The isolated ones that have a closed form by this method."""
-    if not tried.closed_forms:
-        return []
-    found = _true_solutions(_Elimination(tried.problem, tidier, names=True))
-    if len(found) >= tried.closed_forms:
-        return found
-    without_names = tried.problem.rewritten(substituter({}, lambda name: name.stem != UNSEEN))
-    return max(found, _true_solutions(_Elimination(without_names, tidier)), key=len)
+def solutions(trials: Sequence[Trial], tidier: Tidier) -> list[list[Chain]]:
+    """The isolated ones that have a closed form, by each way of posing one problem that finds the most of them."""
+    expected = trials[0].closed_forms
+    if not expected:
+        return [[]]
+    ways = [_true_solutions(_Elimination(tried.problem, tidier, names=True)) for tried in trials]
+    if max(map(len, ways)) < expected:
+        without_names = trials[0].problem.rewritten(substituter({}, lambda name: name.stem != UNSEEN))
+        ways.append(_true_solutions(_Elimination(without_names, tidier)))
+    return [chains for chains in ways if len(chains) == max(map(len, ways))]

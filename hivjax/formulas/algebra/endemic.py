@@ -33,6 +33,7 @@ from hivjax.formulas.algebra.tidying import Tidier, as_rational, factored, is_ra
 
 SAMPLES = 2000  # sets of values, at all of which a solution must be negative or complex to be left out
 _WITNESSES = 3
+_FEW_STATES = 8  # up to which the equations are tried as they are too. With more, that seldom ends well
 _MOST_FACES = 32
 _DECADES = 2  # by which a value may differ from the model's in those samples
 _ABOVE_THRESHOLD = 2.0  # stands for R0 where a sign is chosen, so that R0 - 1 is written so at any values
@@ -53,13 +54,11 @@ class Found(NamedTuple):
 def faces(system: System, roles: Roles, beside: Values) -> list[Face]:
     """From the smallest up. What is present fills those that it feeds."""
     system = near(system, beside)
-    rates = {
-        state: expanded(system.at_rest()(rate)) for state, rate in system.rates().items() if state in roles.infected
-    }
+    rates = {state: system.at_rest()(rate) for state, rate in system.rates().items() if state in roles.infected}
 
     def filled(present: Face) -> Face:
         absent = [state for state in roles.infected if state not in present]
-        emptied = expander(dict.fromkeys(absent, S.Zero))
+        emptied = opened(system, dict.fromkeys(absent, S.Zero))
         fed = {state for state in absent if at_generic_point()(emptied(rates[state])) != 0}
         return filled(present | fed) if fed else present
 
@@ -96,17 +95,15 @@ def on_face(system: System, roles: Roles, beside: Values, present: Face, r0: Exp
         return Found([], "")
     if not all(is_rational_in(equation, plain.unknowns) for _, equation in plain.equations):
         return Found([], "are not ratios of polynomials in the compartments")
-    trials = [trial(problem) for problem in ([with_forces, plain] if with_forces.last else [plain])]
-    furthest = max(map(_reach, trials))
-    ways = []
-    for tried in (tried for tried in trials if _reach(tried) == furthest):
-        candidates = [
-            Candidate(_state(chain, system, roles, r0), witnesses)
-            for chain in solutions(tried, Tidier(system.values))
-            if (witnesses := _witnesses(chain, system))
-        ]
-        ways.append(Found(candidates, tried.obstacle))
-    return min(ways, key=lambda way: (-len(way.candidates), sum(_length(one.state) for one in way.candidates)))
+    trials = [trial(with_forces)]
+    if with_forces.last and len(plain.unknowns) <= _FEW_STATES:
+        trials.append(trial(plain))
+    furthest = [tried for tried in trials if _reach(tried) == max(map(_reach, trials))]
+    ways = [
+        [Candidate(_state(chain, system, roles, r0), at) for chain in chains if (at := _witnesses(chain, system))]
+        for chains in solutions(furthest, Tidier(system.values))
+    ]
+    return Found(min(ways, key=lambda way: sum(_length(one.state) for one in way)), furthest[0].obstacle)
 
 
 def _reach(tried: Trial) -> tuple[bool, int]:
@@ -146,7 +143,7 @@ def _state(chain: Chain, system: System, roles: Roles, r0: Expr | None) -> State
     state: State = {}
     for unknown, value in chain:
         value = value.xreplace(known)
-        value = value if value.has(S.Half) else tidier.with_names(value) if not known else tidier.shortest(value)
+        value = value if value.has(S.Half) else tidier.with_names(value) if not known else tidier.simplest(value)
         value = _through_thresholds(value, thresholds, tidier)
         if unknown in system.states:
             state[unknown] = value

@@ -8,7 +8,7 @@ import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, lru_cache
 
-from sympy import Add, Basic, Expr, S, Symbol, default_sort_key
+from sympy import Add, Basic, Expr, Pow, S, Symbol, default_sort_key, powsimp
 
 Rewrite = Callable[[Basic], Basic]
 Rule = Callable[[Basic], Basic | None]
@@ -143,4 +143,6 @@ def derivative(expression: Expr, by: Symbol) -> Expr:
     if by not in symbols_of(expression):
         return S.Zero
     through = [name for name in names_in(expression) if by in symbols_of(name)]
-    return Add(expression.diff(by), *(expression.diff(name) * derivative(name.definition, by) for name in through))
+    total = Add(expression.diff(by), *(expression.diff(name) * derivative(name.definition, by) for name in through))
+    has_free_powers = any(not power.exp.is_number for power in total.atoms(Pow))
+    return powsimp(total, deep=True, combine="exp") if has_free_powers else total  # SymPy leaves q x^q / x

@@ -26,6 +26,7 @@ from hivjax.formulas.algebra.system import Move, Roles, State, System, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, each_sum, nested, sum_named
 
 _LONGEST_CIRCLE = 12  # infected states that all lead to each other. The inverse of V for more has too many terms
+_LONGEST_FRACTION = 36  # symbols, which about fill a line
 _LONG_ENTRY = 12  # symbols, beyond which an entry of F or V gets a name
 
 
@@ -58,11 +59,16 @@ def marked(state: State, mark: str) -> State:
     return {symbol: value if value == 0 else Named(symbol.name, value, mark, True) for symbol, value in state.items()}
 
 
+def _is_derived_state(name: Named) -> bool:
+    """One that is just a number of the model's start keeps its name."""
+    return name.is_own and name.mark == "0" and (name.definition == 1 or not name.definition.is_number)
+
+
 def matrices(system: System, roles: Roles, disease_free: State, numerical: Values) -> Matrices:
     system = near(system, numerical)
     at_rest = system.at_rest()
     at_state = opened(system, marked(disease_free, "0"))
-    written_out = substituter({}, lambda name: name.mark == "0" and name.is_own)
+    written_out = substituter({}, _is_derived_state)
     tidier = Tidier(system.values)
 
     def slopes(moves: list[Move], sign: int) -> ImmutableMatrix:
@@ -98,7 +104,7 @@ def _solved(V: Matrix, arrivals: Matrix) -> Matrix:
         if at_generic_point()(determinant) == 0:
             raise NoFormulaError("V has no inverse, as when people leave a compartment only after a delay")
         for row, own in zip(rows, (adjugate * entering).tolist()):
-            stays[row, :] = Matrix([[nested(entry) / determinant for entry in own]])
+            stays[row, :] = Matrix([[nested(entry) / sum_named(determinant) for entry in own]])
     return stays
 
 
@@ -121,7 +127,7 @@ class _Radius:
         if not rows:
             return []
         if len(rows) == 1:
-            return [self.tidier.shortest((F[entered, :] * _solved(V, identity[:, entered])).trace())]
+            return [self._of_rank_one(F[entered, :], _solved(V, identity[:, entered]))]
         if len(rows) == len(entered):
             arrivals, caused = identity[:, entered], F[entered, :]
         elif len(rows) == len(infectious):
@@ -131,6 +137,15 @@ class _Radius:
             arrivals, caused = (F[:, columns] * adjugate / determinant).applyfunc(self.tidier.shortest), F[rows, :]
         self._require_closed_form(caused.applyfunc(at_generic_point()), V.applyfunc(at_generic_point()), arrivals)
         return self.of_matrix(self._without_zeros(caused * _solved(V, arrivals)))
+
+    def _of_rank_one(self, caused: Matrix, stays: Matrix) -> Expr:
+        """The trace: as one fraction if that is short, or else as the sum of what each stage gives."""
+        by_stage = [
+            [self.tidier.shortest(a * b) for a, b in zip(caused[n, :], stays[:, n])] for n in range(caused.rows)
+        ]
+        total = Add(*map(_with_common_numerator, by_stage))
+        fraction = self.tidier.simplest(total)
+        return fraction if size(fraction) <= min(size(total), _LONGEST_FRACTION) else total
 
     def _require_closed_form(self, caused: Matrix, V: Matrix, arrivals: Matrix) -> None:
         """By a trial with numbers, which spares the algebra if it would be in vain."""
@@ -146,7 +161,7 @@ class _Radius:
 
     def _of_irreducible(self, K: Matrix) -> Expr:
         if K.rows == 1:
-            return self.tidier.shortest(K[0, 0])
+            return self.tidier.simplest(K[0, 0])
         is_of_rank_one = K.applyfunc(at_generic_point()).rank() == 1
         K = K.applyfunc(lambda entry: named(NUMBER, self.tidier.shortest(entry)))
         if is_of_rank_one:
@@ -159,6 +174,14 @@ class _Radius:
         raise NoFormulaError(
             f"it is the largest root of a polynomial of degree {K.rows}, one for each kind of new case"
         )
+
+
+def _with_common_numerator(terms: list[Expr]) -> Expr:
+    """Their sum."""
+    terms = [term for term in terms if term != 0]
+    shared = Mul.make_args(sympy.numer(terms[0])) if terms else ()
+    common = Mul(*(factor for factor in shared if all(factor in Mul.make_args(term) for term in terms)))
+    return common * Add(*(term / common for term in terms))
 
 
 def _period(K: Matrix) -> tuple[int, list[int]]:
@@ -174,10 +197,16 @@ def _period(K: Matrix) -> tuple[int, list[int]]:
     return period, min(turns, key=len)
 
 
+def _written_out_if_simple(factor: Expr) -> Expr:
+    """Lambda / mu in place of S^0."""
+    is_simple = isinstance(factor, Named) and _is_derived_state(factor) and not factor.definition.has(Add)
+    return factor.definition if is_simple else factor
+
+
 def reproduction_number(found: Matrices, values: Values) -> Expr:
     """Of several strains, it is the largest of their own numbers."""
-    simple_states = substituter({}, lambda name: name.is_own and name.mark == "0" and not name.definition.has(Add))
-    radii = _Radius(values).of_product(*(_hidden(Matrix(simple_states(matrix))) for matrix in found))
+    radii = _Radius(values).of_product(*(_hidden(Matrix(matrix)) for matrix in found))
+    radii = [Mul(*map(_written_out_if_simple, Mul.make_args(radius))) for radius in radii]
     radii = list(dict.fromkeys(each_sum(radius, sum_named) if radius.is_Mul else radius for radius in radii))
     if len(radii) < 2:
         return radii[0] if radii else S.Zero

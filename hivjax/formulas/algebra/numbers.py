@@ -4,11 +4,12 @@ import hashlib
 from collections.abc import Mapping, Sequence
 
 import sympy
-from sympy import Basic, Expr, Float, Integral, Max, Min, Piecewise, Rational, Symbol
+from sympy import Add, Basic, Expr, Float, Integral, Max, Min, Mul, Piecewise, Pow, Rational, S, Symbol
 
 from hivjax.formulas.algebra.names import UNSEEN, Named, Rewrite, reads, rewriter
 from hivjax.formulas.algebra.system import Values
 
+_HIGHEST_POWER = 16  # that counts as part of a polynomial
 _DIGITS = 40  # so that no cancellation in a formula reaches the digits that are compared
 _GENERIC_BITS = 24  # a polynomial that is not zero is then zero at the generic point about once in a million times
 
@@ -41,10 +42,16 @@ def values_at(expressions: Sequence[Basic], points: Sequence[Mapping[Symbol, com
     return [[number(evaluate, expression) for expression in expressions] for evaluate in map(evaluator, points)]
 
 
-def generic_value(symbol: Basic) -> Rational:
+def generic_value(symbol: object) -> Rational:
     """A number with nothing special about it, and the same in every run."""
     digest = int.from_bytes(hashlib.sha256(str(symbol).encode()).digest()[: _GENERIC_BITS // 8])
     return Rational(1 + digest, 2**_GENERIC_BITS)
+
+
+def is_rational(part: Basic) -> bool:
+    """Whether it is a ratio of polynomials in its own parts."""
+    is_whole_power = isinstance(part, Pow) and part.exp.is_Integer and abs(part.exp) <= _HIGHEST_POWER
+    return isinstance(part, Add | Mul | Symbol) or bool(part.is_Rational or is_whole_power)
 
 
 def at_generic_point(unknowns: Sequence[Symbol] = ()) -> Rewrite:
@@ -53,7 +60,10 @@ def at_generic_point(unknowns: Sequence[Symbol] = ()) -> Rewrite:
     def rule(part: Basic) -> Basic | None:
         if isinstance(part, Named) and part.stem != UNSEEN:
             return rewrite(part.definition)
-        return generic_value(part) if isinstance(part, Symbol) and part not in unknowns else None
+        if isinstance(part, Symbol):
+            return None if part in unknowns else generic_value(part)
+        is_exact = not part.args or is_rational(part) or (part.is_Pow and abs(part.exp) == S.Half)
+        return None if is_exact else generic_value(hash(part))
 
     rewrite = rewriter(rule)
     return rewrite

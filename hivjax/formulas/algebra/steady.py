@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping
 
 import sympy
-from sympy import Add, Expr, S, Symbol
+from sympy import Add, Basic, Expr, S, Symbol
 
 from hivjax.errors import NoFormulaError
 from hivjax.formulas.algebra.elimination import Problem, resolved, solutions, trial
-from hivjax.formulas.algebra.names import Rewrite, expanded, reads, substituter
+from hivjax.formulas.algebra.names import Rewrite, expanded, reads, rewriter, substituter
 from hivjax.formulas.algebra.numbers import evaluator, number, on_branch
 from hivjax.formulas.algebra.system import Roles, State, System, Total, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, factored, is_rational_in
@@ -30,9 +30,22 @@ def near(system: System, state: Values) -> System:
     return system.rewritten(on_branch(point, system.changing))
 
 
+def has_switches(system: System) -> bool:
+    return near(system, dict.fromkeys(system.states, 1.0)).moves != system.moves
+
+
 def opened(system: System, values: Mapping[Symbol, Expr]) -> Rewrite:
-    """Puts in `values`, and opens every name that reads the state."""
-    return substituter(values, lambda name: reads(name, system.changing))
+    """Puts in `values`, and opens every name that reads the state. 0^q is 0 if q is positive in the model."""
+    put_in = substituter(values, lambda name: reads(name, system.changing))
+    evaluate = evaluator(system.values)
+
+    def vanishing(part: Basic) -> Basic | None:
+        if not (part.is_Pow and part.base == 0):
+            return None
+        return S.Zero if number(evaluate, part.exp).real > 0 else S.NaN
+
+    without_powers_of_zero = rewriter(vanishing)
+    return lambda formula: without_powers_of_zero(put_in(formula))
 
 
 def growth_of(rates: State, people: Iterable[Symbol]) -> Expr:
@@ -73,7 +86,7 @@ def disease_free(system: System, roles: Roles, numerical: Values) -> State:
     if not unknowns:
         found: list[State] = [{}]
     elif all(is_rational_in(equation, unknowns) for _, equation in equations):
-        found = [resolved(chain) for chain in solutions(trial(Problem(equations, unknowns)), tidier)]
+        found = [resolved(chain) for chain in solutions([trial(Problem(equations, unknowns))], tidier)[0]]
     elif len(unknowns) <= _MOST_TRANSCENDENTAL:
         try:
             found = sympy.solve([expanded(equation) for _, equation in equations], unknowns, dict=True)

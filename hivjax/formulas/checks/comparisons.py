@@ -14,7 +14,7 @@ from hivjax.formulas.reading.equations import Reader, entry_names, in_time
 from hivjax.numerics.linear import attainable
 
 _ANY_ROOT = 0.4 + 0.9j  # in units of the model's own rates. It is nothing special, and so no root of any model
-_SHRINKING = 1e-4  # the relative step of the differences that check elasticities, whose error is its square
+_STEPS = (1e-4, 1e-6)  # relative, of the differences that check elasticities. The second suits a calendar year
 _BY_DIFFERENCES = 1e-5
 _BALANCED = 1e-7  # of the terms in a state's equation
 _LEAST_TERMS = 1e-4  # of the largest flow, for an equation whose terms vanish
@@ -64,7 +64,7 @@ class Comparisons:
             inputs = reader.inputs(filled)
             numbers = [np.ravel(entries) for entries in jax.tree.leaves(compute(inputs))]
             root = self._any_root(member, 1.0)
-            by_formula = self.members.evaluated(transforms, [{**point, system.variables.root: root}])[0]
+            by_formula = self.members.evaluated(transforms, [{**member.point, system.variables.root: root}])[0]
             has_width = np.isfinite(by_formula)  # a window of no width is a limit of its formula
             return (
                 self._equal(formulas, point, np.concatenate([[], *numbers]))
@@ -96,22 +96,22 @@ class Comparisons:
             shares = {}
             for symbol, value in member.point.items():
                 declared = spec.declaration(symbol.name)
-                can_shrink = declared.min <= value * (1 - 2 * _SHRINKING) <= declared.max
+                can_shrink = declared.min <= value * (1 - 2 * max(_STEPS)) <= declared.max
                 shares[symbol] = -self.random.uniform(0.3, 1) * can_shrink
-            moved = (
-                self.members.at_point(
-                    {s: member.point[s] * np.exp(n * _SHRINKING * share) for s, share in shares.items()}
-                )
-                for n in range(3)
-            )
-            logarithms = np.log([self.numerical.r0(one.values) for one in moved])
-            if not np.isfinite(logarithms).all():
-                return None
             by_formula = self.members.evaluated(list(elasticities.values()), [member.point])[0]
-            along = by_formula @ [shares[symbol] for symbol in elasticities]
-            return agree(along, logarithms @ [-1.5, 2, -0.5] / _SHRINKING, _BY_DIFFERENCES, floor=1.0)
+            terms = by_formula * [shares[symbol] for symbol in elasticities]
+            slopes = [self._slope_of_r0(member, shares, step) for step in _STEPS]
+            if not np.isfinite(slopes).all():
+                return None
+            return any(agree(terms.sum(), slope, _BY_DIFFERENCES, floor=1 + np.abs(terms).sum()) for slope in slopes)
 
         self.members.verify("the elasticities", holds)
+
+    def _slope_of_r0(self, member: Member, shares: Mapping[Symbol, float], step: float) -> float:
+        """Of its logarithm, by a one-sided difference of the second order."""
+        points = ({s: member.point[s] * np.exp(n * step * share) for s, share in shares.items()} for n in range(3))
+        logarithms = np.log([self.numerical.r0(self.members.at_point(point).values) for point in points])
+        return float(logarithms @ [-1.5, 2, -0.5] / step)
 
     def numbers_of(self, state: State, member: Member) -> Vector | None:
         """None if it is not real."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sympy import Basic, Symbol
+from sympy import Basic, Expr, Symbol
 
 from hivjax.errors import HivjaxError, HivjaxWarning, NoFormulaError, warn
 from hivjax.formulas.algebra.numbers import values_at
@@ -48,12 +48,12 @@ def agree(formula: ArrayLike, numerical: ArrayLike, tolerance: float = AGREEMENT
 
 
 class Members:
-    """If it `holds_zeros`, a parameter that is zero stays so in the random sets."""
+    """`held` has the parameters that are no more than 0, or another parameter, in the random sets too."""
 
-    def __init__(self, spec: Spec, values: Values, seconds: float, holds_zeros: bool = False) -> None:
+    def __init__(self, spec: Spec, values: Values, seconds: float, held: Mapping[Symbol, Expr] | None = None) -> None:
         self.spec = spec
         self.seconds = seconds
-        self.holds_zeros = holds_zeros
+        self.held = held or {}
         self.own = self.member(values)
         self.wide, self.narrow = (
             [self._drawn(spread, seed) for seed in range(RANDOM_SETS)] for spread in (_WIDE, _NARROW)
@@ -70,6 +70,7 @@ class Members:
     def at_point(self, point: Mapping[Symbol, float]) -> Member:
         """The model's own values, but for those in `point`."""
         whole = self.own.point | dict(point)
+        whole |= {symbol: whole.get(value, 0.0) for symbol, value in self.held.items()}
         values = dict(self.own.values)
         for name in self.spec.parameters:
             shape = np.shape(values[name])
@@ -84,10 +85,9 @@ class Members:
             own = np.asarray(values[name], float)
             most = np.where(np.abs(own) <= 1, 1, 1 + spread)
             drawn = own * random.uniform(1 - spread, most, own.shape)
-            if not self.holds_zeros:
-                drawn = np.where(own == 0, spread * random.uniform(0.05, 0.25, own.shape), drawn)
+            drawn = np.where(own == 0, spread * random.uniform(0.05, 0.25, own.shape), drawn)
             values[name] = np.clip(drawn, declared.min, declared.max)
-        return self.member(values)
+        return self.at_point(self.member(values).point)
 
     def evaluated(self, expressions: Sequence[Basic], points: Sequence[Mapping[Symbol, complex]]) -> np.ndarray:
         """With a row for each point."""

@@ -31,19 +31,24 @@ def roles_of(spec: Spec, values: Values, system: System) -> Roles:
         return [np.asarray(own) for own in weights] if not conserved.in_transit else []
 
     whole = totals(structure.conserved)
-    # A total of the whole model comes first, since sending the infected home may not keep it.
-    kept = [(weights * ~is_infected, _sum(weights, system.initial.values())) for weights in whole]
-    kept += [
-        (weights * ~is_infected, _sum(weights, cured.values()))
-        for weights in totals(structure.conserved_without_infection)
-    ]
+    sizes = [_sum(weights, system.initial.values()) for weights in whole]
+    # Sending the infected home may not keep a total of the whole model, which then comes first.
+    changed = [(weights, size) for weights, size in zip(whole, sizes) if _sum(weights, cured.values()) != size]
+    among_uninfected = [(own, _sum(own, cured.values())) for own in totals(structure.conserved_without_infection)]
+    kept = _independent([(weights * ~is_infected, size) for weights, size in changed + among_uninfected])
+
+    def total(weights: np.ndarray, size: Expr) -> Total:
+        """Even a number gets a name, so that a formula shows where the size of the population enters."""
+        is_plain = size.is_Symbol or size in (0, 1) or (np.count_nonzero(weights) == 1 and size not in sizes)
+        return Total(_sum(weights, system.states), size if is_plain else Named(TOTAL, size, "0"))
+
     return Roles(
         infected=_chosen(system.states, is_infected),
         counters=_chosen(system.states, is_counter),
         infections=structure.infections,
         delayed_copies=structure.delayed_copies,
-        totals=tuple(_total(system, weights, _sum(weights, system.initial.values())) for weights in whole),
-        totals_without_infection=tuple(_total(system, *pair) for pair in _independent(kept)),
+        totals=tuple(map(total, whole, sizes)),
+        totals_without_infection=tuple(total(*pair) for pair in kept),
         scale_free=structure.scale_free,
     )
 
@@ -54,12 +59,6 @@ def _chosen(states: Sequence[Symbol], mask: np.ndarray) -> tuple[Symbol, ...]:
 
 def _sum(weights: np.ndarray, terms: Iterable[Expr]) -> Expr:
     return Add(*(exact(float(f"{weight:.{_DIGITS}g}")) * term for weight, term in zip(weights, terms)))
-
-
-def _total(system: System, weights: np.ndarray, value: Expr) -> Total:
-    """Even a number gets a name, so that a formula shows where the size of the population enters."""
-    is_plain = value.is_Symbol or value in (0, 1)
-    return Total(_sum(weights, system.states), value if is_plain else Named(TOTAL, value, "0"))
 
 
 def _independent(totals: list[tuple[np.ndarray, Expr]]) -> list[tuple[np.ndarray, Expr]]:

@@ -122,7 +122,7 @@ class Parts:
         endemic = [state for state in states if not infected or any(state[symbol] != 0 for symbol in infected)]
         kind = "endemic" if infected else "steady"
         if not endemic:
-            return [f"Solving the equations gives no isolated {kind} state."]
+            return [f"No isolated {kind} state was found by solving the equations."]
         blocks: list[Block] = []
         for number, state in enumerate(endemic):
             opening = "Another is" if number else f"{'One' if caveat or endemic[1:] else 'The'} {kind} state is"

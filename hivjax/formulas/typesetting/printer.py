@@ -22,7 +22,7 @@ _SIGN_WIDTH = 2.4  # of +, - and =, with their spaces, in letters
 _SMALL = 0.75  # the width of a bracket, and of a letter in a subscript
 _CAPITAL = 1.4
 _LONGEST_RATIO = 9999
-_TEX_FUNCTIONS = "sin cos tan sinh cosh tanh".split()
+_TEX_FUNCTIONS = "ln sin cos tan arcsin arccos arctan sinh cosh tanh".split()
 _OTHER_NAMES = {name: f"arc{name[1:]}" for name in "asin acos atan asinh acosh atanh".split()} | {"log": "ln"}
 
 
@@ -67,8 +67,11 @@ def bracketed(tex: str) -> str:
 
 def _side_by_side(factors: list[str]) -> str:
     """Words would run together without a space."""
-    has_words = any(factor.startswith(r"\mathrm") for factor in factors)
-    return (r"\, " if has_words else " ").join(factors)
+    tex = ""
+    for before, factor in zip(["", *factors], factors):
+        is_beside_a_word = before and any(own.startswith(r"\mathrm") for own in (before, factor))
+        tex += (r"\, " if is_beside_a_word else " ") + factor
+    return tex.strip()
 
 
 def signed(term: Expr) -> tuple[int, list[Expr]]:
@@ -191,8 +194,8 @@ class Printer(LatexPrinter):
         return ", ".join(map(self._print, function.args))
 
     def _print_Function(self, function: Function, exp: None = None) -> str:
-        name = type(function).__name__
-        shown = rf"\{name}" if name in _TEX_FUNCTIONS else rf"\operatorname{{{_OTHER_NAMES.get(name, name.lower())}}}"
+        name = _OTHER_NAMES.get(type(function).__name__, type(function).__name__.lower())
+        shown = rf"\{name}" if name in _TEX_FUNCTIONS else rf"\operatorname{{{name}}}"
         return shown + bracketed(self._listed(function))
 
     _print_Mod = _print_log = _print_Function

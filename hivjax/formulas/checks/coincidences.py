@@ -1,0 +1,31 @@
+"""What is special about a model's own values, where it has no disease-free state for others."""
+
+from collections import defaultdict
+
+from sympy import Expr, S, Symbol
+
+from hivjax.formulas.algebra.names import reads
+from hivjax.formulas.algebra.system import System
+from hivjax.formulas.checks.members import Member, Members
+from hivjax.model.batch import Batch
+from hivjax.model.structure.facts import structure_of
+
+_NUDGE = 0.99
+
+
+def coincidences(system: System, members: Members) -> dict[Symbol, Expr]:
+    """The parameters that are zero, and those that must equal another to conserve a total, as births may deaths."""
+    alike: dict[float, list[Symbol]] = defaultdict(list)
+    for parameter, value in system.values.items():
+        if any(reads(move.rate, [parameter]) for move in system.moves):
+            alike[value].append(parameter)
+    held: dict[Symbol, Expr] = dict.fromkeys(alike.pop(0.0, []), S.Zero)
+
+    def totals(member: Member) -> int:
+        return len(structure_of(members.spec, Batch(member.values)).conserved_without_infection.weights)
+
+    for value, parameters in alike.items():
+        nudged = ((own, members.at_point({own: _NUDGE * value})) for own in parameters if parameters[1:])
+        needed = [own for own, member in nudged if totals(member) < totals(members.own)]
+        held |= dict.fromkeys(needed[:-1], needed[-1]) if needed else {}
+    return held
