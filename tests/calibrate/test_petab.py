@@ -243,6 +243,9 @@ def test_a_fit_is_the_regression_of_the_logarithms():
     half = stats.t.ppf(0.975, len(TIMES) - 2) * line.stderr
     for ends in (result.intervals["c"], result.profile(["c"])["c"]):
         assert ends == pytest.approx((-line.slope - half, -line.slope + half), abs=0.005 * half)
+    rates, falls = hj.plot.profile(result, "c").lines[0].get_data()
+    squares = np.var(np.log(LOADS) + rates[:, None] * TIMES, axis=1)
+    np.testing.assert_allclose(falls, len(TIMES) / 2 * np.log(squares / np.mean(errors**2)), atol=0.01)
     best = np.sum(stats.norm.logpdf(errors, 0, expected["sigma"]) - np.log(LOADS))
     assert (result.log_likelihood, result.aic) == pytest.approx((best, 6 - 2 * best), abs=1e-5)
     np.testing.assert_allclose(result.residuals()["standardised"], errors / expected["sigma"], atol=2e-3)

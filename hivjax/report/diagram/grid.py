@@ -41,7 +41,6 @@ _SHIFTS = 0.1  # the share of moves that shift a whole part of the picture
 class Arrangement(NamedTuple):
     cells: Int[np.ndarray, "compartments 2"]  # the column from the left, and the row from the top
     cost: float
-    crossings: int  # among straight lines between the compartments that are joined
 
 
 class _Board(NamedTuple):
@@ -134,17 +133,10 @@ class _Costs:
             for taken in range(16)
         ]
 
-    def _lines(self, places: Int[np.ndarray, "chains compartments"]) -> Int[np.ndarray, "chains links"]:
-        return places[:, self.first] * len(self.board.cells) + places[:, self.second]
-
-    def crossings(self, places: Int[np.ndarray, "chains compartments"]) -> Int[np.ndarray, " chains"]:
-        lines = self._lines(places)
-        return self.board.cross[lines[:, self.may_cross[0]], lines[:, self.may_cross[1]]].sum(axis=1)
-
     def __call__(self, places: Int[np.ndarray, "chains compartments"]) -> Float[np.ndarray, " chains"]:
         board = self.board
         count = places.shape[1]
-        lines = self._lines(places)
+        lines = places[:, self.first] * len(board.cells) + places[:, self.second]
         reverse = places[:, self.second] * len(board.cells) + places[:, self.first]
         occupied = np.zeros((len(places), len(board.cells)), bool)
         np.put_along_axis(occupied, places, True, axis=1)
@@ -155,7 +147,7 @@ class _Costs:
         return (
             self.by_line[np.arange(len(self.first)), lines].sum(axis=1)
             + _DETOUR * in_the_way.sum(axis=1)
-            + CROSSING * self.crossings(places)
+            + CROSSING * board.cross[lines[:, self.may_cross[0]], lines[:, self.may_cross[1]]].sum(axis=1)
             + self.by_sides[np.arange(count), taken.astype(int) % 16].sum(axis=1)
             + _OUT_OF_ORDER * np.sum(np.diff(cells, axis=1) < 0, axis=(1, 2))
             + np.ptp(cells, axis=1) @ [_SPRAWL, 2 * _SPRAWL]
@@ -200,13 +192,7 @@ def arrangements(graph: Graph) -> list[Arrangement]:
             costs[worst] = costs[best]
     leaders = _ranked(costs)[:, 0]
     distinct = leaders[np.unique(costs[leaders].round(6), return_index=True)[1]]
-    crossings = costs_of.crossings(places)
-    return [
-        Arrangement(
-            cells=_packed(board.cells[places[chain]]), cost=float(costs[chain]), crossings=int(crossings[chain])
-        )
-        for chain in distinct
-    ]
+    return [Arrangement(_packed(board.cells[places[chain]]), float(costs[chain])) for chain in distinct]
 
 
 def _ranked(costs: Float[np.ndarray, " chains"]) -> Int[np.ndarray, "teams members"]:

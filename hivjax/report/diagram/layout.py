@@ -15,7 +15,6 @@ from hivjax.report.diagram.lettering import LABEL_SIZE, NAME_SIZE, measure
 from hivjax.report.diagram.picture import Box, Layout, Rectangle, Stroke, Text
 from hivjax.report.diagram.spacing import Draft, drafts_of
 
-_MOST_CROSSINGS = 12  # a reader can follow no more
 _MOST_JOINS = 48  # two for each compartment that there is room for; the search takes time as their square
 _MARGIN = 4.0
 _ABOVE_LEGEND = 12.0
@@ -24,8 +23,7 @@ _LEGEND_GAPS = (18.0, 4.0)  # between its columns, and between its rows
 
 def layout_of(graph: Graph) -> Layout:
     _check(graph)
-    legible = [arrangement for arrangement in arrangements(graph) if arrangement.crossings <= _MOST_CROSSINGS]
-    drafts = [draft for arrangement in legible for draft in drafts_of(graph, arrangement)]
+    drafts = [draft for arrangement in arrangements(graph) for draft in drafts_of(graph, arrangement)]
     if not drafts:
         raise InputError(
             f"The {len(graph.arrows)} arrows among these {len(graph.compartments)} compartments are too dense to draw "

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class Link(NamedTuple):
 class Links(NamedTuple):
     by_arrow: dict[int, Link]
     blocked: set[int]  # the arrows that found no clear way
+    crossings: int  # between bundles
     cost: float
 
 
@@ -130,4 +132,5 @@ def links_of(arrows: Sequence[Arrow], boxes: Mapping[str, Rectangles]) -> Links:
             sides = (way * outer,) if len(bundle) == 2 else (1, -1)
             by_arrow[index] = Link(curve[::way], geometry.segments_of(curve), sides)
     blocked = {index for bundle, cost in zip(bundles, costs) if cost >= _FORBIDDEN for index in bundle}
-    return Links(by_arrow, blocked, float(np.sum(costs % _FORBIDDEN)))
+    crossings = sum(bool(geometry.crossings(one, other).any()) for one, other in combinations(segments.values(), 2))
+    return Links(by_arrow=by_arrow, blocked=blocked, crossings=crossings, cost=float(np.sum(costs % _FORBIDDEN)))

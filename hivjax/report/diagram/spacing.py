@@ -14,6 +14,7 @@ from hivjax.report.diagram.links import links_of
 from hivjax.report.diagram.spots import Spots, spots_of
 
 PAGE = 510.0  # 18 cm: the width of a journal's page, within its margins
+_MOST_CROSSINGS = 12  # a reader can follow no more
 _LONGEST_LABEL = 170.0  # 6 cm
 _KEY = r"\mathrm{(m)}"  # as wide as any
 _WORTH_A_KEY = 45.0  # a shorter label is not replaced only to fit the page
@@ -108,6 +109,8 @@ def drafts_of(graph: Graph, arrangement: Arrangement) -> Iterator[Draft]:
     for attempt in range(_ROUNDS):
         boxes = spacing.boxes()
         links = links_of(graph.arrows, boxes)
+        if links.crossings > _MOST_CROSSINGS:
+            return
         spots = spots_of(graph.arrows, [spacing.size(arrow) for arrow in graph.arrows], boxes, links.by_arrow)
         crowded = [graph.arrows[index] for index in links.blocked | spots.crowded]
         is_late = attempt >= _PATIENCE

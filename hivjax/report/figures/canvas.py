@@ -19,7 +19,7 @@ FORMATS = ("png", "svg", "pdf")
 _TRUETYPE = 42  # many journals refuse the Type 3 fonts that Matplotlib embeds by default
 _DASHES = ("-", "--", ":", "-.")
 MOST_LINES = len(COLOURS) * len(_DASHES)  # that `line_style` tells apart
-_FEW_LINES = 6  # a longer legend would cover the lines, so it goes beside them
+_FEW_LINES = 4  # a longer legend would cover the lines, so it goes beside them
 _LEGEND_ROWS = 14
 _WORD = r"\mathrm"  # how TeX for a name begins if that is no symbol
 _SCREEN_DPI = 150
@@ -84,10 +84,10 @@ def panel_axes(count: int, width: float = 4.4) -> list[Axes]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def add_legend(ax: Axes) -> None:
+def add_legend(ax: Axes, most_inside: int = _FEW_LINES) -> None:
     """With each label once."""
     entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels())}
-    if 0 < len(entries) <= _FEW_LINES:
+    if 0 < len(entries) <= most_inside:
         ax.legend(entries.values(), entries, frameon=False, fontsize="small")
     elif 0 < len(entries) <= MOST_LINES:
         columns = math.ceil(len(entries) / _LEGEND_ROWS)

@@ -10,7 +10,16 @@ from numpy.typing import ArrayLike
 
 from hivjax.errors import InputError, require_known
 from hivjax.numerics.arrays import as_numbers
-from hivjax.report.figures.canvas import COLOURS, add_legend, line_style, symbol, symbols, typeset_axes, with_unit
+from hivjax.report.figures.canvas import (
+    COLOURS,
+    MOST_LINES,
+    add_legend,
+    line_style,
+    symbol,
+    symbols,
+    typeset_axes,
+    with_unit,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -132,7 +141,7 @@ def bifurcation(
         ax.plot(point[against], point[name], marker, color="black", markersize=6, label=label, zorder=3)
     if against == "R0":
         ax.axvline(1, color=_GUIDE, lw=0.8, zorder=1)
-    add_legend(ax)
+    add_legend(ax, MOST_LINES)  # branches leave a corner free
     return ax
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hivjax.dynamics.states import Equilibrium
 
 _MOST_PATHS = 200  # more would fill the plane
-_MOST_TICKS = 6  # numbers of people make longer labels than times do
+_MOST_TICKS = 5  # numbers of people make longer labels than times do
 _HEAD_AT = 0.4  # the share of a path's length at which its arrowhead is, before the paths run together
 _HEAD_STEP = 1e-3  # the share over which its direction is taken
 _STABILITY = {
