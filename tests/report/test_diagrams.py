@@ -147,12 +147,12 @@ def test_what_is_refused(model, message):
     assert not plt.get_fignums()
 
 
-def test_files():
+def test_files(caplog):
     ax = hj.plot.diagram(model_of(SIR))
     for name in ("sir.pdf", "sir.svg", "sir.tikz", "sir.tex"):
         hj.plot.save(ax, name)
     pdf = Path("sir.pdf").read_bytes()
-    assert b"/FontFile2" in pdf and b"/Type3" not in pdf
+    assert b"/FontFile2" in pdf and b"/Type3" not in pdf and not caplog.records
     bare = Path("sir.tikz").read_text()
     assert bare.count(r"\draw[compartment") == 3 and bare.count(r"\draw[flow") == 2
     assert bare in Path("sir.tex").read_text() and "documentclass" not in bare

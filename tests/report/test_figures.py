@@ -52,6 +52,17 @@ def test_several_outputs_together():
     assert b"/FontFile2" in Path("both.pdf").read_bytes() and b"/Type3" not in Path("both.pdf").read_bytes()
 
 
+def test_groups_do_not_repeat_the_label_of_their_axis():
+    model = hj.Model(
+        lambda t, y, p: {"loss": hj.Flow("I", None, y.I)},
+        strata={"sex": ["f", "m"]},
+        initial={"I[sex]": np.array([1.0, 2])},
+        outputs={"twice[sex]": hj.Output(lambda t, y, p: 2 * y.I, label="Twice as many")},
+    )
+    ax = hj.plot.trajectories(hj.simulate(model, times=[0, 1]), "twice")
+    assert (ax.get_ylabel(), legend(ax), ax.lines[1].get_ydata()[0]) == ("Twice as many", ["f", "m"], 4)
+
+
 def test_an_ensemble_has_a_median_and_bands_for_each_output(runs):
     ax = hj.plot.trajectories(runs, ["I", "R"])
     assert_allclose([line.get_ydata() for line in ax.lines], [np.median(runs[name], axis=0) for name in "IR"])

@@ -1,8 +1,10 @@
 """What all figures share: colours, axes, labels, and their images."""
 
 import io
+import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypedDict
 
 from matplotlib import rc_context
@@ -118,9 +120,25 @@ def figure_of(ax: Axes) -> Figure:
     return figure
 
 
+@contextmanager
+def _with_truetype() -> Iterator[None]:
+    """fontTools, which embeds the fonts, would log that the dates in Matplotlib's Computer Modern are too early."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "timestamp" not in record.getMessage()
+
+    logger = logging.getLogger("fontTools.ttLib.tables._h_e_a_d")
+    logger.addFilter(is_news)
+    try:
+        with rc_context({"pdf.fonttype": _TRUETYPE}):
+            yield
+    finally:
+        logger.removeFilter(is_news)
+
+
 def image(figure: Figure, form: str, dpi: int = _SCREEN_DPI) -> bytes:
     require_known("figure format", form, FORMATS)
     buffer = io.BytesIO()
-    with rc_context({"pdf.fonttype": _TRUETYPE}):
+    with _with_truetype():
         figure.savefig(buffer, format=form, dpi=dpi)
     return buffer.getvalue()

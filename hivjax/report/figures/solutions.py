@@ -1,6 +1,7 @@
 """Simulations against time: as curves, or as a heat map."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ _LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _SHADE = 0.15  # the opacity of the widest band; narrower ones are darker
 _MOST_PANELS = 12
 _WIDE_PANEL = 7.0  # labels of strata go beside each panel
-_MOST_ON_AN_AXIS = 40  # letters of names; the legend has them all anyway
+_MOST_ON_AN_AXIS = 40  # letters in a line of its label
 _LOG_RANGE = 1e6  # of a heat map; smaller values are below the solver's usual tolerance
 _MOST_TICKS = 12
 
@@ -132,7 +133,7 @@ def _member_curves(solution: Solution, names: list[str], labels: dict[int, str])
 def _axis_label(result: Solution | Summary, names: list[str], unit: str) -> str:
     plain = ", ".join(result.caption(name).label or name for name in names)
     if len(names) > 1 and len(plain) > _MOST_ON_AN_AXIS:
-        return literal(unit)
+        return literal(unit)  # the legend has the names
     return with_unit(", ".join(titles(result, names).values()), unit)
 
 
@@ -143,6 +144,9 @@ def _line_labels(result: Solution | Summary, curves: list[_Curve], shared_unit: 
         return [curve.member for curve in curves]
     if len(outputs) == 1 and curves[0].bands:
         return ["mean" if isinstance(result, Summary) and 0.5 not in result.levels else "median"]
+    arrays = {split(name)[0] for name in outputs}
+    if len(outputs) > 1 and len(arrays) == 1 and result.caption(*arrays).label:  # which the axis has already
+        outputs = {name: literal(", ".join(split(name)[1])) for name in outputs}
     if not shared_unit:
         outputs = {name: with_unit(title, result.caption(name).unit) for name, title in outputs.items()}
     return [", ".join(filter(None, [outputs[curve.output], curve.member])) for curve in curves]
@@ -226,7 +230,8 @@ def heatmap(solution: Solution, name: str, ax: Axes | None = None, *, member: in
         norm = LogNorm(greatest / _LOG_RANGE, greatest)
         values = np.maximum(values, greatest / _LOG_RANGE)
     mesh = ax.pcolormesh(t, rows, values.T, cmap="cividis", norm=norm, shading="nearest", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, extend="min" if log else "neither").set_label(meaning, wrap=True)
+    label = textwrap.fill(meaning, _MOST_ON_AN_AXIS, break_long_words=False)
+    ax.figure.colorbar(mesh, ax=ax, extend="min" if log else "neither", label=label)
     return ax
 
 
