@@ -1,8 +1,10 @@
 """What all figures share: colours, axes, labels, and their images."""
 
 import io
+import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypedDict
 
 from matplotlib import rc_context
@@ -19,7 +21,7 @@ FORMATS = ("png", "svg", "pdf")
 _TRUETYPE = 42  # many journals refuse the Type 3 fonts that Matplotlib embeds by default
 _DASHES = ("-", "--", ":", "-.")
 MOST_LINES = len(COLOURS) * len(_DASHES)  # that `line_style` tells apart
-_FEW_LINES = 6  # a longer legend would cover the lines, so it goes beside them
+_FEW_LINES = 4  # a longer legend would cover the lines, so it goes beside them
 _LEGEND_ROWS = 14
 _WORD = r"\mathrm"  # how TeX for a name begins if that is no symbol
 _SCREEN_DPI = 150
@@ -84,10 +86,10 @@ def panel_axes(count: int, width: float = 4.4) -> list[Axes]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def add_legend(ax: Axes) -> None:
+def add_legend(ax: Axes, most_inside: int = _FEW_LINES) -> None:
     """With each label once."""
     entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels())}
-    if 0 < len(entries) <= _FEW_LINES:
+    if 0 < len(entries) <= most_inside:
         ax.legend(entries.values(), entries, frameon=False, fontsize="small")
     elif 0 < len(entries) <= MOST_LINES:
         columns = math.ceil(len(entries) / _LEGEND_ROWS)
@@ -118,9 +120,25 @@ def figure_of(ax: Axes) -> Figure:
     return figure
 
 
+@contextmanager
+def _with_truetype() -> Iterator[None]:
+    """fontTools, which embeds the fonts, would log that the dates in Matplotlib's Computer Modern are too early."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "timestamp" not in record.getMessage()
+
+    logger = logging.getLogger("fontTools.ttLib.tables._h_e_a_d")
+    logger.addFilter(is_news)
+    try:
+        with rc_context({"pdf.fonttype": _TRUETYPE}):
+            yield
+    finally:
+        logger.removeFilter(is_news)
+
+
 def image(figure: Figure, form: str, dpi: int = _SCREEN_DPI) -> bytes:
     require_known("figure format", form, FORMATS)
     buffer = io.BytesIO()
-    with rc_context({"pdf.fonttype": _TRUETYPE}):
+    with _with_truetype():
         figure.savefig(buffer, format=form, dpi=dpi)
     return buffer.getvalue()
