@@ -64,6 +64,7 @@ from hivjax.model.parts import Output as Output
 from hivjax.model.parts import Pulse as Pulse
 from hivjax.model.values import Parameter as Parameter
 from hivjax.report import plot as plot
+from hivjax.report.paper.writing import write_paper as write_paper
 from hivjax.report.writing import write_report as write_report
 from hivjax.runtime.cache import enable_cache as enable_cache
 from hivjax.sensitivity.designs import sample as sample

@@ -10,7 +10,7 @@ import typer
 
 from hivjax import __version__
 from hivjax.cli import interrupts
-from hivjax.cli.commands import analyze, demo, fit, inspect, models, optimize, sensitivity, simulate
+from hivjax.cli.commands import analyze, demo, fit, inspect, models, optimize, paper, sensitivity, simulate
 from hivjax.cli.terminal import say
 from hivjax.errors import HivjaxError
 
@@ -24,6 +24,7 @@ for command in (
     inspect.inspect,
     fit.fit,
     optimize.optimize,
+    paper.paper,
 ):
     app.command()(command)
 

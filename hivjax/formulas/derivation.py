@@ -3,15 +3,13 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import NamedTuple, TypeVar, cast
 
-import numpy as np
 from sympy import Expr, ImmutableMatrix, Symbol
 
 from hivjax.dynamics.outcomes import require_infection
-from hivjax.errors import HivjaxError, InputError, NoFormulaError, TimeLimitError, warn
-from hivjax.formulas.algebra import flows, linearisation, next_generation, steady
+from hivjax.errors import HivjaxError, NoFormulaError, TimeLimitError, warn
+from hivjax.formulas.algebra import flows
 from hivjax.formulas.algebra.names import substituter
 from hivjax.formulas.algebra.system import Roles, State, System, Values
 from hivjax.formulas.algebra.worker import within
@@ -19,8 +17,9 @@ from hivjax.formulas.checks.coincidences import coincidences
 from hivjax.formulas.checks.comparisons import Comparisons
 from hivjax.formulas.checks.members import Members, quietly
 from hivjax.formulas.checks.numerical import Numerical
-from hivjax.formulas.reading.equations import Reader, in_time
+from hivjax.formulas.reading.equations import Reader
 from hivjax.formulas.reading.roles import roles_of
+from hivjax.formulas.solving import linearisation, next_generation, steady
 from hivjax.model.model import Model, resolve
 from hivjax.model.structure import periodicity
 
@@ -52,22 +51,11 @@ def kept(method: Callable[["Derivation"], Result]) -> Callable[["Derivation"], R
     return remembering
 
 
-def _frozen(model: Model, at: float) -> Model:
-    """With each coefficient as a parameter, at its value then."""
-    spec, batch = resolve(model)
-    now = spec.coefficients_at(np.asarray(at), batch.values)
-    return model.replace(
-        {name: replace(spec.coefficients[name], value=np.asarray(now[name])) for name in in_time(spec)}
-    )
-
-
 class Derivation:
-    """`model` has one member. `at` is a time at which it is frozen."""
+    """`model` has one member. With `at`, it is `frozen` at that time."""
 
     def __init__(self, model: Model, at: float | None, seconds: float) -> None:
-        if at is not None and (not isinstance(at, int | float | np.number) or not np.isfinite(at)):
-            raise InputError(f"`at` must be one finite time, not {repr(at)[:60]}.")
-        self.model = model if at is None else _frozen(model, at)
+        self.model = model
         self.at = at
         self.seconds = seconds
         self.outcomes: dict[Callable[..., object], object] = {}
@@ -101,7 +89,7 @@ class Derivation:
         if self.spec.ages:
             raise NoFormulaError("it has age structure")
         if needs_steady and not self.is_steady:
-            raise NoFormulaError("it changes with time. Give `at`, a time at which to freeze it")
+            raise NoFormulaError("it changes with time. Freeze it with at=TIME")
 
     @kept
     def jacobian(self) -> ImmutableMatrix:

@@ -8,11 +8,11 @@ import numpy as np
 from sympy import Expr
 
 from hivjax.errors import HivjaxError, NoFormulaError, TimeLimitError, warn
-from hivjax.formulas.algebra import endemic, steady
 from hivjax.formulas.algebra.system import State
 from hivjax.formulas.algebra.worker import within
 from hivjax.formulas.checks.members import Member, agree, quietly
 from hivjax.formulas.derivation import Derivation, kept
+from hivjax.formulas.solving import endemic, steady
 
 _SAME_STATE = 1e-5  # a numerical state is good to about 1e-9, except beside a fold
 

@@ -10,13 +10,13 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from hivjax.dynamics.states import Equilibrium
 from hivjax.errors import InputError, unknown, warn
 from hivjax.formulas.algebra.names import size
-from hivjax.formulas.algebra.next_generation import marked
 from hivjax.formulas.algebra.system import State
 from hivjax.formulas.algebra.tape import exact
 from hivjax.formulas.checks.members import quietly
 from hivjax.formulas.derivation import Derivation
 from hivjax.formulas.equilibria import equilibria
-from hivjax.formulas.reading.equations import entry_names
+from hivjax.formulas.reading.entries import entry_names
+from hivjax.formulas.solving.next_generation import marked
 from hivjax.formulas.typesetting.parts import latex_of
 from hivjax.model.strata import joined, split
 
@@ -156,7 +156,7 @@ class Formulas:
         """The formulas as LaTeX for amsmath, with names for their repeated parts.
 
         Args:
-            parts: any of "equations", "jacobian", "disease_free", "r0", "elasticities", "equilibria" and
+            parts: any of "equations", "jacobian", "disease_free", "matrices", "r0", "elasticities", "equilibria" and
                 "characteristic". By default the equations, the states and R0, with a comment for any that is refused.
         """
         return latex_of(self._derivation, parts)

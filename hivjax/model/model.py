@@ -20,8 +20,8 @@ from hivjax.model.spec import Initial, Spec
 from hivjax.model.strata import Declared, Strata, split
 from hivjax.model.time import Dynamics
 from hivjax.model.tracing.delayed_flows import with_flows_delayed
+from hivjax.model.tracing.validation import validate
 from hivjax.model.tracing.versions import up_to_date
-from hivjax.model.validation import validate
 from hivjax.model.values import Parameter, Value
 from hivjax.numerics.arrays import Array, Numbers, Values, as_numbers
 from hivjax.numerics.distributions import Ranges

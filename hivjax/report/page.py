@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from hivjax import __version__
 from hivjax.data.writing import Folder, csv_text
+from hivjax.errors import HivjaxError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +52,7 @@ class Table:
 class Figure:
     caption: str
     draw: Callable[[], "Axes"]  # called only if the figure is wanted
+    is_optional: bool = False  # whether a model may lack it, in which case a note says why
 
 
 @dataclass
@@ -81,8 +83,15 @@ class Report:
         from hivjax.report.figures.canvas import figure_of, image
 
         images = {}
-        for name, figure in self.figures.items():
-            drawn = figure_of(figure.draw())
+        for name, figure in list(self.figures.items()):
+            try:
+                drawn = figure_of(figure.draw())
+            except HivjaxError as error:
+                if not figure.is_optional:
+                    raise
+                self.notes.append(f"Left out of the page: the {name}. {error}")
+                del self.figures[name]
+                continue
             images[name] = {kind: image(drawn, kind) for kind in {"png", form}}
             plt.close(drawn)
         return images

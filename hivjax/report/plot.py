@@ -9,9 +9,9 @@ from hivjax.report.figures.controls import control, frontier
 from hivjax.report.figures.dynamics import bifurcation, r0_map, thresholds
 from hivjax.report.figures.fits import fit, profile
 from hivjax.report.figures.phases import phase
-from hivjax.report.figures.saving import save
 from hivjax.report.figures.sensitivities import indices, over_time, tornado
 from hivjax.report.figures.solutions import heatmap, trajectories
+from hivjax.report.saving import save
 
 __all__ = [
     "bifurcation",

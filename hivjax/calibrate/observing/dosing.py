@@ -19,7 +19,7 @@ from hivjax.model.model import Model, assemble
 from hivjax.model.parameters import Default, flatten
 from hivjax.model.parts import Flow, Pulse
 from hivjax.model.spec import Spec
-from hivjax.model.validation import validate
+from hivjax.model.tracing.validation import validate
 from hivjax.model.values import Names, Value, call_with
 from hivjax.numerics.arrays import Array, Values
 

@@ -10,7 +10,8 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from hivjax.formulas.algebra.system import Roles, State, System
 from hivjax.formulas.checks.members import Member, Members, agree
 from hivjax.formulas.checks.numerical import Numerical, Vector
-from hivjax.formulas.reading.equations import Reader, entry_names, in_time
+from hivjax.formulas.reading.entries import entry_names, in_time
+from hivjax.formulas.reading.equations import Reader
 from hivjax.numerics.linear import attainable
 
 _ANY_ROOT = 0.4 + 0.9j  # in units of the model's own rates. It is nothing special, and so no root of any model

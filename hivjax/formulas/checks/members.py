@@ -12,7 +12,7 @@ from sympy import Basic, Expr, Symbol
 from hivjax.errors import HivjaxError, HivjaxWarning, NoFormulaError, warn
 from hivjax.formulas.algebra.numbers import values_at
 from hivjax.formulas.algebra.worker import within
-from hivjax.formulas.reading.equations import entry_names
+from hivjax.formulas.reading.entries import entry_names
 from hivjax.model.spec import Spec
 from hivjax.numerics.arrays import Values
 from hivjax.numerics.linear import attainable

@@ -13,10 +13,10 @@ from hivjax.errors import NoFormulaError
 from hivjax.formulas.algebra import tape as algebra
 from hivjax.formulas.algebra.system import Delay, Kernel, Move, Piece, Pulse, System, Variables
 from hivjax.formulas.algebra.worker import within
+from hivjax.formulas.reading.entries import entry_names, in_time
 from hivjax.formulas.reading.tracing import Tape
 from hivjax.model import kernels, parts
-from hivjax.model.coefficients.forms import OfAge, OfTime, Ramp, Sinusoid, Step
-from hivjax.model.files.expressions import TimeSwitch
+from hivjax.model.coefficients.forms import OfTime, Ramp, Sinusoid, Step
 from hivjax.model.spec import Spec
 from hivjax.model.strata import split
 from hivjax.model.structure.joins import OUTSIDE, ends_of
@@ -38,15 +38,6 @@ class Inputs(NamedTuple):
     parameters: Values
     coefficients: Values
     past: Values
-
-
-def entry_names(spec: Spec, name: str, shape: tuple[int, ...]) -> list[str]:
-    return list(spec.all_strata.entries(name, shape))
-
-
-def in_time(spec: Spec) -> list[str]:
-    """The coefficients that formulas show as functions of time. A file's comparisons with time are written out."""
-    return [name for name, declared in spec.coefficients.items() if not isinstance(declared.value, OfAge | TimeSwitch)]
 
 
 class Reader:

@@ -7,10 +7,10 @@ from sympy import Mul, Symbol
 from hivjax.errors import HivjaxError, NoFormulaError, require_known
 from hivjax.formulas.algebra.flows import grouped_terms, is_loss
 from hivjax.formulas.algebra.names import NUMBER, Named
-from hivjax.formulas.algebra.next_generation import marked
 from hivjax.formulas.algebra.system import Pulse, State
 from hivjax.formulas.derivation import Derivation
 from hivjax.formulas.equilibria import equilibria
+from hivjax.formulas.solving.next_generation import marked
 from hivjax.formulas.typesetting.printer import width
 from hivjax.formulas.typesetting.typesetter import LINE, Display, Line, Row, Typesetter
 
@@ -109,6 +109,16 @@ class Parts:
             self.display([Row("F", [F]), Row("V", [V]), Row(name, [r0])]),
         ]
 
+    def matrices(self) -> list[Block]:
+        """For where their spectral radius has no formula."""
+        F, V = self.derivation.matrices()
+        self._require_room(F.rows)
+        order = f"For the infected in the order {self._listed(self.derivation.basis().roles.infected)}"
+        return [
+            rf"{order}, $\mathcal{{R}}_{{0}}$ is the spectral radius of $F V^{{-1}}$, with",
+            self.display([Row("F", [F]), Row("V", [V])]),
+        ]
+
     def elasticities(self) -> list[Block]:
         elasticities = self.derivation.elasticities()
         rows = [Row(rf"\Upsilon_{{{self.tex(name)}}}", [own]) for name, own in elasticities.items()]
@@ -141,6 +151,13 @@ class Parts:
             f"At any steady state the characteristic equation is $P({root}) = 0$, with",
             self.display([Row(f"P({root})", [polynomial])], mark="*"),
         ]
+
+
+def lines_in(blocks: Sequence[Block]) -> int:
+    displays = [block for block in blocks if isinstance(block, Display)]
+    shown = sum(len(line.right) for display in displays for line in display.lines)
+    packed = (side_by_side(own.where) or [piece for line in own.where for piece in line.right] for own in displays)
+    return shown + sum(map(len, packed))
 
 
 def side_by_side(lines: Sequence[Line]) -> list[str] | None:
@@ -185,7 +202,7 @@ def latex_of(derivation: Derivation, wanted: Sequence[str]) -> str:
     """Of the `wanted` parts, or else of the `USUAL` ones, with a comment for each that is refused."""
     parts = Parts(derivation)
     for name in wanted:
-        require_known("part", name, [*USUAL, "jacobian", "elasticities", "characteristic"])
+        require_known("part", name, [*USUAL, "jacobian", "matrices", "elasticities", "characteristic"])
     texts = []
     for name in wanted or USUAL:
         try:

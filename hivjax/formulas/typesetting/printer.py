@@ -101,6 +101,7 @@ class Printer(LatexPrinter):
         self.label = label
         self.rank = rank
         self.root = root
+        self.is_inline = False  # whether a fraction is written with a slash
 
     def _place(self, factor: Expr) -> Rank:
         base = factor.base if isinstance(factor, Pow) and factor.exp.is_Integer else factor
@@ -145,6 +146,9 @@ class Printer(LatexPrinter):
                 (after if isinstance(factor, Integral) else above).append(factor)
         if not below:
             return self._factors(above + after, alone)
+        if self.is_inline:
+            divisor = self._factors(below, False)
+            return f"{self._factors(above + after, False)}/{bracketed(divisor) if below[1:] else divisor}"
         fraction = rf"\frac{{{self._factors(above, True)}}}{{{self._factors(below, True)}}}"
         return " ".join([fraction, *map(self._print, after)])
 

@@ -131,6 +131,18 @@ class Typesetter:
             self._number(name)
         return self.printer.doprint(shown)
 
+    def brief(self, rate: Expr) -> str:
+        """For a label: without the time of the present, and with a slash for a fraction."""
+        timeless = {function: symbol for symbol, function in self._of_time.items()}
+        shown = self.shown(rate).xreplace(timeless)
+        for name in names_in(shown):
+            self._number(name)
+        self.printer.is_inline = True
+        try:
+            return self.printer.doprint(shown)
+        finally:
+            self.printer.is_inline = False
+
     def display(self, rows: Sequence[Row], mark: str = "") -> Display:
         """With `mark`, the states are those of a steady state, and have it as a superscript."""
         self._mark = mark

@@ -36,20 +36,20 @@ class Drawn(Artist):
             letters.set_fontsize(scale * text.size)
 
 
-def diagram(model: Model, ax: Axes | None = None) -> Axes:
+def diagram(model: Model, ax: Axes | None = None, *, labels: str | None = None) -> Axes:
     """A model's flow diagram. `save` writes it as SVG, PDF, PNG or TikZ.
 
     Infected compartments are shaded, new infections are heavy red arrows, and pulses are dashed. An array is one box.
-    A model with more than 24 compartments, or with arrows too tangled to follow, is refused. So is one that is written
-    only as equations.
+    A model with more than 24 compartments, or with arrows too tangled to follow, is refused.
 
     Args:
         model: any model.
         ax: the axes to draw on, to which it is scaled; by default new ones of its own size.
+        labels: "rates", which needs the extra `symbolic`, or the flows' "names". By default rates, if it has them.
 
     >>> hj.plot.save(hj.plot.diagram(hj.load_model("sica")), "sica.tex")
     """
-    return draw(layout_of(graph_of(model)), ax)
+    return draw(layout_of(graph_of(model, labels)), ax)
 
 
 def draw(layout: Layout, ax: Axes | None = None) -> Axes:

@@ -1,14 +1,20 @@
 """What a flow diagram shows, with no geometry. Labels are TeX mathematics, without dollar signs."""
 
+import contextlib
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
-from hivjax.errors import InputError
+from hivjax.errors import HivjaxError, InputError, require_known
+from hivjax.formulas.symbolic import derivation_of
 from hivjax.model.model import Model, resolve
 from hivjax.model.notation import tex_names, upright
 from hivjax.model.spec import Spec
 from hivjax.model.strata import joined
 from hivjax.report.diagram.directions import Directions
+
+if TYPE_CHECKING:
+    from hivjax.formulas.typesetting.parts import Parts
 
 # More would not be legible on a page.
 MOST_COMPARTMENTS = 24
@@ -37,16 +43,29 @@ class Graph(NamedTuple):
     arrows: tuple[Arrow, ...]
 
 
-def graph_of(model: Model) -> Graph:
+def graph_of(model: Model, labels: str | None = None, parts: "Callable[[], Parts] | None" = None) -> Graph:
+    """`labels` is as in `plot.diagram`. `parts` gives the model's formulas, if their names are to be shared."""
+    if labels is not None:
+        require_known("kind of labels", labels, ("rates", "names"))
     spec = resolve(model)[0]
     require_room(len(spec.initial), "compartments", MOST_COMPARTMENTS)  # before the flows are evaluated
-    if spec.routes and all(route.source is None for route in spec.routes.values()):
-        raise InputError(
-            f"No flow of {spec.name!r} leaves a compartment, as when a model is written only as [equations]. "
-            "A diagram shows who moves where, which equations do not say. Write the terms as [flows], with `from`."
-        )
     directions = Directions(spec)
-    return Graph(compartments_of(spec), (*named_flows(spec, directions), *named_pulses(spec, directions)))
+    flows = None
+    if labels != "names":
+        with contextlib.suppress(*[] if labels else [HivjaxError]):
+            flows = _with_rates(model, parts)
+    if flows is None:
+        flows = named_flows(spec, directions)
+    return Graph(compartments_of(spec), (*flows, *named_pulses(spec, directions)))
+
+
+def _with_rates(model: Model, parts: "Callable[[], Parts] | None") -> list[Arrow]:
+    derivation = parts().derivation if parts else derivation_of(model)
+    from hivjax.formulas.typesetting.arrows import labelled_arrows
+    from hivjax.formulas.typesetting.typesetter import Typesetter
+
+    typesetter = parts().typesetter if parts else Typesetter(derivation.system)
+    return [Arrow(*arrow) for arrow in labelled_arrows(derivation, typesetter)]
 
 
 def require_room(count: int, what: str, most: int) -> None:
@@ -64,6 +83,11 @@ def compartments_of(spec: Spec) -> tuple[Compartment, ...]:
 
 def named_flows(spec: Spec, directions: Directions) -> list[Arrow]:
     """Labelled with the flows' names. Those of one kind between the same ends share an arrow."""
+    if spec.routes and all(route.source is None for route in spec.routes.values()):
+        raise InputError(
+            f"No flow of {spec.name!r} leaves a compartment, as when a model is written only as [equations]. Its "
+            'diagram needs labels="rates", which match the terms that one equation loses with those that others gain.'
+        )
     terms: dict[tuple[str | None, str | None, bool], list[str]] = defaultdict(list)
     for name, route in spec.routes.items():
         # A term of an equation enters its compartment, but -mu * S is an exit.

@@ -10,6 +10,7 @@ from hivjax.dynamics.verdict.analysis import Analysis
 from hivjax.model.model import Model
 from hivjax.numerics.arrays import Array
 from hivjax.report.page import Figure, Report, Table
+from hivjax.report.paper.overview import Overview
 from hivjax.solve.simulate import simulate
 
 if TYPE_CHECKING:
@@ -24,11 +25,15 @@ _OPENINGS = {
 }
 
 
-def describe_analysis(report: Report, found: Analysis, model: Model | None = None) -> None:
-    """With the model, a figure shows its course."""
+def verdict_of(found: Analysis) -> str:
     opening = _OPENINGS.get(found.verdict, f"The infection {found.verdict}")
+    return f"{opening}. {found.reason}"
+
+
+def describe_analysis(report: Report, found: Analysis, model: Model | None = None) -> None:
+    """With the model, figures show its flows, its equations and its course."""
     report.title = "Analysis" if model is None else f"Analysis of {model.name}"
-    report.finding = f"{opening}. {found.reason}"
+    report.finding = verdict_of(found)
     report.tables = _tables(found)
     if np.isinf(list(_totals(found.equilibrium or {}).values())).any():
         report.notes.append("A compartment that only counts, and that nothing reads, rises for ever: it is inf.")
@@ -37,6 +42,7 @@ def describe_analysis(report: Report, found: Analysis, model: Model | None = Non
     if found.effective_r:
         report.notes.append(f"To freeze the coefficients at a time, and analyse that model, give --at {model.start:g}.")
     report.data = {"model": model.name, **asdict(found)}
+    report.figures |= Overview(model).figures()
     report.figures["trajectories"] = Figure("From the initial state.", lambda: _course(model))
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from hivjax.model.entries import labelled, value_of
 from hivjax.model.model import Model
 from hivjax.report.page import Report, Table
+from hivjax.report.paper.overview import Overview
 
 
 def describe_model(report: Report, model: Model, presets: Sequence[str] = ()) -> None:
@@ -25,6 +26,7 @@ def describe_model(report: Report, model: Model, presets: Sequence[str] = ()) ->
     lines = [f"{label}: {text}" for label, text in facts.items() if text]
     report.title = f"The model {model.name}"
     report.finding = "\n".join([f"{model.name}. {spec.doc}".strip(), *lines])
+    report.figures |= Overview(model).figures()
 
     parameters = [
         (entry, np.asarray(value_of(spec, model._values, entry)).tolist(), declared.min, declared.max, declared.doc)

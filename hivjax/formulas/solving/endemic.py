@@ -8,7 +8,6 @@ import numpy as np
 import sympy
 from sympy import Add, Basic, Expr, Max, S, Symbol
 
-from hivjax.formulas.algebra.elimination import Chain, Problem, Trial, resolved, solutions, trial
 from hivjax.formulas.algebra.flows import forces, grouped_terms, with_factor_replaced
 from hivjax.formulas.algebra.names import (
     CONSTANT,
@@ -27,9 +26,10 @@ from hivjax.formulas.algebra.names import (
     symbols_of,
 )
 from hivjax.formulas.algebra.numbers import at_generic_point
-from hivjax.formulas.algebra.steady import counted, near, opened, steady_equations, with_counters
 from hivjax.formulas.algebra.system import Roles, State, System, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, factored, is_rational_in
+from hivjax.formulas.solving.elimination import Chain, Problem, Trial, resolved, solutions, trial
+from hivjax.formulas.solving.steady import counted, near, opened, steady_equations, with_counters
 
 SAMPLES = 2000  # sets of values, at all of which a solution must be negative or complex to be left out
 _WITNESSES = 3

@@ -7,11 +7,11 @@ import sympy
 from sympy import Add, Dummy, Expr, ImmutableMatrix, Matrix, Mul, Poly, S, Symbol
 
 from hivjax.errors import NoFormulaError
-from hivjax.formulas.algebra.matrices import characteristic_coefficients, circles
 from hivjax.formulas.algebra.names import CONSTANT, RATES, SLOPE, derivative, named, size, substituter
-from hivjax.formulas.algebra.steady import counted, growth_of, opened
 from hivjax.formulas.algebra.system import Kernel, Roles, State, System
 from hivjax.formulas.algebra.tidying import Tidier, is_sum_of_rates, nested
+from hivjax.formulas.solving.matrices import characteristic_coefficients, circles
+from hivjax.formulas.solving.steady import counted, growth_of, opened
 
 _LONGEST_CIRCLE = 8  # states that all act on each other. The determinant for more has too many terms
 _SHORT_SLOPE = 2  # symbols, up to which an entry needs no name

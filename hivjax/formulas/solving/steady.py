@@ -6,11 +6,11 @@ import sympy
 from sympy import Add, Basic, Expr, S, Symbol
 
 from hivjax.errors import NoFormulaError
-from hivjax.formulas.algebra.elimination import Problem, resolved, solutions, trial
 from hivjax.formulas.algebra.names import Rewrite, expanded, reads, rewriter, substituter
 from hivjax.formulas.algebra.numbers import evaluator, number, on_branch
 from hivjax.formulas.algebra.system import Roles, State, System, Total, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, factored, is_rational_in
+from hivjax.formulas.solving.elimination import Problem, resolved, solutions, trial
 
 _TRACE = 1e-12  # of the population, in each empty compartment, to tell which side of a switch at zero holds
 _MOST_TRANSCENDENTAL = 2  # unknowns that SymPy's general solver is asked for

@@ -8,7 +8,6 @@ import sympy
 from sympy import Add, Expr, ImmutableMatrix, Matrix, Max, Mul, Piecewise, Rational, S, Symbol
 
 from hivjax.errors import NoFormulaError
-from hivjax.formulas.algebra.matrices import adjugate_of, circles
 from hivjax.formulas.algebra.names import (
     CONSTANT,
     NUMBER,
@@ -21,9 +20,10 @@ from hivjax.formulas.algebra.names import (
     symbols_of,
 )
 from hivjax.formulas.algebra.numbers import at_generic_point
-from hivjax.formulas.algebra.steady import near, opened
 from hivjax.formulas.algebra.system import Move, Roles, State, System, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, each_sum, nested, sum_named
+from hivjax.formulas.solving.matrices import adjugate_of, circles
+from hivjax.formulas.solving.steady import near, opened
 
 _LONGEST_CIRCLE = 12  # infected states that all lead to each other. The inverse of V for more has too many terms
 _LONGEST_FRACTION = 36  # symbols, which about fill a line

@@ -1,0 +1,1 @@
+"""A model as the LaTeX of a paper, and its equations as a figure."""

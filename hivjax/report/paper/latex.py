@@ -1,0 +1,66 @@
+"""The frame of the document, and its tables and figures. It needs only the packages of a basic TeX Live."""
+
+import math
+from collections.abc import Sequence
+from importlib import resources
+
+import jinja2
+
+from hivjax import __version__
+from hivjax.formulas.typesetting.printer import number_tex
+from hivjax.report.diagram.tikz import stand_ins
+
+_DIGITS = 6  # of a value. Computed ones are good to more
+_KEPT_TOGETHER = 14  # rows, up to which a table is not broken between pages
+
+
+def number(value: float, digits: int = _DIGITS) -> str:
+    return "--" if math.isnan(value) else f"${number_tex(value, digits)}$"
+
+
+def complex_number(value: complex) -> str:
+    """One with an imaginary part stands for its conjugate too."""
+    pair = rf" \pm {number_tex(abs(value.imag), 4)} \,\mathrm{{i}}" if value.imag else ""
+    return f"${number_tex(value.real, 4)}{pair}$"
+
+
+def table(label: str, caption: str, columns: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """It may run over pages. `columns` is as for a tabular, and all else is LaTeX already."""
+    head = rf"\hline {' & '.join(headings)} \\ \hline"
+    lines = [
+        rf"\begin{{longtable}}{{{columns}}}",
+        rf"  \caption{{{caption}}} \label{{tab:{label}}} \\",
+        rf"  {head} \endfirsthead",
+        rf"  {head} \endhead",
+        r"  \hline \endfoot",
+        *(rf"  {' & '.join(row)} \\" + "*" * (len(rows) <= _KEPT_TOGETHER) for row in rows),
+        r"\end{longtable}",
+    ]
+    return "\n".join(lines)
+
+
+def figure(name: str, caption: str) -> str:
+    """Of the file NAME.pdf, shrunk if the page is too small for it."""
+    lines = [
+        r"\begin{figure}[!htbp]",
+        r"  \centering",
+        rf"  \fitted{{{name}.pdf}}",
+        rf"  \caption{{{caption}}} \label{{fig:{name}}}",
+        r"\end{figure}",
+    ]
+    return "\n".join(lines)
+
+
+def document(title: str, sections: dict[str, list[str]], notes: Sequence[str]) -> str:
+    """From the paragraphs of each section."""
+    text = (resources.files(__package__) / "paper.tex.j2").read_text("utf-8")
+    # LaTeX has its own use for Jinja's braces.
+    environment = jinja2.Environment(
+        block_start_string="((*", block_end_string="*))", variable_start_string="(((", variable_end_string=")))",
+        comment_start_string="((=", trim_blocks=True, keep_trailing_newline=True,
+    )  # fmt: skip
+    written = {heading: paragraphs for heading, paragraphs in sections.items() if paragraphs}
+    missing = stand_ins("".join([title, *notes, *(paragraph for own in written.values() for paragraph in own)]))
+    return environment.from_string(text).render(
+        title=title, sections=written, notes=notes, stand_ins=missing, version=__version__
+    )
