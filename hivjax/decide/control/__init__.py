@@ -1,0 +1,1 @@
+"""Optimal control. Start reading at `optimal.py`."""

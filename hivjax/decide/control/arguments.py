@@ -1,0 +1,179 @@
+"""Checking what `optimal_control` is given."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hivjax.decide.control.schedules import Target
+from hivjax.errors import InputError, require_count, require_known
+from hivjax.model.batch import check_range
+from hivjax.model.coefficients.forms import OfAge
+from hivjax.model.spec import Spec
+from hivjax.model.strata import split
+from hivjax.numerics.arrays import Array, as_numbers
+from hivjax.solve.grid import map_times
+from hivjax.solve.records import running_totals
+
+Rate: TypeAlias = Callable[..., Array]  # like a model's outputs
+Bounds: TypeAlias = tuple[float, float] | Mapping[str, tuple[float, float]]
+Costs: TypeAlias = float | Rate | Mapping[str, float | Rate]
+Terms: TypeAlias = str | Sequence[str] | Mapping[str, float] | Rate
+
+Setting = TypeVar("Setting")
+
+_MOST_KNOTS = 2000
+
+
+def number(label: str, value: object) -> float:
+    checked = as_numbers(label, value)
+    if checked.ndim:
+        raise InputError(f"{label} must be one number, not {repr(value)[:60]}.")
+    return float(checked)
+
+
+def _names(label: str, given: object) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple | np.ndarray) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"`{label}` must be a name or a list of names, not {repr(given)[:60]}.")
+    listed = [str(name) for name in names]
+    if twice := [name for name in listed if listed.count(name) > 1]:
+        raise InputError(f"`{label}` has {twice[0]!r} twice. Give it once.")
+    return listed
+
+
+def targets(spec: Spec, given: str | Sequence[str]) -> tuple[Target, ...]:
+    found = tuple(_target(spec, name) for name in _names("name", given))
+    if not found:
+        raise InputError("`name` is empty. Name one parameter or more as the controls.")
+    for index, target in enumerate(found):
+        for other in found[:index]:
+            if other.parameter == target.parameter and set(other.entries) & set(target.entries):
+                raise InputError(f"The controls {other.name!r} and {target.name!r} set the same entry. Keep one.")
+    return found
+
+
+def _target(spec: Spec, name: str) -> Target:
+    whole, indices = (name, ()) if name in spec.parameters else split(name)
+    owner, _, part = whole.rpartition(".")
+    if owner in spec.initial and part in ("initial", "history"):
+        raise InputError(f"{name!r} is read only before the run, so it cannot be a control.")
+    if owner in spec.coefficients:
+        raise InputError(f"{name!r} is a number of the coefficient {owner!r}, so it is constant. Control {owner!r}.")
+    require_known("parameter", whole, [*spec.parameters, *spec.coefficients])
+    if whole in spec.parameters:
+        shape = np.shape(spec.parameters[whole].value)
+    elif isinstance(spec.coefficients[whole].value, OfAge):
+        raise InputError(f"{whole!r} is a function of age, which a schedule in time cannot stand for.")
+    elif whole in spec.strata.axes_of:
+        shape = spec.strata.shape(spec.strata.axes_of[whole])
+    else:
+        shape = jax.eval_shape(spec.coefficients_at, spec.start, spec.defaults)[whole].shape
+    if indices and not shape:
+        raise InputError(f"{whole!r} is one number, so it has no entry {name!r}.")
+    position = spec.all_strata.position(name, shape) if indices else ()
+    entries = np.arange(math.prod(shape)).reshape(shape)[position]
+    return Target(name=name, parameter=whole, shape=shape, entries=tuple(entries.ravel().tolist()))
+
+
+def _for_each(label: str, given: Mapping[str, Setting], controls: tuple[Target, ...]) -> list[Setting]:
+    names = [target.name for target in controls]
+    for key in given:
+        require_known(f"control (in `{label}`)", key, names)
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"`{label}` lacks the control {missing[0]!r}. Give each its own, or one for all.")
+    return [given[name] for name in names]
+
+
+def bounds(spec: Spec, controls: tuple[Target, ...], given: Bounds) -> Float[np.ndarray, "controls 2"]:
+    pairs = _for_each("bounds", given, controls) if isinstance(given, Mapping) else [given] * len(controls)
+    checked = []
+    for target, pair in zip(controls, pairs):
+        ends = np.asarray(as_numbers(f"A bound of {target.name!r}", pair))
+        if ends.shape != (2,) or not ends[0] < ends[1]:
+            raise InputError(f"The bounds of {target.name!r} must be (low, high).")
+        declared = spec.coefficients.get(target.parameter) or spec.parameters[target.parameter]
+        check_range(f"A bound of {target.name!r}", ends, declared.min, declared.max, varies=False)
+        checked.append(ends)
+    return np.array(checked)
+
+
+def costs(controls: tuple[Target, ...], given: Costs) -> list[float | Rate] | Rate:
+    """Each control's weight or function; or one function of several controls, which cannot be shared out."""
+    if callable(given) and len(controls) > 1:
+        return given
+    each = _for_each("cost", given, controls) if isinstance(given, Mapping) else [given] * len(controls)
+    return [cost if callable(cost) else _cost_weight(target.name, cost) for target, cost in zip(controls, each)]
+
+
+def _cost_weight(name: str, given: object) -> float:
+    weight = number(f"The cost of {name!r}", given)
+    if weight < 0:
+        raise InputError(f"The cost of {name!r} must not be negative.")
+    return weight
+
+
+def weights(spec: Spec, label: str, given: Terms) -> dict[str, float]:
+    """Of the named terms of a burden or a terminal cost."""
+    if isinstance(given, Mapping):
+        found = {name: number(f"The weight of {name!r} in `{label}`", weight) for name, weight in given.items()}
+    else:
+        found = dict.fromkeys(_names(label, given), 1.0)
+    _require_outputs(spec, label, list(found))
+    return found
+
+
+def burden(spec: Spec, given: Terms | None) -> dict[str, float]:
+    found = weights(spec, "burden", spec.infected if given is None else given)
+    if given is None and not found:
+        raise InputError(f"{spec.name!r} does not say which compartments are infected. Give a `burden`.")
+    if not found and not isinstance(given, Mapping):
+        return burden(spec, None)  # an empty list has always asked for the default
+    if totals := running_totals(spec, tuple(spec.selected(name)[0] for name in found)):
+        raise InputError(
+            f"The burden is integrated over time, and {totals[0]!r} is an integral already. "
+            "Name what it adds up, or give it in `terminal`."
+        )
+    return found
+
+
+def limits(spec: Spec, given: Mapping[str, float] | None) -> dict[str, float]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"`limits` must be a dict from outputs to their upper limits, not {repr(given)[:60]}.")
+    _require_outputs(spec, "limits", list(given))
+    for name in given:
+        if math.prod(spec.shape_of(name)) > 1:
+            first = next(iter(spec.all_strata.entries(name, spec.shape_of(name))))
+            raise InputError(
+                f"{name!r} has several entries, so a limit could be on each or on their sum. "
+                f"Limit entries such as {first!r}, or declare an output for the sum."
+            )
+    return {name: number(f"The upper limit of {name!r}", limit) for name, limit in given.items()}
+
+
+def _require_outputs(spec: Spec, label: str, names: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        known = spec.output_shapes
+        require_known(f"compartment, flow or output (in `{label}`)", name if name in known else split(name)[0], known)
+        if (same := seen.setdefault(repr(spec.selected(name)), name)) != name:
+            raise InputError(f"In `{label}`, {same!r} and {name!r} are the same. Give it once.")
+
+
+def knot_times(spec: Spec, until: float, knots: int) -> Float[np.ndarray, " knots"]:
+    require_count("knots", knots, 2, _MOST_KNOTS)
+    if not until > spec.start:
+        raise InputError(f"`until` must be after the model's start, {spec.start:g}.")
+    if spec.dynamics.discrete:
+        # A map reads a control only as a step starts, so further knots would have no one best value.
+        starts = map_times(spec.start, until, spec.dynamics.discrete)[:-1]
+        if len(starts) < 2:
+            raise InputError(f"{spec.name!r} is a map, and takes only one step up to {until:g}. A schedule needs two.")
+        if len(starts) <= knots:
+            return starts
+    return np.linspace(spec.start, until, knots)
