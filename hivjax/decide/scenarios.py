@@ -121,10 +121,15 @@ def _row(
     )
 
 
-def _default_counts(spec: Spec, batch: Batch) -> dict[str, list[str]]:
-    infections = [name for name, route in spec.routes.items() if route.new_infection and route.target in spec.infected]
+def infection_flows(spec: Spec, batch: Batch) -> list[str]:
+    """The flows that are counted as infections."""
     if spec.delays:  # a marked flow may only move on, after a delay, those who were already counted
-        infections = list(structure_of(spec, batch, with_conserved=False).infections)
+        return list(structure_of(spec, batch, with_conserved=False).infections)
+    return [name for name, route in spec.routes.items() if route.new_infection and route.target in spec.infected]
+
+
+def _default_counts(spec: Spec, batch: Batch) -> dict[str, list[str]]:
+    infections = infection_flows(spec, batch)
     deaths = _guessed_deaths(spec) if spec.hiv_deaths is None else list(spec.hiv_deaths)
     return {label: names for label, names in {"infections": infections, "deaths": deaths}.items() if names}
 

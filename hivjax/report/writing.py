@@ -14,7 +14,7 @@ from hivjax.calibrate.result import Fit
 from hivjax.calibrate.sampling.posterior import Posterior
 from hivjax.data.writing import Folder
 from hivjax.decide.campaigns import Campaign
-from hivjax.decide.schedules import Control
+from hivjax.decide.control.result import Control
 from hivjax.dynamics.verdict.analysis import Analysis
 from hivjax.errors import HivjaxWarning, InputError, own_messages
 from hivjax.model.model import Model

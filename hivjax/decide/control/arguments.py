@@ -1,17 +1,19 @@
 """Checking what `optimal_control` is given."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from hivjax.decide.control.schedules import Target
+from hivjax.decide.scenarios import infection_flows
 from hivjax.errors import InputError, require_count, require_known
 from hivjax.model.batch import check_range
 from hivjax.model.coefficients.forms import OfAge
+from hivjax.model.model import Model, resolve
 from hivjax.model.spec import Spec
 from hivjax.model.strata import split
 from hivjax.numerics.arrays import Array, as_numbers
@@ -26,6 +28,7 @@ Terms: TypeAlias = str | Sequence[str] | Mapping[str, float] | Rate
 Setting = TypeVar("Setting")
 
 _MOST_KNOTS = 2000
+MOST_STARTS = 64  # each has a thread
 
 
 def number(label: str, value: object) -> float:
@@ -35,18 +38,19 @@ def number(label: str, value: object) -> float:
     return float(checked)
 
 
-def _names(label: str, given: object) -> list[str]:
-    names = [given] if isinstance(given, str) else given
-    if not isinstance(names, list | tuple | np.ndarray) or not all(isinstance(name, str) for name in names):
+def names(label: str, given: object) -> list[str]:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    each = list(cast(Iterable[object], given)) if is_list else [given]
+    if not all(isinstance(name, str) for name in each):
         raise InputError(f"`{label}` must be a name or a list of names, not {repr(given)[:60]}.")
-    listed = [str(name) for name in names]
+    listed = [str(name) for name in each]
     if twice := [name for name in listed if listed.count(name) > 1]:
         raise InputError(f"`{label}` has {twice[0]!r} twice. Give it once.")
     return listed
 
 
 def targets(spec: Spec, given: str | Sequence[str]) -> tuple[Target, ...]:
-    found = tuple(_target(spec, name) for name in _names("name", given))
+    found = tuple(_target(spec, name) for name in names("name", given))
     if not found:
         raise InputError("`name` is empty. Name one parameter or more as the controls.")
     for index, target in enumerate(found):
@@ -95,10 +99,25 @@ def bounds(spec: Spec, controls: tuple[Target, ...], given: Bounds) -> Float[np.
         ends = np.asarray(as_numbers(f"A bound of {target.name!r}", pair))
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise InputError(f"The bounds of {target.name!r} must be (low, high).")
-        declared = spec.coefficients.get(target.parameter) or spec.parameters[target.parameter]
-        check_range(f"A bound of {target.name!r}", ends, declared.min, declared.max, varies=False)
+        _require_in_range(spec, target, "A bound", ends)
         checked.append(ends)
     return np.array(checked)
+
+
+def _require_in_range(spec: Spec, target: Target, label: str, values: Float[np.ndarray, " values"]) -> None:
+    declared = spec.coefficients.get(target.parameter) or spec.parameters[target.parameter]
+    check_range(f"{label} of {target.name!r}", values, declared.min, declared.max, varies=False)
+
+
+def unused(spec: Spec, controls: tuple[Target, ...], given: float | Mapping[str, float] | None) -> dict[str, float]:
+    """The levels that are declared for controls that are not in use."""
+    if given is None:
+        return {}
+    each = _for_each("unused", given, controls) if isinstance(given, Mapping) else [given] * len(controls)
+    levels = {target.name: number(f"`unused` for {target.name!r}", own) for target, own in zip(controls, each)}
+    for target in controls:
+        _require_in_range(spec, target, "The unused level", np.array([levels[target.name]]))
+    return levels
 
 
 def costs(controls: tuple[Target, ...], given: Costs) -> list[float | Rate] | Rate:
@@ -121,7 +140,7 @@ def weights(spec: Spec, label: str, given: Terms) -> dict[str, float]:
     if isinstance(given, Mapping):
         found = {name: number(f"The weight of {name!r} in `{label}`", weight) for name, weight in given.items()}
     else:
-        found = dict.fromkeys(_names(label, given), 1.0)
+        found = dict.fromkeys(names(label, given), 1.0)
     _require_outputs(spec, label, list(found))
     return found
 
@@ -165,15 +184,29 @@ def _require_outputs(spec: Spec, label: str, names: list[str]) -> None:
             raise InputError(f"In `{label}`, {same!r} and {name!r} are the same. Give it once.")
 
 
-def knot_times(spec: Spec, until: float, knots: int) -> Float[np.ndarray, " knots"]:
+def knot_times(spec: Spec, until: float, knots: int, map_step: float | None) -> Float[np.ndarray, " knots"]:
     require_count("knots", knots, 2, _MOST_KNOTS)
     if not until > spec.start:
         raise InputError(f"`until` must be after the model's start, {spec.start:g}.")
-    if spec.dynamics.discrete:
+    if map_step:
         # A map reads a control only as a step starts, so further knots would have no one best value.
-        starts = map_times(spec.start, until, spec.dynamics.discrete)[:-1]
+        starts = map_times(spec.start, until, map_step)[:-1]
         if len(starts) < 2:
             raise InputError(f"{spec.name!r} is a map, and takes only one step up to {until:g}. A schedule needs two.")
         if len(starts) <= knots:
             return starts
     return np.linspace(spec.start, until, knots)
+
+
+def counted(model: Model, given: str | Sequence[str] | None) -> list[str]:
+    """The flows or outputs that are counted as infections."""
+    spec, batch = resolve(model)
+    found = infection_flows(spec, batch) if given is None else names("count", given)
+    if not found:
+        raise InputError(
+            f"There are no infections to count in {spec.name!r}. Declare `infected` and mark a flow as "
+            "`new_infection`, or name the flows in strategies(count=...)."
+        )
+    for name in found:
+        require_known("flow or output to count", name, [*spec.routes, *spec.outputs])
+    return found

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from hivjax.decide.control import arguments
 from hivjax.decide.control.arguments import Costs, Rate, Terms
-from hivjax.decide.control.schedules import Target, by_parameter
+from hivjax.decide.control.schedules import Target
 from hivjax.errors import InputError
 from hivjax.model.parts import Cohorts
 from hivjax.model.spec import Spec
@@ -66,8 +66,9 @@ class Objective:
         return cls(form=form, weights=np.array([*cost_weights, *terms.values()]), terminal=at_end)
 
     @property
-    def has_joint_cost(self) -> bool:
-        return callable(self.form.costs)
+    def cost_weights(self) -> Float[np.ndarray, " controls"]:
+        """Zero for a control whose cost is a function."""
+        return self.weights[: len(self.form.targets)]
 
     @property
     def values(self) -> dict[str, Array]:
@@ -144,11 +145,8 @@ def _cost(form: _Form) -> Rate:
 
     def cost(t: Array, y: Names, p: Names, flow: Names) -> Array:
         total = jnp.zeros(())
-        for parameter, controls in by_parameter(targets).items():
-            for place, i in enumerate(controls):
-                own = functions[i]
-                rate = p[_WEIGHTS][i] / 2 * targets[i].level(p) ** 2 if own is None else own(t, y, p, flow)
-                total += jnp.where(p[f"{parameter}.used"][place] > 0, rate, 0)
+        for index, (target, own) in enumerate(zip(targets, functions)):
+            total += p[_WEIGHTS][index] / 2 * jnp.mean(target.levels(p) ** 2) if own is None else own(t, y, p, flow)
         return total
 
     return cost

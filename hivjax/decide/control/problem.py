@@ -1,6 +1,7 @@
 """A checked problem of optimal control: the model with its schedules and its objective, and what reads them."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,6 +20,10 @@ from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import switch_times
 from hivjax.model.tracing.versions import up_to_date
 from hivjax.numerics.layout import Rows
+from hivjax.solve.accuracy import policy
+from hivjax.solve.grid import map_times
+
+LIMIT_TOLERANCE = 1e-5  # of a limit: ten times the error of a simulation
 
 _LIMITS_PER_PIECE = 4  # times between two knots at which the search imposes the limits
 _LEAST_LIMIT_TIMES = 64  # and in the whole run, however few the knots
@@ -29,7 +34,7 @@ class Schedules(NamedTuple):
     """Several candidates, each with a schedule for every control."""
 
     values: Float[np.ndarray, "candidates controls knots"]
-    used: Bool[np.ndarray, "candidates controls"]  # one that is not has the model's own value, and costs nothing
+    scheduled: Bool[np.ndarray, "candidates controls"]  # a control that is not keeps the model's own value
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +48,9 @@ class Problem:
     until: float
     terminal: Mapping[str, float]
     limits: Mapping[str, float]
-    has_joint_cost: bool
+    cost_weights: Float[np.ndarray, " controls"]
+    unused: Mapping[str, float]  # empty if a control that is not in use keeps the model's own value
+    starts: int
     dt: float | None
 
     @property
@@ -59,31 +66,63 @@ class Problem:
         at_instants = tuple(self.spec.selected(name)[0] for name in (*self.terminal, *self.limits))
         return readers(self.spec, self.targets, at_instants)
 
-    def held(self, shares: Sequence[float]) -> Schedules:
-        """For each share, all controls held that far from their lower bounds to their upper ones."""
-        unit = np.ones((len(shares), len(self.targets), len(self.t))) * np.reshape(shares, (-1, 1, 1))
-        return Schedules(self.within_bounds(unit), np.ones(unit.shape[:2], bool))
+    @cached_property
+    def ceilings(self) -> Float[np.ndarray, " limits"]:
+        return np.array(list(self.limits.values()), float)
 
-    def within_bounds(self, unit: Float[np.ndarray, "*some controls knots"]) -> Float[np.ndarray, "*some controls knots"]:
-        low, high = self.bounds.T[..., None]
-        return np.clip((1 - unit) * low + unit * high, low, high)
+    @cached_property
+    def knot_shares(self) -> Float[np.ndarray, " knots"]:
+        """The share of the run that is nearest to each knot."""
+        return np.diff([self.t[0], *(self.t[:-1] + self.t[1:]) / 2, self.until]) / self.span
+
+    def listed(self, used: Bool[np.ndarray, " controls"], joint: str = ", ") -> str:
+        return joint.join(name for name, is_used in zip(self.names, used) if is_used)
+
+    def held(self, share: float, used: Bool[np.ndarray, " controls"]) -> Float[np.ndarray, "controls knots"]:
+        """Those in use held this far from their lower bounds to their upper ones, and the others as declared."""
+        low, high = self.bounds.T
+        idle = np.array(list(self.unused.values())) if self.unused else low
+        levels = np.where(used, (1 - share) * low + share * high, idle)
+        return np.repeat(levels[:, None], len(self.t), axis=1)
+
+    def scheduled(self, used: Bool[np.ndarray, " controls"]) -> Bool[np.ndarray, " controls"]:
+        return used | bool(self.unused)
+
+    def idle(self, used: Bool[np.ndarray, " controls"]) -> str:
+        """What the controls that are not in use are held at, in words."""
+        return ", ".join(self._idle(target) for target, is_used in zip(self.targets, used) if not is_used)
+
+    def _idle(self, target: Target) -> str:
+        if self.unused:
+            return f"{target.name} = {self.unused[target.name]:g}"
+        own = self.model._values.get(target.parameter)  # a coefficient has none
+        levels = [] if own is None else np.unique(np.asarray(own)[..., target.mask])
+        return f"{target.name} = {levels[0]:g}" if len(levels) == 1 else f"{target.name} as in the model"
+
+    def require_unchanged(self) -> None:
+        """What is worked out on demand must be of the problem that was solved."""
+        if up_to_date(self.spec) != self.spec:
+            raise InputError(
+                "A value that the model, the burden or the cost reads has changed since the optimum was found. "
+                "Call optimal_control again."
+            )
 
     def members(self, schedules: Schedules) -> Batch:
         """The whole ensemble under the first candidate, then under the second, and so on."""
         batch = self.batch
-        values = {name: np.concatenate([batch.values[name]] * len(schedules.used)) for name in batch.varying}
+        values = {name: np.concatenate([batch.values[name]] * len(schedules.scheduled)) for name in batch.varying}
         for parameter, controls in by_parameter(self.targets).items():
             values[f"{parameter}.schedule"] = schedules.values[:, controls].repeat(batch.size, axis=0)
-            values[f"{parameter}.used"] = schedules.used[:, controls].repeat(batch.size, axis=0).astype(float)
+            values[f"{parameter}.scheduled"] = schedules.scheduled[:, controls].repeat(batch.size, axis=0).astype(float)
         return Batch({**batch.values, **values}, tuple(values))
 
-    def model_with(self, values: Float[np.ndarray, "controls knots"]) -> Model:
-        """The caller's model with these schedules, each as a plain `Table` where that means the same."""
-        is_plain = [not target.shape and target.parameter not in self.readers.in_past for target in self.targets]
-        tables = {target.name: Table(self.t, own) for target, own, plain in zip(self.targets, values, is_plain) if plain}
-        others = tuple(target for target, plain in zip(self.targets, is_plain) if not plain)
-        params = scheduled(self.model, others, tuple(self.t.tolist()), values[~np.array(is_plain)])
-        return self.model.replace({**tables, **params})
+    def model_with(self, values: Float[np.ndarray, "controls knots"], chosen: Bool[np.ndarray, " controls"]) -> Model:
+        """The caller's model with the chosen schedules, each as a plain `Table` where that means the same."""
+        is_plain = np.array([not own.shape and own.parameter not in self.readers.in_past for own in self.targets])
+        tables = {self.names[index]: Table(self.t, values[index]) for index in np.flatnonzero(chosen & is_plain)}
+        others = np.flatnonzero(chosen & ~is_plain)
+        targets = tuple(self.targets[index] for index in others)
+        return self.model.replace({**tables, **scheduled(self.model, targets, tuple(self.t.tolist()), values[others])})
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
@@ -101,9 +140,6 @@ class Problem:
         """From the last record of a run to its burden, its cost and its terminal cost."""
         terms = (weight * self.selection(rows, name) for name, weight in self.terminal.items())
         return np.array([*(self.selection(rows, name) for name in INTEGRALS), sum(terms, np.zeros(rows.size))])
-
-    def limited_rows(self, rows: Rows) -> list[int]:
-        return [int(self.selection(rows, name).argmax()) for name in self.limits]
 
     @cached_property
     def pulse_times(self) -> dict[str, Float[np.ndarray, " times"]]:
@@ -130,27 +166,36 @@ class Problem:
     def instant(self) -> float:
         return _JUST_BEFORE * self.span
 
-    def pieces(self, parts: int) -> Float[np.ndarray, " times"]:
-        """The start, the knots and the end, with the time between each two cut into equal parts."""
+    def pieces(self, least: int, least_each: int = 1) -> Float[np.ndarray, " times"]:
+        """The knots and the end, with the time between each two cut into equal parts: `least` in all, or more."""
         edges = np.union1d(self.t, [self.until])
-        return np.interp(np.arange(parts * (len(edges) - 1) + 1) / parts, np.arange(len(edges)), edges)
+        return subdivided(edges, max(least_each, math.ceil(least / (len(edges) - 1))))
 
     @cached_property
     def limit_times(self) -> Float[np.ndarray, " times"]:
-        """Where the search imposes the limits; the end alone if there are none."""
+        """Where the search first imposes the limits; the end alone if there are none."""
         if not self.limits:
             return np.array([self.until])
-        times = self.pieces(max(_LIMITS_PER_PIECE, -(-_LEAST_LIMIT_TIMES // (len(self.t) - 1))))
+        if step := policy.map_step(self.spec, "auto", self.dt):
+            return map_times(self.spec.start, self.until, step)
+        times = self.pieces(_LEAST_LIMIT_TIMES, _LIMITS_PER_PIECE)
         return np.unique(np.concatenate([times, self.jump_times, self.jump_times - self.instant]))
+
+
+def subdivided(edges: Float[np.ndarray, " edges"], parts: int) -> Float[np.ndarray, " times"]:
+    return np.interp(np.arange(parts * (len(edges) - 1) + 1) / parts, np.arange(len(edges)), edges)
 
 
 def posed(
     model: Model,
+    *,
     bounds: Float[np.ndarray, "controls 2"],
     t: Float[np.ndarray, " knots"],
     until: float,
     objective: Objective,
     limits: Mapping[str, float],
+    unused: Mapping[str, float],
+    starts: int,
     dt: float | None,
 ) -> Problem:
     targets = objective.form.targets
@@ -176,7 +221,9 @@ def posed(
         until=until,
         terminal=objective.terminal,
         limits=limits,
-        has_joint_cost=objective.has_joint_cost,
+        cost_weights=objective.cost_weights,
+        unused=unused,
+        starts=starts,
         dt=dt,
     )
     _check_instants(problem)
@@ -195,4 +242,9 @@ def _check_instants(problem: Problem) -> None:
         warn(
             f"A pulse reads {pulsed[0]!r} only at instants, while its cost is charged over time, so the optimum "
             "depends on `knots`. For the cheapest campaign, see least_cost_pulse."
+        )
+    if problem.limits and problem.spec.events and not problem.spec.dynamics.discrete:
+        warn(
+            f"The limits are checked at fixed times, so a peak just as the event {problem.spec.events[0]!r} fires "
+            "may be missed. Simulate the result's model at close times to see it."
         )

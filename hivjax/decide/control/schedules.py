@@ -30,15 +30,16 @@ class Target(NamedTuple):
         mask.flat[list(self.entries)] = True
         return mask
 
-    def level(self, p: Names) -> Float[Array, ""]:
-        return jnp.ravel(p[self.parameter])[self.entries[0]]
+    def levels(self, p: Names) -> Float[Array, " entries"]:
+        """They are all the same, unless the control is left at the model's own values."""
+        return jnp.ravel(p[self.parameter])[np.array(self.entries)] if self.shape else jnp.ravel(p[self.parameter])
 
 
 @dataclass(frozen=True, eq=False)
 class Scheduled(Coefficient):
     """A parameter whose targets follow straight lines from the first of `times` on.
 
-    It has the model's own value in its other entries, before that time, and for a control that is not used.
+    It has the model's own value in its other entries, before that time, and for a control whose `scheduled` is 0.
     """
 
     times: tuple[float, ...]
@@ -48,7 +49,7 @@ class Scheduled(Coefficient):
     levels = ("schedule",)
 
     def numbers(self) -> Mapping[str, Number]:
-        ours: dict[str, Number] = {"schedule": self.schedule, "used": np.ones(len(self.targets))}
+        ours: dict[str, Number] = {"schedule": self.schedule, "scheduled": np.ones(len(self.targets))}
         if isinstance(self.own, Coefficient):
             return ours | {f"own.{name}": number for name, number in self.own.numbers().items()}
         return ours | {"own": self.own}
@@ -67,7 +68,7 @@ class Scheduled(Coefficient):
             value = own["own"]
         has_started = t >= self.times[0]
         for index, target in enumerate(self.targets):
-            value = jnp.where(target.mask & has_started & (own["used"][index] > 0), levels[index], value)
+            value = jnp.where(target.mask & has_started & (own["scheduled"][index] > 0), levels[index], value)
         return value
 
 

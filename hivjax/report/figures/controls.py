@@ -8,7 +8,7 @@ from hivjax.report.figures.canvas import COLOURS, labelled_axes
 
 if TYPE_CHECKING:
     from hivjax.decide.campaigns import Campaign
-    from hivjax.decide.schedules import Control
+    from hivjax.decide.control.result import Control
 
 
 def frontier(campaign: "Campaign", ax: Axes | None = None) -> Axes:

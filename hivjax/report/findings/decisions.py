@@ -3,7 +3,7 @@
 import pandas as pd
 
 from hivjax.decide.campaigns import Campaign
-from hivjax.decide.schedules import Control
+from hivjax.decide.control.result import Control
 from hivjax.model.model import Model
 from hivjax.report.figures.controls import control, frontier
 from hivjax.report.page import Figure, Report, Table

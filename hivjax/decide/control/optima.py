@@ -1,0 +1,216 @@
+"""The optimum for each set of controls in use: searched from several starts in one batch, and then checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hivjax.decide.control.lockstep import in_lockstep
+from hivjax.decide.control.merit import Merit, Merits, Trial
+from hivjax.decide.control.problem import LIMIT_TOLERANCE, Problem, Schedules, subdivided
+from hivjax.decide.control.runs import Measured, measured
+from hivjax.decide.control.search import Found, Search, Start
+from hivjax.errors import InputError
+from hivjax.runtime.progress import Progress
+
+_SEARCH_RTOL = 1e-5  # of the search's steps, which are then halved for a margin
+_TIGHTER = 32  # about doubles the steps
+_AGREEMENT = 1e-4  # of the total: between the search's steps and a full simulation, and between two starts
+_CHECKS_PER_LIMIT_TIME = 8
+_MOST_REFINEMENTS = 5
+_USUAL_EVALUATIONS = 50  # a progress bar is half full after this many
+_BAR_LENGTH = 1000
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1], however many are taken
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    used: Bool[np.ndarray, " controls"]
+    found: Found
+    limit_times: Float[np.ndarray, " times"]  # those of its multipliers
+    measured: Measured
+    sizes: Float[np.ndarray, " limits"]
+    worse: tuple[float, ...]  # the totals of other local optima
+
+    @property
+    def excess(self) -> Float[np.ndarray, " times"]:
+        return self.measured.excess(self.sizes)
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether the search saw the total that a full simulation gives."""
+        return abs(self.found.total - self.measured.total) <= _AGREEMENT * np.abs(self.measured.parts).sum()
+
+    @property
+    def keeps_limits(self) -> bool:
+        return bool(self.excess.max() <= LIMIT_TOLERANCE)
+
+    @property
+    def converged(self) -> bool:
+        return self.found.converged and self.is_accurate and self.keeps_limits
+
+    def doubts(self, problem: Problem) -> list[str]:
+        doubts = []
+        if not self.found.converged:
+            doubts.append(
+                "The search stopped before the schedule was stationary, so a better one may lie near. Try fewer "
+                "knots; or see whether a nearby run fails, or the total has a corner there."
+            )
+        if not self.is_accurate:
+            doubts.append(
+                f"On the search's steps the total was {self.found.total:.6g}, and a full simulation gives "
+                f"{self.measured.total:.6g}, so the schedule may not be the best. Give a smaller dt."
+            )
+        if not self.keeps_limits:
+            doubts.append(f"A limit is not kept: {self._worst_excess(problem)}. Try more knots.")
+        if self.worse:
+            doubts.append(
+                f"There are several local optima: other starts ended at {', '.join(f'{t:.6g}' for t in self.worse)}, "
+                f"against {self.measured.total:.6g}. A better one may exist. Try more `starts`."
+            )
+        return doubts
+
+    def why_infeasible(self, problem: Problem) -> str:
+        at_start = (self.measured.highest[0] - problem.ceilings) / self.sizes > LIMIT_TOLERANCE
+        for index, (name, limit) in enumerate(problem.limits.items()):
+            if at_start[index] and problem.spec.selected(name)[0] not in problem.readers.outputs_of_controls:
+                value = self.measured.highest[0, index]
+                return f"The limit of {limit:g} on {name!r} is infeasible: it is {value:.6g} at the start."
+        return (
+            f"The limits seem infeasible: no schedule of {problem.listed(self.used)} within the bounds was found that "
+            f"keeps them. In the nearest, {self._worst_excess(problem)}. Raise the limit, or widen the bounds."
+        )
+
+    def _worst_excess(self, problem: Problem) -> str:
+        excess = (self.measured.highest - problem.ceilings) / self.sizes
+        time, index = np.unravel_index(excess.argmax(), excess.shape)
+        name = list(problem.limits)[index]
+        return (
+            f"{name!r} reaches {self.measured.highest[time, index]:.7g} at time {self.measured.times[time]:.6g}, "
+            f"against its limit of {problem.limits[name]:g}"
+        )
+
+
+def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: Progress | None) -> list[Optimum]:
+    """Searches again, on finer steps or with the limits imposed at more times, while the check finds that needful."""
+    times = problem.limit_times
+    starts, sizes = _sound_starts(problem, sets)
+    rtol = _SEARCH_RTOL
+    counted = _counting(progress)
+    results: dict[int, Optimum] = {}
+    for _ in range(_MOST_REFINEMENTS):
+        flat = [start for own in starts.values() for start in own]
+        merits = Merits.tuned_at(problem, _schedules(problem, flat), times, rtol)
+        ends = iter(in_lockstep([Search(problem, start, sizes) for start in flat], counted(merits)))
+        ranked = {index: sorted([next(ends) for _ in own], key=_rank) for index, own in starts.items()}
+        best = [Start(own[0].values, sets[index], own[0].multipliers) for index, own in ranked.items()]
+        checks = measured(problem, _schedules(problem, best), check_times(problem, times))
+        for (index, own), check in zip(ranked.items(), checks):
+            _require_sound(own[0], check)
+            worse = results[index].worse if index in results else _other_optima(own, check)
+            results[index] = Optimum(sets[index], own[0], times, check, sizes, worse)
+        feasible = {index: results[index] for index in ranked if results[index].found.is_feasible}
+        coarse = [index for index, own in feasible.items() if not own.is_accurate and problem.dt is None]
+        passing = [index for index, own in feasible.items() if own.found.excess <= LIMIT_TOLERANCE < own.excess.max()]
+        if not coarse and not passing:
+            break
+        peaks = [_peak_times(results[index]) for index in passing]
+        if coarse or any(np.isin(own, times).any() for own in peaks):
+            rtol /= _TIGHTER
+        times = np.unique(np.concatenate([times, *peaks]))
+        starts = {index: [_resumed(results[index], times)] for index in sorted({*coarse, *passing})}
+    if progress:
+        progress(_BAR_LENGTH, _BAR_LENGTH)
+    return [results[index] for index in range(len(sets))]
+
+
+def check_times(problem: Problem, imposed: Float[np.ndarray, " times"]) -> Float[np.ndarray, " finer"]:
+    """A map has values only at its steps, and the limits are imposed at all of those."""
+    if not problem.limits or problem.spec.dynamics.discrete:
+        return imposed
+    return subdivided(imposed, _CHECKS_PER_LIMIT_TIME)
+
+
+def _start_shares(number: int) -> list[float]:
+    """How far between their bounds the controls are held at each start: halfway, at each bound, and then between."""
+    return [0.5, 0.0, 1.0, *(np.arange(1, number) * _GOLDEN % 1)][:number]
+
+
+def _sound_starts(
+    problem: Problem, sets: Bool[np.ndarray, "sets controls"]
+) -> tuple[dict[int, list[Start]], Float[np.ndarray, " limits"]]:
+    """For each set, the starts whose runs succeed. And the size of each limit, which for 0 is that of its output."""
+    times = problem.limit_times
+    none = np.zeros((problem.batch.size, len(times), len(problem.limits)))
+    shares = _start_shares(problem.starts)
+    starts = [Start(problem.held(share, used), used, none) for used in sets for share in shares]
+    runs = measured(problem, _schedules(problem, starts), check_times(problem, times))
+    sound = {}
+    for index, used in enumerate(sets):
+        own = slice(index * len(shares), (index + 1) * len(shares))
+        sound[index] = [start for start, run in zip(starts[own], runs[own]) if not run.failure]
+        if not sound[index]:
+            raise InputError(
+                f"With {problem.listed(used)} halfway between the bounds, and at every other start, a run fails "
+                f"({runs[own][0].failure}). Simulate it to see why."
+            )
+    largest = np.max([np.abs(run.highest).max(0) for run in runs if not run.failure], axis=0)
+    return sound, np.where(problem.ceilings != 0, np.abs(problem.ceilings), np.where(largest > 0, largest, 1.0))
+
+
+def _schedules(problem: Problem, starts: list[Start]) -> Schedules:
+    values = np.array([start.values for start in starts])
+    return Schedules(values, np.array([problem.scheduled(start.used) for start in starts]))
+
+
+def _rank(found: Found) -> tuple[float, float]:
+    return (found.excess if found.excess > LIMIT_TOLERANCE else 0.0), found.total
+
+
+def _require_sound(found: Found, check: Measured) -> None:
+    if not np.isfinite(found.total):
+        raise InputError(
+            "The model can be simulated, but at no start could its run be differentiated. Either it needs a smaller "
+            "dt (or none), or a rate, the burden or the cost has no finite slope there, as sqrt has none at 0."
+        )
+    if check.failure:
+        raise InputError(
+            f"The search ended at a schedule whose run fails ({check.failure}). Narrow the bounds, or give no dt."
+        )
+
+
+def _other_optima(ranked: list[Found], check: Measured) -> tuple[float, ...]:
+    apart = _AGREEMENT * np.abs(check.parts).sum()
+    return tuple(own.total for own in ranked if own.converged and own.total > ranked[0].total + apart)
+
+
+def _peak_times(optimum: Optimum) -> Float[np.ndarray, " peaks"]:
+    """Where the excess has a local maximum that is worth a limit of its own."""
+    excess = np.pad(optimum.excess, 1, constant_values=-np.inf)
+    is_peak = (optimum.excess >= excess[:-2]) & (optimum.excess >= excess[2:])
+    return optimum.measured.times[is_peak & (optimum.excess > LIMIT_TOLERANCE / 2)]
+
+
+def _resumed(optimum: Optimum, times: Float[np.ndarray, " times"]) -> Start:
+    members, _, limits = optimum.found.multipliers.shape
+    multipliers = np.zeros((members, len(times), limits))
+    multipliers[:, np.searchsorted(times, optimum.limit_times)] = optimum.found.multipliers
+    return Start(optimum.found.values, optimum.used, multipliers)
+
+
+def _counting(progress: Progress | None) -> Callable[[Merits], Callable[[list[Trial]], list[Merit]]]:
+    """The number of evaluations is not known beforehand, so the work done only nears the whole."""
+    calls = count(1)
+
+    def counted(merits: Merits) -> Callable[[list[Trial]], list[Merit]]:
+        def evaluate(trials: list[Trial]) -> list[Merit]:
+            if progress:
+                done = next(calls)
+                progress(_BAR_LENGTH * done // (done + _USUAL_EVALUATIONS), _BAR_LENGTH)
+            return merits(trials)
+
+        return evaluate
+
+    return counted
