@@ -16,8 +16,8 @@ from hivjax.data.reading import read_locations as read_locations
 from hivjax.data.reading import read_series as read_series
 from hivjax.data.series import Series as Series
 from hivjax.decide.campaigns import least_cost_pulse as least_cost_pulse
-from hivjax.decide.scenarios import compare as compare
 from hivjax.decide.control.optimal import optimal_control as optimal_control
+from hivjax.decide.scenarios import compare as compare
 from hivjax.dynamics.bifurcations import bifurcation as bifurcation
 from hivjax.dynamics.bifurcations import hopf_point as hopf_point
 from hivjax.dynamics.critical import critical_value as critical_value

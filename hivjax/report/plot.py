@@ -5,9 +5,10 @@
 """
 
 from hivjax.report.figures.canvas import save
-from hivjax.report.figures.controls import control, frontier
+from hivjax.report.figures.controls import frontier
 from hivjax.report.figures.dynamics import bifurcation, r0_map
 from hivjax.report.figures.fits import fit
+from hivjax.report.figures.schedules import control
 from hivjax.report.figures.sensitivities import indices, over_time, tornado
 from hivjax.report.figures.solutions import heatmap, trajectories
 

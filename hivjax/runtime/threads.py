@@ -34,6 +34,16 @@ def _lapack() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
+def lapack_on_one_thread() -> Iterator[None]:
+    """SciPy's LAPACK, if it is loaded, has threads of its own that would fight ours for the cores."""
+    with contextlib.ExitStack() as stack:
+        if "scipy.linalg" in sys.modules and _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_lapack().limit(limits=1))
+        yield
+
+
+@contextlib.contextmanager
 def on_all_cores(work: Callable[[int], None], tasks: Sequence[int]) -> Iterator[Iterator[None]]:
     """An iterator that advances as the tasks end, in order. Leaving early, as Ctrl-C does, cancels those not begun."""
     settings = Settings.current()
@@ -42,14 +52,11 @@ def on_all_cores(work: Callable[[int], None], tasks: Sequence[int]) -> Iterator[
         with settings.applied():
             work(task)
 
-    with contextlib.ExitStack() as stack:
-        # JAX uses SciPy's LAPACK, whose own threads would fight these for the cores.
-        if "scipy.linalg" in sys.modules and _limiting.acquire(blocking=False):
-            stack.callback(_limiting.release)
-            stack.enter_context(_lapack().limit(limits=1))
+    with lapack_on_one_thread():  # JAX uses it too
         endings = _pool().map(work_as_caller, tasks)
         assert isinstance(endings, Generator)
-        yield stack.enter_context(contextlib.closing(endings))
+        with contextlib.closing(endings):
+            yield endings
 
 
 def side_by_side(calls: Sequence[Callable[[], Result]]) -> list[Result]:

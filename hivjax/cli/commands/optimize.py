@@ -77,6 +77,6 @@ def optimize(
                 best = hj.optimal_control(
                     model, name, ends, end, cost=cost, burden=burden, params=sets, knots=knots, progress=progress
                 )
-            describe_schedule(report, best, is_ensemble=bool(sets), least=ends[0])
+            describe_schedule(report, best, is_ensemble=bool(sets))
         else:
             raise usage

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hivjax.decide.control import arguments
-from hivjax.decide.control.arguments import Bounds, Costs, Terms
-from hivjax.decide.control.objective import Objective
-from hivjax.decide.control.optima import optima
-from hivjax.decide.control.problem import posed
+from hivjax.decide.control.posing import arguments
+from hivjax.decide.control.posing.arguments import Bounds, Costs, Terms
+from hivjax.decide.control.posing.objective import Objective
+from hivjax.decide.control.posing.problem import posed
 from hivjax.decide.control.result import Control
+from hivjax.decide.control.solving.optima import optima
 from hivjax.errors import require_count, warn
 from hivjax.model.model import Model, Params, with_values
 from hivjax.runtime.progress import Progress

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.decide.control import arguments
-from hivjax.decide.control.optima import Optimum
 from hivjax.decide.control.pontryagin import Pontryagin, checked_by_pontryagin
-from hivjax.decide.control.problem import Problem, Schedules
-from hivjax.decide.control.runs import measured
+from hivjax.decide.control.posing import arguments
+from hivjax.decide.control.posing.problem import Problem
+from hivjax.decide.control.solving.optima import Optimum
 from hivjax.decide.control.strategies import Strategies
 from hivjax.errors import InputError, require_known, warn
 from hivjax.model.model import Model
@@ -59,12 +58,8 @@ class Control:
         if not optimum.found.is_feasible:
             raise InputError(optimum.why_infeasible(problem))
         used = optimum.used
-        none = np.zeros_like(used)
-        references = Schedules(
-            values=np.array([problem.held(0.0, used), problem.held(0.0, none)]),
-            scheduled=np.array([problem.scheduled(used), problem.scheduled(none)]),
-        )
-        baseline, uncontrolled = measured(problem, references, optimum.measured.times)
+        baseline = optimum.baseline
+        uncontrolled = optimum.uncontrolled
         notes = optimum.doubts(problem)
         for label, run in (("baseline", baseline), ("uncontrolled", uncontrolled)):
             if run.failure:

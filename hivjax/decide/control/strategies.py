@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hivjax.decide.control.optima import Optimum, optima
-from hivjax.decide.control.problem import LIMIT_TOLERANCE, Problem, Schedules
-from hivjax.decide.control.runs import measured, simulated, summed
+from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem, Schedules
+from hivjax.decide.control.solving.optima import Optimum, optima
+from hivjax.decide.control.solving.runs import simulated, summed
 from hivjax.decide.frontier import efficient_frontier
 from hivjax.errors import InputError, warn
 from hivjax.solve.records import TOTAL
@@ -55,7 +55,7 @@ class Strategies:
         sets = [none, *(optimum.used for optimum in self.optima)]
         values = np.array([problem.held(0.0, none), *(optimum.found.values for optimum in self.optima)])
         schedules = Schedules(values, np.array([problem.scheduled(used) for used in sets]))
-        (idle,) = measured(problem, Schedules(values[:1], schedules.scheduled[:1]), whole.measured.times)
+        idle = whole.uncontrolled
         if idle.failure:
             raise InputError(f"Without control ({problem.idle(none)}) the run fails ({idle.failure}). Set `unused`.")
         parts = np.array([idle.parts, *(optimum.measured.parts for optimum in self.optima)])

@@ -1,4 +1,4 @@
-"""Figures of least-cost schedules and campaigns."""
+"""The figure of a least-cost campaign."""
 
 from typing import TYPE_CHECKING
 
@@ -8,7 +8,6 @@ from hivjax.report.figures.canvas import COLOURS, labelled_axes
 
 if TYPE_CHECKING:
     from hivjax.decide.campaigns import Campaign
-    from hivjax.decide.control.result import Control
 
 
 def frontier(campaign: "Campaign", ax: Axes | None = None) -> Axes:
@@ -28,22 +27,4 @@ def frontier(campaign: "Campaign", ax: Axes | None = None) -> Axes:
         campaign.p, campaign.T, "o", color=COLOURS[1], label="least cost" if campaign.reachable else "strongest allowed"
     )
     ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
-def control(result: "Control", ax: Axes | None = None) -> Axes:
-    """An optimal control's schedule.
-
-    Args:
-        result: from `optimal_control`.
-        ax: the axes to draw on; by default new ones.
-
-    >>> best = hj.optimal_control(hj.load_model("sica"), "phi", (0, 1), 20, cost=20, burden=["I", "A"], knots=11)
-    >>> ax = hj.plot.control(best)
-    """
-    spec = result.model._spec
-    ax = labelled_axes(
-        ax, f"time ({spec.time_unit})", f"{result.name} ({spec.coefficients[result.name].doc or 'control'})"
-    )
-    ax.plot(result.t, result.values, color=COLOURS[0])
     return ax

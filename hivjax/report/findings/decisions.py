@@ -5,7 +5,8 @@ import pandas as pd
 from hivjax.decide.campaigns import Campaign
 from hivjax.decide.control.result import Control
 from hivjax.model.model import Model
-from hivjax.report.figures.controls import control, frontier
+from hivjax.report.figures.controls import frontier
+from hivjax.report.figures.schedules import control
 from hivjax.report.page import Figure, Report, Table
 
 
@@ -18,14 +19,14 @@ def describe_campaign(report: Report, best: Campaign, model: Model | None = None
     report.figures["frontier"] = Figure("The frontier and the best campaign.", lambda: frontier(best))
 
 
-def describe_schedule(report: Report, best: Control, *, is_ensemble: bool = False, least: float | None = None) -> None:
-    held = "its lower bound" if least is None else f"{least:g}"
-    report.title = f"Optimal control of {best.name} in {best.model.name}"
-    report.finding = (
-        f"The best schedule of {best.name} has a total of {best.total:.6g}, "
-        f"against {best.baseline:.6g} with {best.name} held at {held}."
-    )
-    totals = {key: getattr(best, key) for key in ("burden", "cost", "total", "baseline")}
+def describe_schedule(report: Report, best: Control, *, is_ensemble: bool = False) -> None:
+    names = ", ".join(best.schedules)
+    report.title = f"Optimal control of {names} in {best.model.name}"
+    report.finding = f"The best schedule of {names} has a total of {best.total:.6g}, {best.comparison}."
+    limits = [f"{name} peaks at {best.peaks[name]:.6g}, and its limit is {own:g}." for name, own in best.limits.items()]
+    report.notes = [*limits, *best.notes]
+    keys = ("burden", "cost", "terminal", "total", "baseline", "uncontrolled")
+    totals = {key: getattr(best, key) for key in keys}
     report.data = {"control": best.name, "t": best.t, "values": best.values, "converged": best.converged, **totals}
     caption = "Totals (means over the ensemble)" if is_ensemble else "Totals"
     report.tables["totals"] = Table(caption, pd.DataFrame([totals]))

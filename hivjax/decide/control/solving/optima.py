@@ -1,21 +1,24 @@
 """The optimum for each set of controls in use: searched from several starts in one batch, and then checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hivjax.decide.control.lockstep import in_lockstep
-from hivjax.decide.control.merit import Merit, Merits, Trial
-from hivjax.decide.control.problem import LIMIT_TOLERANCE, Problem, Schedules, subdivided
-from hivjax.decide.control.runs import Measured, measured
-from hivjax.decide.control.search import Found, Search, Start
+from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem, Schedules, subdivided
+from hivjax.decide.control.solving.lockstep import in_lockstep
+from hivjax.decide.control.solving.merit import Merit, Merits, Trial
+from hivjax.decide.control.solving.runs import Measured, measured, read
+from hivjax.decide.control.solving.search import Found, Search, Start
 from hivjax.errors import InputError
+from hivjax.model.batch import Batch
 from hivjax.runtime.progress import Progress
+from hivjax.runtime.threads import lapack_on_one_thread
+from hivjax.solve.job import Job
 
-_SEARCH_RTOL = 1e-5  # of the search's steps, which are then halved for a margin
+_SEARCH_RTOL = 1e-5  # of the search's steps. An error in the total that hardly varies does not move the optimum
 _TIGHTER = 32  # about doubles the steps
 _AGREEMENT = 1e-4  # of the total: between the search's steps and a full simulation, and between two starts
 _CHECKS_PER_LIMIT_TIME = 8
@@ -31,6 +34,8 @@ class Optimum:
     found: Found
     limit_times: Float[np.ndarray, " times"]  # those of its multipliers
     measured: Measured
+    baseline: Measured  # with the controls in use at their lower bounds
+    uncontrolled: Measured
     sizes: Float[np.ndarray, " limits"]
     worse: tuple[float, ...]  # the totals of other local optima
 
@@ -96,34 +101,91 @@ class Optimum:
 def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: Progress | None) -> list[Optimum]:
     """Searches again, on finer steps or with the limits imposed at more times, while the check finds that needful."""
     times = problem.limit_times
-    starts, sizes = _sound_starts(problem, sets)
-    rtol = _SEARCH_RTOL
+    first_starts, sizes, rtol = _beginning(problem, sets)
+    starts = first_starts
     counted = _counting(progress)
     results: dict[int, Optimum] = {}
     for _ in range(_MOST_REFINEMENTS):
         flat = [start for own in starts.values() for start in own]
-        merits = Merits.tuned_at(problem, _schedules(problem, flat), times, rtol)
-        ends = iter(in_lockstep([Search(problem, start, sizes) for start in flat], counted(merits)))
+        batch = problem.members(_schedules(problem, flat))
+        merits = Merits.on(problem, _search_job(problem, batch, times, rtol), batch)
+        with lapack_on_one_thread():
+            ends = iter(in_lockstep([Search(problem, start, sizes) for start in flat], counted(merits)))
         ranked = {index: sorted([next(ends) for _ in own], key=_rank) for index, own in starts.items()}
-        best = [Start(own[0].values, sets[index], own[0].multipliers) for index, own in ranked.items()]
-        checks = measured(problem, _schedules(problem, best), check_times(problem, times))
-        for (index, own), check in zip(ranked.items(), checks):
-            _require_sound(own[0], check)
-            worse = results[index].worse if index in results else _other_optima(own, check)
-            results[index] = Optimum(sets[index], own[0], times, check, sizes, worse)
-        feasible = {index: results[index] for index in ranked if results[index].found.is_feasible}
-        coarse = [index for index, own in feasible.items() if not own.is_accurate and problem.dt is None]
-        passing = [index for index, own in feasible.items() if own.found.excess <= LIMIT_TOLERANCE < own.excess.max()]
+        for index, optimum in _checked(problem, sets, ranked, times, sizes).items():
+            results[index] = optimum if starts is first_starts else replace(optimum, worse=results[index].worse)
+        coarse = [index for index in ranked if _needs_finer_steps(problem, results[index], rtol)]
+        passing = [index for index in ranked if _passes_between_times(results[index])]
         if not coarse and not passing:
             break
+        if coarse and rtol is None:  # nothing that was found on those steps is trusted, not even the ranking
+            rtol = _SEARCH_RTOL
+            continue
         peaks = [_peak_times(results[index]) for index in passing]
         if coarse or any(np.isin(own, times).any() for own in peaks):
-            rtol /= _TIGHTER
+            rtol = _SEARCH_RTOL if rtol is None else rtol / _TIGHTER
         times = np.unique(np.concatenate([times, *peaks]))
         starts = {index: [_resumed(results[index], times)] for index in sorted({*coarse, *passing})}
+    for optimum in results.values():
+        if optimum.measured.failure:
+            raise InputError(
+                f"The search ended at a schedule whose run fails ({optimum.measured.failure}). "
+                "Narrow the bounds, or give no dt."
+            )
     if progress:
         progress(_BAR_LENGTH, _BAR_LENGTH)
     return [results[index] for index in range(len(sets))]
+
+
+def _search_job(problem: Problem, batch: Batch, times: Float[np.ndarray, " times"], rtol: float | None) -> Job:
+    """On the caller's steps; or else on steps that meet `rtol`; or without one, from each knot to the next."""
+    if problem.dt or rtol is None:
+        return Job.of(problem.spec, batch, times, dt=problem.dt or problem.span, outputs=problem.outputs)
+    return Job.of(problem.spec, batch, times, rtol=rtol, outputs=problem.outputs).keeping_small_values()
+
+
+def _checked(
+    problem: Problem,
+    sets: Bool[np.ndarray, "sets controls"],
+    ranked: dict[int, list[Found]],
+    times: Float[np.ndarray, " times"],
+    sizes: Float[np.ndarray, " limits"],
+) -> dict[int, Optimum]:
+    """The best of each set's searches, simulated in one batch with what it is compared with."""
+    if not all(np.isfinite(own[0].total) for own in ranked.values()):
+        raise InputError(
+            "The model can be simulated, but at no start could its run be differentiated. Either it needs a smaller "
+            "dt (or none), or a rate, the burden or the cost has no finite slope there, as sqrt has none at 0."
+        )
+    none = np.zeros_like(sets[0])
+    used = np.array([none, *sets[list(ranked)], *sets[list(ranked)]])
+    held = [problem.held(0.0, own) for own in used[: len(ranked) + 1]]
+    values = np.array([*held, *(own[0].values for own in ranked.values())])
+    uncontrolled, *runs = measured(problem, Schedules(values, problem.scheduled(used)), check_times(problem, times))
+    return {
+        index: Optimum(
+            used=sets[index],
+            found=own[0],
+            limit_times=times,
+            measured=run,
+            baseline=baseline,
+            uncontrolled=uncontrolled,
+            sizes=sizes,
+            worse=_other_optima(own, run),
+        )
+        for (index, own), baseline, run in zip(ranked.items(), runs, runs[len(ranked) :])
+    }
+
+
+def _needs_finer_steps(problem: Problem, optimum: Optimum, rtol: float | None) -> bool:
+    """Steps from knot to knot were tried only at the starts, so they may be what kept a search from its end."""
+    if problem.dt or problem.spec.dynamics.discrete:
+        return False
+    return not optimum.is_accurate or (rtol is None and not optimum.found.converged)
+
+
+def _passes_between_times(optimum: Optimum) -> bool:
+    return optimum.found.excess <= LIMIT_TOLERANCE < optimum.excess.max()
 
 
 def check_times(problem: Problem, imposed: Float[np.ndarray, " times"]) -> Float[np.ndarray, " finer"]:
@@ -138,15 +200,18 @@ def _start_shares(number: int) -> list[float]:
     return [0.5, 0.0, 1.0, *(np.arange(1, number) * _GOLDEN % 1)][:number]
 
 
-def _sound_starts(
+def _beginning(
     problem: Problem, sets: Bool[np.ndarray, "sets controls"]
-) -> tuple[dict[int, list[Start]], Float[np.ndarray, " limits"]]:
-    """For each set, the starts whose runs succeed. And the size of each limit, which for 0 is that of its output."""
+) -> tuple[dict[int, list[Start]], Float[np.ndarray, " limits"], float | None]:
+    """For each set, the starts whose runs succeed; the size of each limit; and the tolerance of the first steps."""
     times = problem.limit_times
     none = np.zeros((problem.batch.size, len(times), len(problem.limits)))
     shares = _start_shares(problem.starts)
     starts = [Start(problem.held(share, used), used, none) for used in sets for share in shares]
-    runs = measured(problem, _schedules(problem, starts), check_times(problem, times))
+    schedules = _schedules(problem, starts)
+    runs = _from_knot_to_knot(problem, schedules)
+    rtol = None if runs else _SEARCH_RTOL
+    runs = runs or measured(problem, schedules, check_times(problem, times))
     sound = {}
     for index, used in enumerate(sets):
         own = slice(index * len(shares), (index + 1) * len(shares))
@@ -156,8 +221,26 @@ def _sound_starts(
                 f"With {problem.listed(used)} halfway between the bounds, and at every other start, a run fails "
                 f"({runs[own][0].failure}). Simulate it to see why."
             )
+    # A limit of 0 has no size of its own, and takes that of its output.
     largest = np.max([np.abs(run.highest).max(0) for run in runs if not run.failure], axis=0)
-    return sound, np.where(problem.ceilings != 0, np.abs(problem.ceilings), np.where(largest > 0, largest, 1.0))
+    sizes = np.where(problem.ceilings != 0, np.abs(problem.ceilings), np.where(largest > 0, largest, 1.0))
+    return sound, sizes, rtol
+
+
+def _from_knot_to_knot(problem: Problem, schedules: Schedules) -> list[Measured]:
+    """The runs on those steps alone, which tuned steps would outnumber five to one; or none, if they are too coarse.
+
+    The solver's estimate of the error does not cover a past, cohorts or switches.
+    """
+    spec = problem.spec
+    if problem.dt or spec.dynamics.discrete or spec.delays or spec.ages:
+        return []
+    batch = problem.members(schedules)
+    job = _search_job(problem, batch, problem.limit_times, None)
+    if job.request.has_switches:
+        return []
+    solution = job.solve(batch)
+    return read(problem, solution) if np.all(solution.ok & (solution.error <= _SEARCH_RTOL)) else []
 
 
 def _schedules(problem: Problem, starts: list[Start]) -> Schedules:
@@ -167,18 +250,6 @@ def _schedules(problem: Problem, starts: list[Start]) -> Schedules:
 
 def _rank(found: Found) -> tuple[float, float]:
     return (found.excess if found.excess > LIMIT_TOLERANCE else 0.0), found.total
-
-
-def _require_sound(found: Found, check: Measured) -> None:
-    if not np.isfinite(found.total):
-        raise InputError(
-            "The model can be simulated, but at no start could its run be differentiated. Either it needs a smaller "
-            "dt (or none), or a rate, the burden or the cost has no finite slope there, as sqrt has none at 0."
-        )
-    if check.failure:
-        raise InputError(
-            f"The search ended at a schedule whose run fails ({check.failure}). Narrow the bounds, or give no dt."
-        )
 
 
 def _other_optima(ranked: list[Found], check: Measured) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hivjax.model.coefficients.forms import Coefficient, Number, OfTime, Table
+from hivjax.model.coefficients.forms import Coefficient, Number, OfTime
 from hivjax.model.model import Model, Params
 from hivjax.model.spec import Spec
 from hivjax.model.values import Names, Value, constants
@@ -61,7 +61,7 @@ class Scheduled(Coefficient):
         return self.times + (self.own.breaks(f"{name}.own") if isinstance(self.own, Coefficient) else ())
 
     def evaluate(self, t: Array, own: Values, p: Names) -> Array:
-        levels = Table(self.times, self.times).evaluate(t, {"values": own["schedule"].T}, p)
+        levels = _on_lines(np.array(self.times), own["schedule"], t)
         if isinstance(self.own, Coefficient):
             value = self.own.evaluate(t, {name: own[f"own.{name}"] for name in self.own.numbers()}, p)
         else:
@@ -70,6 +70,14 @@ class Scheduled(Coefficient):
         for index, target in enumerate(self.targets):
             value = jnp.where(target.mask & has_started & (own["scheduled"][index] > 0), levels[index], value)
         return value
+
+
+def _on_lines(
+    times: Float[np.ndarray, " knots"], schedule: Float[Array, "targets knots"], t: Array
+) -> Float[Array, " targets"]:
+    """As `Table` does, for evenly spaced times. A weighted sum has no look-up, which reverse mode makes a scatter."""
+    position = jnp.clip((t - times[0]) / (times[1] - times[0]), 0, len(times) - 1)
+    return jnp.sum(schedule * jnp.maximum(1 - jnp.abs(position - np.arange(len(times))), 0), axis=1)
 
 
 class _ScheduledFormula(Scheduled, OfTime):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hivjax.decide.control.objective import INTEGRALS, TERMINAL, Objective
-from hivjax.decide.control.readers import Readers, readers
-from hivjax.decide.control.schedules import Target, by_parameter, scheduled
+from hivjax.decide.control.posing.objective import INTEGRALS, TERMINAL, Objective
+from hivjax.decide.control.posing.readers import Readers, readers
+from hivjax.decide.control.posing.schedules import Target, by_parameter, scheduled
 from hivjax.errors import InputError, UnknownNameError, warn
 from hivjax.model.batch import Batch
 from hivjax.model.coefficients.forms import Table

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.decide.control.objective import INTEGRALS
-from hivjax.decide.control.problem import Problem, Schedules
+from hivjax.decide.control.posing.objective import INTEGRALS
+from hivjax.decide.control.posing.problem import Problem, Schedules
 from hivjax.solve.job import Job
 from hivjax.solve.solution import Solution
 
@@ -35,7 +35,7 @@ def simulated(
     """Its members are the whole ensemble under the first candidate, then under the second, and so on."""
     batch = problem.members(schedules)
     map_step = problem.dt if problem.spec.dynamics.discrete else None
-    return Job.of(problem.spec, batch, times, dt=map_step, outputs=outputs).solve(batch)
+    return Job.of(problem.spec, batch, times, dt=map_step, outputs=outputs).keeping_small_values().solve(batch)
 
 
 def summed(problem: Problem, solution: Solution, name: str) -> Float[np.ndarray, "candidates members times"]:
@@ -46,8 +46,12 @@ def summed(problem: Problem, solution: Solution, name: str) -> Float[np.ndarray,
 
 def measured(problem: Problem, schedules: Schedules, times: Float[np.ndarray, " times"]) -> list[Measured]:
     """The last of `times` must be the end."""
-    solution = simulated(problem, schedules, times, problem.outputs)
-    count = len(schedules.values)
+    return read(problem, simulated(problem, schedules, times, problem.outputs))
+
+
+def read(problem: Problem, solution: Solution) -> list[Measured]:
+    times = solution.t
+    count = len(solution.ok) // problem.batch.size
     at_end = {name: summed(problem, solution, name)[..., -1].mean(1) for name in (*INTEGRALS, *problem.terminal)}
     terminal = sum((weight * at_end[name] for name, weight in problem.terminal.items()), np.zeros(count))
     parts = np.stack([*(at_end[name] for name in INTEGRALS), terminal], axis=1)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.decide.control import arguments
-from hivjax.decide.control.arguments import Costs, Rate, Terms
-from hivjax.decide.control.schedules import Target
+from hivjax.decide.control.posing import arguments
+from hivjax.decide.control.posing.arguments import Costs, Rate, Terms
+from hivjax.decide.control.posing.schedules import Target
 from hivjax.errors import InputError
 from hivjax.model.parts import Cohorts
 from hivjax.model.spec import Spec

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hivjax.decide.control.problem import Problem, Schedules
-from hivjax.decide.control.schedules import by_parameter
+from hivjax.decide.control.posing.problem import Problem, Schedules
+from hivjax.decide.control.posing.schedules import by_parameter
 from hivjax.model.batch import Batch
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import members_last
@@ -95,18 +95,15 @@ class Merits:
     tiling: Tiling
 
     @classmethod
-    def tuned_at(cls, problem: Problem, pilots: Schedules, times: Float[np.ndarray, " times"], rtol: float) -> "Merits":
-        """With the limits imposed at `times`, of which the last is the end."""
-        batch = problem.members(pilots)
-        accuracy = None if problem.dt else rtol
-        job = Job.of(problem.spec, batch, times, dt=problem.dt, rtol=accuracy, outputs=problem.outputs)
-        steps = job.keeping_small_values().discretise(batch, tuned=True)
+    def on(cls, problem: Problem, job: Job, batch: Batch) -> "Merits":
+        """With steps that suit `batch`, and the limits imposed at the job's times, of which the last is the end."""
+        steps = job.discretise(batch, tuned=True)
         solver, frame = steps.solver(batch.varying)
         static = _Compiled(
             solver=solver,
             schedules=tuple(f"{parameter}.schedule" for parameter in by_parameter(problem.targets)),
             limited_rows=tuple(map(solver.row, problem.limits)),
-            times=len(times),
+            times=len(job.times),
             error_limit=max(policy.error_limit(job.request, traced=True), policy.COARSE_STEP_ERROR),
         )
         # One width however many searches are left, so that there is one compilation. Reverse mode needs twice the room.

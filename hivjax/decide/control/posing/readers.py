@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.decide.control.schedules import Target
+from hivjax.decide.control.posing.schedules import Target
 from hivjax.model.spec import Spec
 from hivjax.numerics.arrays import Array, Values, inputs_used
 

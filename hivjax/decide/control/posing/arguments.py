@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.decide.control.schedules import Target
+from hivjax.decide.control.posing.schedules import Target
 from hivjax.decide.scenarios import infection_flows
 from hivjax.errors import InputError, require_count, require_known
 from hivjax.model.batch import check_range

@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.optimize import Bounds, minimize
 
-from hivjax.decide.control.merit import Merit, Penalty, Trial
-from hivjax.decide.control.problem import LIMIT_TOLERANCE, Problem
+from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem
+from hivjax.decide.control.solving.merit import Merit, Penalty, Trial
 
 Ask: TypeAlias = Callable[[Trial], Merit]
 
@@ -108,8 +109,6 @@ class Search:
 
     def _minimised(self, ask: Ask, first: _Point, penalty: Penalty, unit: float) -> _Point:
         """One run of L-BFGS-B, in coordinates in which the curvature of the controls' costs is about 1."""
-        from scipy.optimize import Bounds, minimize
-
         problem = self.problem
         used = self.start.used
         low, high = problem.bounds[used].T[..., None]
@@ -141,7 +140,9 @@ class Search:
         promised = slopes * (point.values - np.where(slopes > 0, low, high))
         return bool(promised[self.start.used].sum() <= _STATIONARY * _size(point))
 
-    def _penalty(self, emphasis: float, weight: float, multipliers: Float[np.ndarray, "members times limits"]) -> Penalty:
+    def _penalty(
+        self, emphasis: float, weight: float, multipliers: Float[np.ndarray, "members times limits"]
+    ) -> Penalty:
         """A multiplier acts by lowering its ceiling."""
         stiffness = np.tile(weight / self.sizes**2, (len(multipliers), 1))
         lowered = multipliers * self.sizes**2 / weight if weight else multipliers

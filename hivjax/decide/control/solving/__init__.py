@@ -1,0 +1,1 @@
+"""Finding the best schedules. Start reading at `optima.py`."""
