@@ -127,13 +127,14 @@ def solved_backwards(
 
         def with_step(gained: Values) -> Values:
             return {
-                name: own.at[n].set(own[n + 1] + past_jumps[name][n + 1] + gained[name]) for name, own in tails.items()
+                name: jnp.asarray(own).at[n].set(own[n + 1] + past_jumps[name][n + 1] + gained[name])
+                for name, own in tails.items()
             }
 
         jacobian = jax.jacfwd(lambda z: equations.terms(values, now.t, z, now.past, unmoved)[0])(now.state)
         matrix = jnp.eye(len(after)) - h / 2 * jacobian.T
         factors = lu.factorise(matrix)
-        updated = with_step(dict.fromkeys(spec.delays, 0.0))
+        updated = with_step(dict.fromkeys(spec.delays, jnp.zeros(())))
         for _ in range(_PASSES_FOR_DELAYS if spec.delays else 1):
             felt = {name: advanced(name, tail, n) for name, tail in updated.items()}
             forcing = jax.grad(hamiltonian)(now.state, now.past, unmoved, jnp.zeros_like(after), felt)

@@ -117,7 +117,8 @@ def _sweep(problem: Problem, optimum: Optimum, nodes: Float[np.ndarray, " nodes"
     members = problem.batch.size
     states = np.concatenate([np.reshape(run[name], (members, len(times), -1)) for name in equations.rows.shapes], 2)
     controls = np.array([np.interp(times[1::2], problem.t, own) for own in optimum.found.values]).T
-    shifts = np.linspace(*problem.bounds.T, _LEVELS).T - controls[..., None]
+    low, high = problem.bounds.T
+    shifts = np.linspace(low, high, _LEVELS).T - controls[..., None]
     batch = problem.members(schedules)
     adjoints = []
     mean = Hamiltonian(np.zeros(()), np.zeros(()), np.zeros(()))

@@ -97,6 +97,16 @@ class Control:
     def limits(self) -> dict[str, float]:
         return dict(self._problem.limits)
 
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        pairs = zip(self._problem.names, self._problem.bounds.tolist())
+        return {name: (low, high) for name, (low, high) in pairs if name in self.schedules}
+
+    @property
+    def unused(self) -> str:
+        """What the controls are held at in the uncontrolled model, in words."""
+        return self._problem.idle(np.zeros_like(self._optimum.used))
+
     @cached_property
     def uncontrolled_model(self) -> Model:
         """The model with no control in use."""
@@ -149,8 +159,7 @@ class Control:
     @property
     def comparison(self) -> str:
         """The totals that the optimum is set against, in words."""
-        idle = self._problem.idle(np.zeros_like(self._optimum.used))
-        against = f"against {self.uncontrolled:.6g} without control ({idle})"
+        against = f"against {self.uncontrolled:.6g} without control ({self.unused})"
         if np.isclose(self.baseline, self.uncontrolled, rtol=_SAME_TOTAL, atol=0):
             return against
         return f"{against} and {self.baseline:.6g} at the lower bound{'s' * (len(self.schedules) > 1)}"

@@ -1,6 +1,7 @@
 """The figure of an optimal control."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from hivjax.model.notation import tex_names
 from hivjax.model.spec import Spec
 from hivjax.model.strata import split
 from hivjax.model.time import calendar_unit
-from hivjax.report.figures.canvas import COLOURS, labelled_axes, line_style, literal
+from hivjax.report.figures.canvas import COLOURS, figure_of, labelled_axes, line_style, literal
 from hivjax.solve.simulate import simulate
 from hivjax.solve.solution import Solution
 
@@ -24,6 +25,8 @@ _COLUMNS = 3
 _MOST_PANELS = 24
 _PANEL_INCHES = (3.0, 2.3)
 _LEGEND_INCHES = 0.3
+_LABEL_LETTERS = 26  # that fit beside a panel
+_LEGEND_LETTERS_PER_INCH = 10  # with room for the lines between the labels
 _BAND = (0.025, 0.975)
 _DASHES = ("-", "--", "-.", ":")  # so that the schedules differ in black and white too
 _GREY = "0.4"
@@ -65,6 +68,8 @@ def control(
         style = {"color": COLOURS[0]} if entries else {**line_style(index), "linestyle": _DASHES[index % len(_DASHES)]}
         own = axes[index if entries else 0]
         own.plot(t, np.interp(t, result.t, result.schedules[name]), label=labels[name], **style)
+        own.update_datalim([(t[0], bound) for bound in result.bounds[name]])  # so that a level is seen in its range
+        own.autoscale_view()
         own.set_ylabel(labels[name] if entries or len(controls) == 1 else "control")
     if entries:
         _draw_outputs(result, dict(zip(entries, axes[len(controls) :])), labels, has_own_figure=ax is None)
@@ -84,11 +89,12 @@ def _label(spec: Spec, name: str, symbol: str, units: Mapping[str, str]) -> str:
     derived = f"per {period.removesuffix('s')}" if period and whole in spec.routes else ""
     unit = units.get(name, units.get(whole, caption.unit or derived))
     declared = spec.coefficients.get(whole)
-    if declared is not None and declared.doc:
-        text = f"{symbol}, {literal(declared.doc)}"
-    else:
-        text = literal(caption.label) or symbol
-    return f"{text} ({literal(unit)})" if unit else text
+    meaning = declared.doc if declared is not None else caption.label
+    words = f"{literal(meaning)} ({literal(unit)})" if unit else literal(meaning)
+    wrapped = textwrap.fill(words.strip(), _LABEL_LETTERS)
+    if not meaning:
+        return f"{symbol} {wrapped}".strip()
+    return wrapped if declared is None else f"{symbol}, {wrapped}"
 
 
 def _panels(given: Axes | Sequence[Axes] | None, count: int, time_label: str) -> list[Axes]:
@@ -98,7 +104,9 @@ def _panels(given: Axes | Sequence[Axes] | None, count: int, time_label: str) ->
         )
     if given is None and count == 1:
         return [labelled_axes(None, time_label, "")]
-    axes = _grid(count) if given is None else [given] if isinstance(given, Axes) else list(given)
+    if isinstance(given, Axes):
+        given = [given]
+    axes = _grid(count) if given is None else list(given)
     if len(axes) != count:
         raise InputError(
             f"This figure has {count} panels, and `ax` has {len(axes)}. Give one for each, or leave it out."
@@ -122,16 +130,20 @@ def _draw_outputs(result: "Control", axes: dict[str, Axes], labels: dict[str, st
     uncontrolled = simulate(result.uncontrolled_model, times=t, outputs=list(axes))
     for name, ax in axes.items():
         _draw_run(ax, controlled, name, "with control", COLOURS[1], "-")
-        _draw_run(ax, uncontrolled, name, "without control", _GREY, "--")
+        _draw_run(ax, uncontrolled, name, literal(f"without control ({result.unused})"), _GREY, "--")
         if name in result.limits:
             ax.axhline(result.limits[name], color="black", linestyle=":", linewidth=1, label="limit")
         ax.set_ylabel(labels[name])
     lines = {str(line.get_label()): line for ax in axes.values() for line in ax.lines}
     first = next(iter(axes.values()))
-    if has_own_figure:
-        first.figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines), frameon=False)
-    else:
-        first.legend(lines.values(), lines, frameon=False, fontsize="small")
+    title = "mean, and 95% of members" if np.ndim(controlled.ok) else None
+    if not has_own_figure:
+        first.legend(lines.values(), lines, title=title, frameon=False, fontsize="small")
+        return
+    figure = figure_of(first)
+    fits_one_row = len("".join(lines)) <= _LEGEND_LETTERS_PER_INCH * figure.get_figwidth()
+    columns = len(lines) if fits_one_row else 1
+    figure.legend(lines.values(), lines, title=title, loc="outside upper center", ncols=columns, frameon=False)
 
 
 def _draw_run(ax: Axes, run: Solution, name: str, label: str, colour: str, dashes: str) -> None:
@@ -139,5 +151,4 @@ def _draw_run(ax: Axes, run: Solution, name: str, label: str, colour: str, dashe
     if len(values) > 1:
         lower, upper = np.quantile(values, _BAND, axis=0)
         ax.fill_between(run.t, lower, upper, color=colour, alpha=0.2, lw=0)
-        label += " (mean, 95% of members)"
     ax.plot(run.t, values.mean(0), color=colour, linestyle=dashes, label=label)

@@ -96,7 +96,7 @@ class Problem:
         if self.unused:
             return f"{target.name} = {self.unused[target.name]:g}"
         own = self.model._values.get(target.parameter)  # a coefficient has none
-        levels = [] if own is None else np.unique(np.asarray(own)[..., target.mask])
+        levels = np.zeros(0) if own is None else np.unique(np.asarray(own)[..., target.mask])
         return f"{target.name} = {levels[0]:g}" if len(levels) == 1 else f"{target.name} as in the model"
 
     def require_unchanged(self) -> None:
