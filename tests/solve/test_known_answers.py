@@ -278,3 +278,12 @@ def test_a_large_traced_batch_with_and_without_delays_shorter_than_a_step():
     for shortest in (0.1, 0.01):
         taus = np.linspace(shortest, 0.3, 1024)
         np.testing.assert_allclose(solved(taus), value_and_slope(exact)(taus), rtol=1e-5)
+
+
+def test_a_delay_that_remembers_no_compartment():
+    model = hj.Model(
+        lambda t, y, p, past: {"exit": hj.Flow("x", None, past.rate)},
+        initial={"x": 100.0},
+        delays={"rate": hj.lag(lambda t, y, p: t, 1.0)},
+    )
+    assert hj.simulate(model, times=[4])["x"][0] == pytest.approx(96)

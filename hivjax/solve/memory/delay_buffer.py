@@ -35,10 +35,14 @@ def _degree(plan: Plan) -> int:
     return plan.stepper.sharp_degree if is_sampled else plan.stepper.degree
 
 
+def _state_blocks(plan: Plan) -> int:
+    return 1 + _degree(plan) + 2 * any(plan.running)
+
+
 def buffer_width(plan: Plan) -> int:
     """The numbers that one member stores for one step."""
     rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed}).size
-    return 2 + rows * (1 + _degree(plan) + 2 * any(plan.running))
+    return 2 + rows * _state_blocks(plan)
 
 
 class DelayBuffer(Memory):
@@ -54,7 +58,8 @@ class DelayBuffer(Memory):
         self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
         self.degree = _degree(plan)
         self.width = buffer_width(plan)
-        self.block_starts = [1, *range(2, self.width, max(self.rows.size, 1))]  # of all but the first
+        # Of all but the first. They are empty if the delays remember only functions of time, such as a control.
+        self.block_starts = [1, *(2 + block * self.rows.size for block in range(_state_blocks(plan)))]
         # In a flat buffer, each member's entries of a step then lie together, and reverse mode adds to them at once.
         self.by_member = plan.steps is not None
 
