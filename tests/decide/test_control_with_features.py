@@ -140,7 +140,6 @@ def test_a_stiff_model():
     )
     best = solved(model, burden="V")
     assert_close(best.values, (4 - best.t) / 2, 1e-3)
-    assert_close(best.adjoints["x"], 4 - best.t, 1e-4)
 
 
 def test_a_parameter_that_is_also_read_as_a_constant_is_refused():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import solve_banded
 
 from hivjax.decide.control.adjoints import Course, Equations, Hamiltonian, solved_backwards
 from hivjax.decide.control.posing.objective import INTEGRALS, PAST
@@ -15,6 +16,7 @@ from hivjax.decide.control.solving.runs import simulated
 from hivjax.errors import InputError, warn
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.records import running_totals
+from hivjax.solve.solution import Solution
 
 _FIRST_STEPS = 320
 _FIRST_PANELS = 16
@@ -59,12 +61,15 @@ def checked_by_pontryagin(problem: Problem, optimum: Optimum) -> Pontryagin:
     problem.require_unchanged()
     _require_adjoints(problem)
     nodes = np.unique(np.concatenate([problem.pieces(_FIRST_STEPS), problem.jump_times, optimum.limit_times]))
-    sweep = _sweep(problem, optimum, nodes, _FIRST_PANELS)
+    coarse = None
     for halvings in range(1, _MOST_HALVINGS + 1):
-        coarse = sweep
-        sweep = _sweep(problem, optimum, subdivided(nodes, 2**halvings), _FIRST_PANELS * 2**halvings)
+        run = _run(problem, optimum, subdivided(nodes, 2 ** (halvings + 1)))
+        if coarse is None:  # the finer run serves both, which saves a compilation
+            coarse = _sweep(problem, optimum, run, 2, _FIRST_PANELS)
+        sweep = _sweep(problem, optimum, run, 1, _FIRST_PANELS * 2**halvings)
         if (error := _change(coarse, sweep)) <= _ADJOINT_ERROR:
             break
+        coarse = sweep
     else:
         warn(f"The adjoints still changed by {100 * error:.2g}% on the finest steps, so they are only that accurate.")
     gap = float(sweep.gains[optimum.used].sum() / (np.abs(optimum.measured.parts).sum() or 1.0))
@@ -106,24 +111,36 @@ def _change(coarse: _Sweep, fine: _Sweep) -> float:
     return max(float(np.abs(fine.adjoints[n] - coarse.adjoints[n]).max() / max(largest[n], floor)) for n in largest)
 
 
-def _sweep(problem: Problem, optimum: Optimum, nodes: Float[np.ndarray, " nodes"], panels: int) -> _Sweep:
-    spec = problem.spec
-    equations = Equations(spec, problem.targets, problem.outputs, panels if spec.delays else 0)
-    schedules = Schedules(optimum.found.values[None], problem.scheduled(optimum.used)[None])
-    times = subdivided(nodes, 2)  # nodes and midpoints in turn
-    run = simulated(problem, schedules, times, (*equations.rows.shapes, *(PAST + name for name in spec.delays)))
+def _schedules(problem: Problem, optimum: Optimum) -> Schedules:
+    return Schedules(optimum.found.values[None], problem.scheduled(optimum.used)[None])
+
+
+def _run(problem: Problem, optimum: Optimum, times: Float[np.ndarray, " times"]) -> Solution:
+    levels = Equations(problem.spec, problem.targets, problem.outputs, panels=0).rows.shapes
+    delays = (PAST + name for name in problem.spec.delays)
+    run = simulated(problem, _schedules(problem, optimum), times, (*levels, *delays))
     if run.message:
         raise InputError(f"The run that the adjoints need has failed. {run.message}")
+    return run
+
+
+def _sweep(problem: Problem, optimum: Optimum, run: Solution, stride: int, panels: int) -> _Sweep:
+    """On every `stride`-th time of the run. Those are nodes and midpoints in turn."""
+    spec = problem.spec
+    equations = Equations(spec, problem.targets, problem.outputs, panels if spec.delays else 0)
+    times = run.t[::stride]
+    nodes = times[::2]
     members = problem.batch.size
-    states = np.concatenate([np.reshape(run[name], (members, len(times), -1)) for name in equations.rows.shapes], 2)
+    levels = [np.reshape(run[name], (members, len(run.t), -1)) for name in equations.rows.shapes]
+    states = np.concatenate(levels, axis=2)[:, ::stride]
     controls = np.array([np.interp(times[1::2], problem.t, own) for own in optimum.found.values]).T
     low, high = problem.bounds.T
     shifts = np.linspace(low, high, _LEVELS).T - controls[..., None]
-    batch = problem.members(schedules)
+    batch = problem.members(_schedules(problem, optimum))
     adjoints = []
     mean = Hamiltonian(np.zeros(()), np.zeros(()), np.zeros(()))
     for member in range(members):
-        past = {name: run[PAST + name][member] for name in spec.delays}
+        past = {name: run[PAST + name][member, ::stride] for name in spec.delays}
         course = Course(times, states[member], past, _weights(problem, optimum, member, times))
         at_nodes = jax.tree.map(lambda leaf: leaf[::2], course)
         at_midpoints = jax.tree.map(lambda leaf: leaf[1::2], course)
@@ -154,11 +171,22 @@ def _weights(
         column = weights[:, problem.outputs.index(name)]
         if problem.spec.selected(name)[0] in problem.readers.outputs_of_controls:
             # H must feel such a limit at every time. The search fixes only each knot's share of the masses.
-            shares = [np.interp(imposed, problem.t, hat) @ masses for hat in np.eye(len(problem.t))]
-            column[1::2] += np.interp(times[1::2], problem.t, shares / (problem.knot_shares * problem.span))
+            column[1::2] += np.interp(times[1::2], problem.t, _density(problem.t, imposed, masses))
         else:
             column[::2][np.searchsorted(times[::2], imposed)] += masses
     return weights
+
+
+def _density(
+    knots: Float[np.ndarray, " knots"], times: Float[np.ndarray, " times"], masses: Float[np.ndarray, " times"]
+) -> Float[np.ndarray, " knots"]:
+    """The straight lines through the knots that weigh every schedule as the masses at `times` do."""
+    lengths = np.diff(knots)
+    before = np.append(0, lengths)
+    after = np.append(lengths, 0)
+    overlaps = np.array([before, 2 * (before + after), after]) / 6
+    shares = [np.interp(times, knots, hat) @ masses for hat in np.eye(len(knots))]
+    return solve_banded((1, 1), overlaps, shares)
 
 
 def _least(

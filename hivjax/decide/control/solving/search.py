@@ -15,11 +15,11 @@ Ask: TypeAlias = Callable[[Trial], Merit]
 
 _LEAST_GAIN = 1e-11  # of the merit, in one step. The schedule's error goes as the square root of this
 _STATIONARY = 1e-3  # of the total: the most that the slopes may promise. What is left to gain goes as its square
-_MEMORY = 20  # steps that L-BFGS-B remembers; a limit adds many stiff directions, for which its usual 10 are few
+_MEMORY = 50  # steps that L-BFGS-B remembers; a limit adds many stiff directions, for which its usual 10 are few
 _MOST_STEPS = 1500  # of one descent
 _RESTARTS = 4  # of a descent that stalls, as it can after a failed run or a great fall in the merit
 _FAILED = 10.0  # a failed run counts as this many units above the start, so that the line search turns back
-_LEAST_CURVATURE = 1.0  # in units of the total over a control's range: what is assumed of the burden
+_LEAST_CURVATURE = 0.3  # in units of the total over a control's range: what is assumed of the burden
 _FIRST_STIFFNESS = 100.0  # passing a limit by a tenth throughout then costs half the total
 _STIFFER = 10.0
 _ENOUGH_FALL = 0.25  # the excess must shrink by this factor in each round, or the penalty is stiffened
