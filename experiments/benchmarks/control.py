@@ -58,7 +58,7 @@ def ours(**options):
 
 
 def between(rows, step):
-    """Straight lines through the rows, in plain floats, which is several times quicker than np.interp."""
+    """Straight lines through the rows, in plain floats, which spares NumPy's cost for each call."""
     rows = rows.tolist()
     last = len(rows) - 2
 
@@ -155,7 +155,8 @@ def main():
     print("| --- | --- | --- | --- |")
     for method in METHODS:
         seconds, totals = zip(*(in_own_process(method, settings) for _ in range(PROCESSES)))
-        first, warm = np.median(np.array(seconds)[:, 0]), np.median(np.array(seconds)[:, 1:])
+        first = np.median(np.array(seconds)[:, 0])
+        warm = np.median(np.array(seconds)[:, 1:])
         print(f"| {method} | {first:.3g} s | {warm:.3g} s | {totals[0]:.7g} |", flush=True)
 
 

@@ -129,7 +129,7 @@ def test_every_strategy():
 
 def test_what_an_unused_control_is_held_at_is_declared_or_stated():
     own = solved(params={"u3": 0.2})
-    assert "(u1 = 0, u2 = 0, u3 = 0.2) and 2972.96 at the lower bounds" in repr(own)
+    assert "(u1 = 0, u2 = 0, u3 = 0.2), and 2972.96 at the lower bounds" in repr(own)
     assert own.strategies().loc["none", "cost"] == pytest.approx(150 / 2 * 0.2**2 * 10)
     assert solved(unused={"u1": 0, "u2": 0, "u3": 0.2}).uncontrolled == pytest.approx(own.uncontrolled)
     declared = solved(params={"u3": 0.2}, unused=0)
@@ -176,7 +176,6 @@ def test_bad_input_is_named(changes, message):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_three_controls_with_a_limit():
     best = solved(limits={"T": 70})
     assert best.converged
@@ -220,6 +219,7 @@ def filling(limit, **options):
 def test_a_limit_its_multiplier_and_one_that_cannot_be_met():
     best = filling({"x": 1}, knots=5)
     assert best.converged
+    assert "without control (u = 0), which passes a limit" in repr(best)
     assert best.peaks["x"] == pytest.approx(1, rel=1e-5)
     assert_close(best.values, np.full(5, 0.5), 1e-4)
     assert_close(best.adjoints["x"], np.ones(5), 1e-4)
@@ -262,8 +262,8 @@ def test_names_order_and_the_units_of_the_total_change_nothing(seed, unit):
 
 
 @settings(max_examples=6)
-@given(st.integers(0, 10**6), st.sampled_from([1 / 365.25]))
-def test_the_unit_of_time_changes_nothing(seed, speed):
+@given(st.integers(0, 10**6))
+def test_the_unit_of_time_changes_nothing(seed):
     beta, weight, last = np.random.default_rng(seed).uniform(0.2, 0.8, 3)
 
     def at(speed):
@@ -271,7 +271,7 @@ def test_the_unit_of_time_changes_nothing(seed, speed):
         params = {"beta": beta, "speed": speed}
         return hj.optimal_control(USUAL, ["a", "b"], (0, 0.5), 4 / speed, **objective, params=params, knots=11)
 
-    usual, other = at(1.0), at(speed)
+    usual, other = at(1.0), at(1 / 365.25)
     assert other.total == pytest.approx(usual.total, rel=1e-8)
     assert_close(other.to_pandas(), usual.to_pandas(), 1e-4)
 
@@ -337,6 +337,21 @@ def test_a_second_local_optimum_is_reported():
             LINEAR, "u", (-1, 1), 1, cost=0.1, burden={}, terminal=wells, params={"a": 0, "x.initial": 0}, knots=3
         )
     assert best.values.min() > 0.9
+
+
+@pytest.mark.slow
+def test_a_strategy_that_beats_a_larger_one_is_reported():
+    def flows(t, y, p):
+        return {"change": hj.Flow(None, "x", p.a + p.b)}
+
+    def wells(t, y):
+        return (y.x - 1.6) ** 2 * ((y.x - 0.4) ** 2 - 0.01) + 0.01 * y.x
+
+    model = hj.Model(flows, initial={"x": 0.0}, parameters={"a": 0.0, "b": 0.0})
+    bounds = {"a": (0, 2.9), "b": (0, 0.5)}
+    best = hj.optimal_control(model, ["a", "b"], bounds, 1, cost=0, burden={}, terminal=wells, knots=2, starts=1)
+    with pytest.warns(hj.HivjaxWarning, match="only a local one, since b alone does better"):
+        best.strategies(count="change")
 
 
 @pytest.mark.slow

@@ -75,8 +75,8 @@ def checked_by_pontryagin(problem: Problem, optimum: Optimum) -> Pontryagin:
     gap = float(sweep.gains[optimum.used].sum() / (np.abs(optimum.measured.parts).sum() or 1.0))
     if gap > _LARGE_GAP:
         warn(
-            f"Pontryagin's condition is missed by {100 * gap:.2g}% of the total, so a schedule that changes faster "
-            "would do better. Try more knots."
+            f"Pontryagin's condition is missed by {100 * gap:.2g}% of the total, so a better schedule may exist. "
+            "If the search converged, try more knots."
         )
     return Pontryagin(
         t=problem.t.copy(),

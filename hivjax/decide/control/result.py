@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from hivjax.decide.control.pontryagin import Pontryagin, checked_by_pontryagin
 from hivjax.decide.control.posing import arguments
-from hivjax.decide.control.posing.problem import Problem
+from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem
 from hivjax.decide.control.solving.optima import Optimum
 from hivjax.decide.control.strategies import Strategies
 from hivjax.errors import InputError, require_known, warn
@@ -160,9 +160,11 @@ class Control:
     def comparison(self) -> str:
         """The totals that the optimum is set against, in words."""
         against = f"against {self.uncontrolled:.6g} without control ({self.unused})"
+        if self._optimum.uncontrolled.excess(self._optimum.sizes).max() > LIMIT_TOLERANCE:
+            against += ", which passes a limit"
         if np.isclose(self.baseline, self.uncontrolled, rtol=_SAME_TOTAL, atol=0):
             return against
-        return f"{against} and {self.baseline:.6g} at the lower bound{'s' * (len(self.schedules) > 1)}"
+        return f"{against}, and {self.baseline:.6g} at the lower bound{'s' * (len(self.schedules) > 1)}"
 
     def __repr__(self) -> str:
         terminal = f" + terminal {self.terminal:.6g}" if self._problem.terminal else ""

@@ -1,14 +1,14 @@
 """Every combination of the controls, each at its own optimum, and which are worth their cost."""
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem, Schedules
-from hivjax.decide.control.solving.optima import Optimum, optima
+from hivjax.decide.control.solving.optima import AGREEMENT, Optimum, optima
 from hivjax.decide.control.solving.runs import simulated, summed
 from hivjax.decide.frontier import efficient_frontier
 from hivjax.errors import InputError, warn
@@ -102,3 +102,13 @@ class Strategies:
         for optimum in self.optima:
             for doubt in optimum.doubts(self.problem) if optimum.found.is_feasible else ():
                 warn(f"In the strategy {self.problem.listed(optimum.used, ' + ')}: {doubt}")
+        low, high = self.problem.bounds.T
+        may_idle = (low <= self.problem.idle_levels) & (self.problem.idle_levels <= high)
+        for fewer, more in permutations((own for own in self.optima if own.found.is_feasible), 2):
+            is_within = (fewer.used <= more.used).all() and may_idle[more.used & ~fewer.used].all()
+            gain = more.measured.total - fewer.measured.total
+            if is_within and gain > AGREEMENT * np.abs(more.measured.parts).sum():
+                warn(
+                    f"The optimum of {self.problem.listed(more.used, ' + ')} is only a local one, since "
+                    f"{self.problem.listed(fewer.used, ' + ')} alone does better. Try more `starts`."
+                )

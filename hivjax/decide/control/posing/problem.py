@@ -81,23 +81,29 @@ class Problem:
     def held(self, share: float, used: Bool[np.ndarray, " controls"]) -> Float[np.ndarray, "controls knots"]:
         """Those in use held this far from their lower bounds to their upper ones, and the others as declared."""
         low, high = self.bounds.T
-        idle = np.array(list(self.unused.values())) if self.unused else low
+        idle = self.idle_levels if self.unused else low  # otherwise the schedule is not read
         levels = np.where(used, (1 - share) * low + share * high, idle)
         return np.repeat(levels[:, None], len(self.t), axis=1)
 
     def scheduled(self, used: Bool[np.ndarray, " controls"]) -> Bool[np.ndarray, " controls"]:
         return used | bool(self.unused)
 
+    @cached_property
+    def idle_levels(self) -> Float[np.ndarray, " controls"]:
+        """What each control is held at when not in use; NaN if that differs among times, entries or members."""
+        if self.unused:
+            return np.array(list(self.unused.values()))
+        found = np.full(len(self.targets), np.nan)
+        for index, target in enumerate(self.targets):
+            own = self.model._values.get(target.parameter)  # a coefficient has none
+            if own is not None and len(levels := np.unique(np.asarray(own)[..., target.mask])) == 1:
+                found[index] = levels[0]
+        return found
+
     def idle(self, used: Bool[np.ndarray, " controls"]) -> str:
         """What the controls that are not in use are held at, in words."""
-        return ", ".join(self._idle(target) for target, is_used in zip(self.targets, used) if not is_used)
-
-    def _idle(self, target: Target) -> str:
-        if self.unused:
-            return f"{target.name} = {self.unused[target.name]:g}"
-        own = self.model._values.get(target.parameter)  # a coefficient has none
-        levels = np.zeros(0) if own is None else np.unique(np.asarray(own)[..., target.mask])
-        return f"{target.name} = {levels[0]:g}" if len(levels) == 1 else f"{target.name} as in the model"
+        held = [(name, level) for name, level, is_used in zip(self.names, self.idle_levels, used) if not is_used]
+        return ", ".join(f"{name} as in the model" if np.isnan(own) else f"{name} = {own:g}" for name, own in held)
 
     def require_unchanged(self) -> None:
         """What is worked out on demand must be of the problem that was solved."""

@@ -20,7 +20,7 @@ from hivjax.solve.job import Job
 
 _SEARCH_RTOL = 1e-5  # of the search's steps. An error in the total that hardly varies does not move the optimum
 _TIGHTER = 32  # about doubles the steps
-_AGREEMENT = 1e-4  # of the total: between the search's steps and a full simulation, and between two starts
+AGREEMENT = 1e-4  # of the total: between the search's steps and a full simulation, and between two starts
 _CHECKS_PER_LIMIT_TIME = 8
 _MOST_REFINEMENTS = 5
 _USUAL_EVALUATIONS = 50  # a progress bar is half full after this many
@@ -46,7 +46,7 @@ class Optimum:
     @property
     def is_accurate(self) -> bool:
         """Whether the search saw the total that a full simulation gives."""
-        return abs(self.found.total - self.measured.total) <= _AGREEMENT * np.abs(self.measured.parts).sum()
+        return abs(self.found.total - self.measured.total) <= AGREEMENT * np.abs(self.measured.parts).sum()
 
     @property
     def keeps_limits(self) -> bool:
@@ -59,9 +59,10 @@ class Optimum:
     def doubts(self, problem: Problem) -> list[str]:
         doubts = []
         if not self.found.converged:
+            remedy = "Give a smaller dt, or none" if problem.dt else "Try fewer knots"
             doubts.append(
-                "The search stopped before the schedule was stationary, so a better one may lie near. Try fewer "
-                "knots; or see whether a nearby run fails, or the total has a corner there."
+                f"The search stopped before the schedule was stationary, so a better one may lie near. {remedy}; "
+                "or see whether a nearby run fails, or the total has a corner there."
             )
         if not self.is_accurate:
             doubts.append(
@@ -253,7 +254,7 @@ def _rank(found: Found) -> tuple[float, float]:
 
 
 def _other_optima(ranked: list[Found], check: Measured) -> tuple[float, ...]:
-    apart = _AGREEMENT * np.abs(check.parts).sum()
+    apart = AGREEMENT * np.abs(check.parts).sum()
     return tuple(own.total for own in ranked if own.converged and own.total > ranked[0].total + apart)
 
 
