@@ -210,6 +210,12 @@ def test_the_adjoint_of_a_linear_quadratic_problem():
     assert best.pontryagin.residual["u"] < 1e-4
 
 
+def test_a_large_burden_that_no_control_touches_does_not_blur_the_schedule():
+    params = {"a": 0, "x.initial": 1e7}
+    best = hj.optimal_control(LINEAR, "u", (0, 5), 2, cost=2, burden="x", params=params, knots=5)
+    assert_close(best.values, (2 - best.t) / 2, 1e-3)
+
+
 def filling(limit, **options):
     """x' = 1 - u from 0, with only the cost u^2 to pay."""
     params = {"a": 0, "c": 1, "x.initial": 0}

@@ -1,5 +1,7 @@
 """Optimal control with each kind of model. Most have x' = -u and the burden x, so that u = z / w for a known z."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -145,3 +147,10 @@ def test_a_stiff_model():
 def test_a_parameter_that_is_also_read_as_a_constant_is_refused():
     with pytest.raises(hj.HivjaxError, match="reads it as a constant"):
         solved(draining(switches=["u"]))
+
+
+def test_an_optimum_beyond_which_the_run_fails_is_not_passed_off_as_one():
+    # It would pay to drain more than there is, which turns x negative.
+    with warnings.catch_warnings(), pytest.raises((hj.HivjaxError, hj.HivjaxWarning), match="run fails"):
+        warnings.simplefilter("error", hj.HivjaxWarning)
+        solved(draining(), params={"x.initial": 2})

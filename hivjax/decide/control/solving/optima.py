@@ -113,6 +113,8 @@ def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: 
         with lapack_on_one_thread():
             ends = iter(in_lockstep([Search(problem, start, sizes) for start in flat], counted(merits)))
         ranked = {index: sorted([next(ends) for _ in own], key=_rank) for index, own in starts.items()}
+        if starts is not first_starts:  # an optimum at the edge of failure may fail on new steps, and then stands
+            ranked = {index: own for index, own in ranked.items() if np.isfinite(own[0].total)}
         for index, optimum in _checked(problem, sets, ranked, times, sizes).items():
             results[index] = optimum if starts is first_starts else replace(optimum, worse=results[index].worse)
         coarse = [index for index in ranked if _needs_finer_steps(problem, results[index], rtol)]

@@ -13,13 +13,13 @@ from hivjax.decide.control.solving.merit import Merit, Penalty, Trial
 
 Ask: TypeAlias = Callable[[Trial], Merit]
 
-_LEAST_GAIN = 1e-11  # of the merit, in one step. The schedule's error goes as the square root of this
+_LEAST_GAIN = 1e-11  # of what is at stake, in one step. The schedule's error goes as the square root of this
 _STATIONARY = 1e-3  # of the total: the most that the slopes may promise. What is left to gain goes as its square
 _MEMORY = 50  # steps that L-BFGS-B remembers; a limit adds many stiff directions, for which its usual 10 are few
 _MOST_STEPS = 1500  # of one descent
 _RESTARTS = 4  # of a descent that stalls, as it can after a failed run or a great fall in the merit
 _FAILED = 10.0  # a failed run counts as this many units above the start, so that the line search turns back
-_LEAST_CURVATURE = 0.3  # in units of the total over a control's range: what is assumed of the burden
+_LEAST_CURVATURE = 1.0  # in units of what is at stake, over a control's range: what is assumed of the burden
 _FIRST_STIFFNESS = 100.0  # passing a limit by a tenth throughout then costs half the total
 _STIFFER = 10.0
 _ENOUGH_FALL = 0.25  # the excess must shrink by this factor in each round, or the penalty is stiffened
@@ -59,7 +59,7 @@ class Search:
         if not first.merit.is_sound:
             return Found(first.values, none, total=np.inf, excess=np.inf, is_feasible=False, converged=False)
         if not self.problem.limits:
-            point = self._descended(ask, first, self._penalty(1.0, 0.0, none))
+            point = self._descended(ask, first, self._penalty(1.0, 0.0, none), self._reach(first))
             return self._found(point, none, is_feasible=True, converged=self._is_stationary(point))
         nearest = self._nearest_to_limits(ask, first)
         if self._excess(nearest).max() > LIMIT_TOLERANCE:
@@ -81,10 +81,11 @@ class Search:
     def _within_limits(self, ask: Ask, point: _Point) -> Found:
         multipliers = self.start.multipliers
         weight = _FIRST_STIFFNESS * _size(point) / multipliers.shape[1]
+        reach = self._reach(point)
         previous = np.inf
         for _ in range(_MOST_ROUNDS):
             penalty = self._penalty(1.0, weight, multipliers)
-            point = self._descended(ask, self._evaluated(ask, point.values, penalty), penalty)
+            point = self._descended(ask, self._evaluated(ask, point.values, penalty), penalty, reach)
             stiffness = weight / self.sizes**2
             updated = stiffness * np.maximum(point.merit.limited - penalty.ceilings, 0)
             # Zero only if no limit is passed, and each that has a multiplier is reached.
@@ -98,10 +99,16 @@ class Search:
         converged = mismatch <= LIMIT_TOLERANCE and self._is_stationary(point)
         return self._found(point, multipliers, is_feasible=True, converged=bool(converged))
 
-    def _descended(self, ask: Ask, point: _Point, penalty: Penalty) -> _Point:
+    def _reach(self, point: _Point) -> float:
+        """How much of the total is at stake, by the slopes. The rest, however large, must not end a search early."""
+        ranges = np.ptp(self.problem.bounds, axis=1, keepdims=True)
+        return float(np.abs(point.merit.slopes * ranges)[self.start.used].sum())
+
+    def _descended(self, ask: Ask, point: _Point, penalty: Penalty, reach: float) -> _Point:
         for _ in range(_RESTARTS):
             before = point
-            point = self._minimised(ask, point, penalty, unit=_size(point))
+            cost = abs(point.merit.parts[1])
+            point = self._minimised(ask, point, penalty, unit=min(_size(point), reach + cost) or _size(point))
             has_kept_its_unit = _size(point) > _size(before) * _STATIONARY
             if point is before or (has_kept_its_unit and self._is_stationary(point)):
                 break
@@ -124,10 +131,11 @@ class Search:
             values[used] = np.clip((1 - shares) * low + shares * high, low, high)  # only rounding can pass a bound
             point = first if np.array_equal(coordinates, origin) else self._evaluated(ask, values, penalty)
             if not point.merit.is_sound:
-                return first.merit.value / unit + _FAILED, np.zeros_like(coordinates)
+                return _FAILED, np.zeros_like(coordinates)
             if point.merit.value < best.merit.value:
                 best = point
-            return point.merit.value / unit, (point.merit.slopes[used] * (high - low) / lengths).ravel() / unit
+            slopes = point.merit.slopes[used] * (high - low) / lengths
+            return (point.merit.value - first.merit.value) / unit, slopes.ravel() / unit
 
         options = {"ftol": _LEAST_GAIN, "gtol": 0.0, "maxcor": _MEMORY, "maxfun": _MOST_STEPS}
         minimize(merit, origin, jac=True, method="L-BFGS-B", bounds=Bounds(0, lengths.ravel()), options=options)
