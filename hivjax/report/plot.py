@@ -5,10 +5,11 @@
 """
 
 from hivjax.report.diagram.drawing import diagram
-from hivjax.report.figures.controls import control, frontier
+from hivjax.report.figures.controls import frontier
 from hivjax.report.figures.dynamics import bifurcation, r0_map, thresholds
 from hivjax.report.figures.fits import fit, profile
 from hivjax.report.figures.phases import phase
+from hivjax.report.figures.schedules import control
 from hivjax.report.figures.sensitivities import indices, over_time, tornado
 from hivjax.report.figures.solutions import heatmap, trajectories
 from hivjax.report.saving import save
