@@ -18,10 +18,20 @@ def number(value: float, digits: int = _DIGITS) -> str:
     return "--" if math.isnan(value) else f"${number_tex(value, digits)}$"
 
 
+def equality(symbol: str, value: float, digits: int = _DIGITS) -> str:
+    return f"${symbol} = {number_tex(value, digits)}$"
+
+
 def complex_number(value: complex) -> str:
     """One with an imaginary part stands for its conjugate too."""
     pair = rf" \pm {number_tex(abs(value.imag), 4)} \,\mathrm{{i}}" if value.imag else ""
     return f"${number_tex(value.real, 4)}{pair}$"
+
+
+def wrapped(centimetres: float, flush: str = "left") -> str:
+    """A table's column whose text may take several lines."""
+    ragged = "right" if flush == "left" else "left"
+    return rf">{{\ragged{ragged}\arraybackslash}}p{{{centimetres}cm}}"
 
 
 def table(label: str, caption: str, columns: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

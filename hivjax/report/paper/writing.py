@@ -25,7 +25,7 @@ def describe_paper(report: Report, model: Model, at: float | None, seconds: floa
     """The LaTeX is among the report's files. Any warning is one of its notes too."""
     import_extra("sympy", "symbolic")
     from hivjax.report.paper import latex
-    from hivjax.report.paper.sections import sections_of
+    from hivjax.report.paper.sections.contents import sections_of
 
     limit = checked_limit(SECONDS if seconds is None else seconds)
     with warnings.catch_warnings(record=True) as caught:

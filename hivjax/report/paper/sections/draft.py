@@ -1,0 +1,94 @@
+"""What the sections of one paper share. Whatever the model does not have is left out, and a note says why."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from hivjax.dynamics.states import Equilibrium, equilibria
+from hivjax.dynamics.verdict.analysis import Analysis, analyze
+from hivjax.errors import HivjaxError, NoFormulaError
+from hivjax.formulas.symbolic import derivation_of, frozen
+from hivjax.formulas.typesetting.parts import Parts, latex, lines_in
+from hivjax.model.entries import labelled
+from hivjax.model.model import Model
+from hivjax.model.notation import tex_names
+from hivjax.report.page import Report
+from hivjax.report.paper.overview import Overview
+
+R0 = r"\mathcal{R}_{0}"
+_MOST_LINES = 45  # of one formula with its definitions: a page
+
+
+class Draft:
+    """With `at`, everything after the model's own section is about `analysed`, which is frozen at that time."""
+
+    def __init__(self, report: Report, model: Model, at: float | None, seconds: float) -> None:
+        self.report = report
+        self.model = model
+        self.spec = model._spec
+        self.at = at
+        self.seconds = seconds
+        self.analysed = model if at is None else frozen(model, at)
+        self.is_steady = at is not None or not (self.spec.uses_time or self.spec.pulses)
+        self.overview = Overview(model, seconds)
+        constants = [
+            entry for own in (model, self.analysed) for name in own.parameters for entry in labelled(own._spec, name)
+        ]
+        self.symbols = tex_names([*self.spec.initial, *constants])
+        self._reasons: set[str] = set()
+
+    def leave_out(self, what: str, reason: str = "") -> None:
+        self.report.notes.append(f"Left out: {what}. {reason}".strip())
+
+    @contextlib.contextmanager
+    def leaving_out(self, what: str) -> Iterator[None]:
+        """A refusal becomes a note, unless its reason has been given already."""
+        try:
+            yield
+        except HivjaxError as error:
+            reason = str(error).partition(": ")[2] or str(error)
+            if reason not in self._reasons:
+                self.leave_out(what, str(error))
+            self._reasons.add(reason)
+
+    @cached_property
+    def analysis(self) -> Analysis | None:
+        with self.leaving_out("the thresholds and the verdict"):
+            return analyze(self.model, at=self.at)
+        return None
+
+    @property
+    def has_r0(self) -> bool:
+        return self.analysis is not None and "R0" in self.analysis.thresholds
+
+    @cached_property
+    def equilibria(self) -> list[Equilibrium]:
+        if self.analysis is not None:
+            return self.analysis.equilibria
+        with self.leaving_out("the steady states"):
+            return equilibria(self.model, at=self.at)
+        return []
+
+    @cached_property
+    def _parts(self) -> Parts:
+        if self.at is None:
+            return self.overview.parts()
+        return Parts(derivation_of(self.model, self.at, self.seconds))
+
+    def formula(self, what: str, part: str) -> list[str]:
+        """One paragraph, or none. `part` is as in `Formulas.latex`."""
+        with self.leaving_out(what):
+            # Measured on a copy, since typesetting takes each name as defined from then on.
+            trial = Parts(self._parts.derivation)
+            lines = lines_in(getattr(trial, part)())
+            if lines > _MOST_LINES:
+                raise NoFormulaError(f"It takes {lines} lines. hj.symbolic(model).latex({part!r}) gives them.")
+            return [latex(getattr(self._parts, part)())]
+        return []
+
+    def symbol(self, name: str) -> str:
+        return f"${self.symbols[name]}$"
+
+    def listed(self, names: Sequence[str]) -> str:
+        *first, last = map(self.symbol, names)
+        return f"{', '.join(first)} and {last}" if first else last

@@ -1,0 +1,132 @@
+"""The steady states, their stability, and the course of the epidemic."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hivjax.dynamics.states import Equilibrium
+from hivjax.model.spec import Spec
+from hivjax.report.figures.canvas import panel_axes
+from hivjax.report.figures.solutions import panels, trajectories
+from hivjax.report.findings.analyses import verdict_of
+from hivjax.report.page import Figure, Table
+from hivjax.report.paper import latex
+from hivjax.report.paper.escaping import sentence
+from hivjax.report.paper.sections.draft import Draft
+from hivjax.solve.simulate import simulate
+from hivjax.solve.solution import Solution
+
+_MOST_STATES = 5  # that fit the page as the columns of a table
+_MOST_ROOTS = 4  # listed for each state
+_FEW_PANELS = 4  # compartments, up to which each has a panel of its own
+_STABILITY = {True: "stable", False: "unstable", None: "not known"}
+
+
+def states_section(draft: Draft) -> list[str]:
+    if not draft.is_steady:
+        return _cycle(draft)
+    paragraphs = draft.formula("the formulas of the endemic states", "equilibria")
+    if not draft.equilibria:
+        return paragraphs
+    return [
+        *paragraphs,
+        r"Table~\ref{tab:states} has the steady states that a numerical search finds at the values of "
+        r"Table~\ref{tab:parameters}.",
+        _table_of_states(draft),
+    ]
+
+
+def _cycle(draft: Draft) -> list[str]:
+    if draft.analysis is None or draft.analysis.equilibrium is None:
+        return []
+    means = draft.analysis.equilibrium
+    rows = [(draft.symbol(name), latex.number(float(np.sum(mean)))) for name, mean in means.items()]
+    return [
+        r"The model has an endemic solution with its own period. Table~\ref{tab:states} has its means.",
+        latex.table("states", "The periodic solution.", "lr", ["Compartment", "Mean"], rows),
+    ]
+
+
+def _table_of_states(draft: Draft) -> str:
+    spec = draft.spec
+    found = draft.equilibria
+    totals = {name: [float(np.sum(state[name])) for state in found] for name in spec.initial}
+    draft.report.tables["states"] = Table("Steady states", {**totals, "is stable": [state.stable for state in found]})
+    shown = found[:_MOST_STATES]
+    if len(found) > len(shown):
+        draft.leave_out(f"{len(found) - len(shown)} more steady states", "See states.csv.")
+
+    rows = [(draft.symbol(name), *map(latex.number, own[:_MOST_STATES])) for name, own in totals.items()]
+    has_arrays = spec.ages or any(spec.shapes.values())
+    caption = "Steady states, summed over strata and ages." if has_arrays else "Steady states."
+    if any(state.growth for state in shown):
+        rows.append(("growth rate", *(latex.number(state.growth) for state in shown)))
+        caption += " Where the population grows or shrinks, they are its composition at the initial size."
+    return latex.table("states", caption, "l" + "r" * len(shown), ["", *_headings(spec, shown)], rows)
+
+
+def _headings(spec: Spec, states: Sequence[Equilibrium]) -> list[str]:
+    """Such as Disease-free, Endemic 1 and Endemic 2."""
+    kinds = [("Endemic" if state.endemic else "Disease-free") if spec.infected else "Steady" for state in states]
+    return [
+        f"{kind} {kinds[: place + 1].count(kind)}" if kinds.count(kind) > 1 else kind
+        for place, kind in enumerate(kinds)
+    ]
+
+
+def stability_section(draft: Draft) -> list[str]:
+    if draft.is_steady:
+        paragraphs = draft.formula("the characteristic equation", "characteristic") + _roots(draft)
+    else:
+        paragraphs = _floquet(draft)
+    verdict = [sentence(verdict_of(draft.analysis))] if draft.analysis is not None and draft.has_r0 else []
+    with draft.leaving_out("the figure of the course"):
+        course = simulate(draft.model, outputs=list(draft.spec.initial))
+        caption = f"The course from the initial state{'' if draft.at is None else ', with nothing frozen'}."
+        draft.report.figures["trajectories"] = Figure(caption, lambda: _draw_course(draft.spec, course))
+        words = " ".join([*verdict, r"Figure~\ref{fig:trajectories} shows the course."])
+        return [*paragraphs, words, latex.figure("trajectories", caption)]
+    return paragraphs + verdict
+
+
+def _roots(draft: Draft) -> list[str]:
+    shown = draft.equilibria[:_MOST_STATES]
+    if not shown:
+        return []
+    rows = []
+    for heading, state in zip(_headings(draft.spec, shown), shown):
+        roots = state.roots if state.multipliers is None else state.multipliers
+        upper = [complex(root) for root in roots if np.isfinite(root) and root.imag >= 0]
+        rows.append((heading, _STABILITY[state.stable], ", ".join(map(latex.complex_number, upper[:_MOST_ROOTS]))))
+    if draft.spec.dynamics.discrete is None:
+        what, rule = "rightmost roots", "each root has a negative real part"
+    else:
+        what, rule = "largest multipliers", "each multiplier has a modulus below 1"
+    headings = ["State", "Stability", what.capitalize()]
+    return [
+        f"A state is locally stable if {rule}, apart from those that a conserved total brings. "
+        rf"Table~\ref{{tab:roots}} has the {what}.",
+        latex.table("roots", "Local stability.", "ll" + latex.wrapped(9.5), headings, rows),
+    ]
+
+
+def _floquet(draft: Draft) -> list[str]:
+    analysis = draft.analysis
+    if analysis is None or analysis.multipliers is None:
+        return []
+    largest = latex.number(float(np.nanmax(np.abs(analysis.multipliers))), 4)
+    conclusion = "" if analysis.stable is None else f", so it is {_STABILITY[analysis.stable]}"
+    return [f"The largest Floquet multiplier of that solution has the modulus {largest}{conclusion}."]
+
+
+def _draw_course(spec: Spec, course: Solution) -> Axes:
+    """Many compartments share two panels: the uninfected and the infected."""
+    names = list(spec.initial)
+    uninfected = [name for name in names if name not in spec.infected]
+    if len(names) <= _FEW_PANELS or any(spec.shapes.values()) or not spec.infected or not uninfected:
+        return panels(course, names, spec)
+    left, right = panel_axes(2)
+    trajectories(course, uninfected, left)
+    trajectories(course, list(spec.infected), right)
+    return left
