@@ -83,8 +83,11 @@ class _Search:
             self._compare(self.members.wide[0], self._numerical(self.members.wide[0]))
 
     def _are_same(self, first: State, second: State) -> bool:
-        pair = [[state[symbol] for symbol in self.system.states] for state in (first, second)]
-        return agree(*(self.members.evaluated(values, [self.members.wide[0].point]) for values in pair), _SAME_STATE)
+        def numbers(state: State) -> np.ndarray:
+            formulas = [state[symbol] for symbol in self.system.states]
+            return self.members.evaluated(formulas, [self.members.wide[0].point])
+
+        return agree(numbers(first), numbers(second), _SAME_STATE)
 
     def _holds(self, candidate: endemic.Candidate) -> bool:
         """Whether the flows balance at it, wherever it exists."""

@@ -131,7 +131,7 @@ class Formulas:
         if not isinstance(state, Mapping):
             raise InputError(f"`state` must be a dict by compartment, or one of `equilibria`, not {repr(state)[:60]}.")
         names = [str(symbol) for symbol in derivation.system.states]
-        given = {}
+        given: State = {}
         for name, value in state.items():
             shape = derivation.spec.shapes.get(str(name), ())
             entries = entry_names(derivation.spec, joined(*split(str(name))), shape)

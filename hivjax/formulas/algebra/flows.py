@@ -1,8 +1,10 @@
 """The flows as a paper groups them: with a total N, a force of infection, and each state's exits in one bracket."""
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import sympy
 from sympy import Add, Basic, Expr, Mul, Pow, S, Symbol
@@ -76,7 +78,7 @@ def with_usual_names(system: System) -> System:
         if isinstance(of_state, Named) and of_state.is_own:
             continue
         is_shared = isinstance(of_state, Named) and of_state.stem == SHARED
-        written = substituter({}, lambda name, own=of_state: name == own)(force) if is_shared else force
+        written = substituter({}, partial(operator.eq, of_state))(force) if is_shared else force
         if size(written) >= _LONG_FORCE:
             system = with_factor_replaced(system, force, Named(FORCE, written))
     return system

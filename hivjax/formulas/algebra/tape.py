@@ -95,8 +95,9 @@ OPERATIONS: dict[str, Callable[..., Basic]] = {
 }
 
 
-def _unguarded(condition: Basic, if_false: Expr, if_true: Expr, people: Collection[Symbol]) -> Expr | None:
+def _unguarded(choice: Sequence[Basic], people: Collection[Symbol]) -> Expr | None:
     """Where the condition only keeps an empty population from dividing, what holds for any other."""
+    condition, if_false, if_true = choice[0], choice[1], choice[-1]
     if not isinstance(condition, sympy.Eq | sympy.Ne | sympy.Gt | sympy.Le) or condition.rhs != 0:
         return None
     population = condition.lhs
@@ -123,7 +124,9 @@ def expressions(
             value = Symbol(str(constant))
         elif operation == "number":
             value = S(constant) if isinstance(constant, bool) else exact(float(constant or 0))
-        elif operation != "select_n" or (value := _unguarded(*parts, people=states)) is None:
+        elif operation == "select_n" and (usual := _unguarded(parts, states)) is not None:
+            value = usual
+        else:
             value = OPERATIONS[operation](*parts)
         if isinstance(value, Expr) and place in names:
             value = named(names[place], value, is_own=True)

@@ -156,10 +156,11 @@ class Tidier:
 
 def openings(expression: Expr) -> list[Expr]:
     """As it is, then without the names of its long parts, and then without those of its sums of rates either."""
-    kinds = ((), (CONSTANT,), (CONSTANT, RATES))
-    return [
-        substituter({}, lambda name, own=stems: name.stem in own and not name.is_own)(expression) for stems in kinds
-    ]
+
+    def without(*stems: str) -> Expr:
+        return substituter({}, lambda name: name.stem in stems and not name.is_own)(expression)
+
+    return [without(), without(CONSTANT), without(CONSTANT, RATES)]
 
 
 def written_size(expression: Expr) -> int:

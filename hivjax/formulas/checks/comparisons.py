@@ -32,7 +32,7 @@ class Comparisons:
         """A random time and state, and the point that has them too."""
         spec = self.numerical.spec
         t = self.numerical.at if self.numerical.at is not None else spec.start + self.random.uniform() * spec.horizon
-        start = dict.fromkeys(spec.ages, 1.0) | spec.initial_state(member.values)
+        start = {name: np.ones(()) for name in spec.ages} | spec.initial_state(member.values)
         sizes = np.abs(self.numerical.flat(start))
         x = (sizes + (0.1 * sizes.mean() or 1)) * self.random.uniform(0.2, 1.2, sizes.shape)
         point = {**member.point, **dict(zip(self.system.states, x)), self.system.variables.time: t}

@@ -135,7 +135,7 @@ class Reader:
 
     def _system(self, symbols: Inputs, needed: dict[str, PyTree], optional: dict[str, PyTree]) -> System:
         spec = self.spec
-        states = tuple(symbol for name in spec.initial for symbol in symbols.state[name].flat)
+        states = tuple(symbol for name in spec.initial for symbol in np.ravel(symbols.state[name]))
         starts = spec.initial_state({**self.parameters, **self.starts})
         return System(
             states=states,
@@ -143,7 +143,7 @@ class Reader:
             values={
                 symbol: float(value)
                 for name, values in self.parameters.items()
-                for symbol, value in zip(symbols.parameters[name].flat, np.ravel(values))
+                for symbol, value in zip(np.ravel(symbols.parameters[name]), np.ravel(values))
             },
             coefficients={
                 symbol: formula

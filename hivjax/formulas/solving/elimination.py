@@ -102,7 +102,7 @@ class _Elimination:
                 return
         linear = [(place, x) for place, (_, own) in enumerate(equations) for x in unknowns if own.degree(x) == 1]
         if linear:
-            place, unknown = min(linear, key=lambda choice: self._awkwardness(*equations[choice[0]], choice[1]))
+            place, unknown = min(linear, key=lambda choice: self._awkwardness(equations[choice[0]], choice[1]))
             yield from self._eliminate(equations, unknowns, place, unknown)
         elif len(unknowns) == 1 and equations:
             lowest = min((equation for _, equation in equations), key=Poly.total_degree)
@@ -110,8 +110,9 @@ class _Elimination:
         elif len(equations) >= len(unknowns):  # with fewer, no solution is isolated
             self.is_stuck = True
 
-    def _awkwardness(self, owner: Symbol | None, equation: Poly, unknown: Symbol) -> tuple[int, ...]:
+    def _awkwardness(self, owned: tuple[Symbol | None, Poly], unknown: Symbol) -> tuple[int, ...]:
         """Equations without an inflow go first: they give ratios, and leave a common factor that then drops out."""
+        owner, equation = owned
         last = self.problem.last
         states = [x for x in equation.gens if x not in last]
         pivot = equation.diff(unknown)

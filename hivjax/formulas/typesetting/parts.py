@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from sympy import Mul, Symbol
+from sympy import Expr, Max, Mul, Piecewise, S, Symbol
 
-from hivjax.errors import HivjaxError, NoFormulaError, require_known
+from hivjax.errors import HivjaxError, NoFormulaError, require_known, warn
 from hivjax.formulas.algebra.flows import grouped_terms, is_loss
-from hivjax.formulas.algebra.names import NUMBER, Named
+from hivjax.formulas.algebra.names import NUMBER, Named, all_names
 from hivjax.formulas.algebra.system import Pulse, State
 from hivjax.formulas.derivation import Derivation
 from hivjax.formulas.equilibria import equilibria
@@ -85,12 +85,13 @@ class Parts:
         return [f"The Jacobian, by {self._listed(self.system.states)}, is", self.display([Row("J", [matrix])])]
 
     def _state(self, state: State, mark: str) -> list[Block]:
-        present = {symbol: name for symbol, name in marked(state, mark).items() if name != 0}
-        blocks: list[Block] = (
-            [self.display([Row(name, [state[symbol]]) for symbol, name in present.items()])] if present else []
-        )
-        absent = [symbol for symbol in self.system.states if symbol not in present]
-        return blocks + [f"with no one in {self._listed(absent)}."] * bool(absent)
+        names = marked({symbol: state[symbol] for symbol in self.system.states}, mark)
+        rows = [Row(names[symbol], [state[symbol]]) for symbol in _in_reading_order(state, names)]
+        blocks: list[Block] = [self.display(rows)] if rows else []
+        if absent := [symbol for symbol in names if names[symbol] == 0]:
+            zeros = " = ".join(f"{self.typesetter.label(symbol)}^{{{mark}}}" for symbol in absent)
+            blocks.append(f"{'with ' if rows else ''}${zeros} = 0$.")
+        return blocks
 
     def disease_free(self) -> list[Block]:
         state = self.derivation.disease_free()
@@ -121,9 +122,20 @@ class Parts:
 
     def elasticities(self) -> list[Block]:
         elasticities = self.derivation.elasticities()
-        rows = [Row(rf"\Upsilon_{{{self.tex(name)}}}", [own]) for name, own in elasticities.items()]
-        meaning = r"$\Upsilon_{x} = (x / \mathcal{R}_{0}) \, \partial \mathcal{R}_{0} / \partial x$"
-        return [f"The elasticities {meaning} are", self.display(rows)] if rows else []
+        r0 = self.derivation.r0()
+        if not isinstance(r0, Max):
+            rows = [Row(rf"\Upsilon_{{{self.tex(name)}}}", [own]) for name, own in elasticities.items()]
+            meaning = r"$\Upsilon_{x} = (x / \mathcal{R}_{0}) \, \partial \mathcal{R}_{0} / \partial x$"
+            return [f"The elasticities {meaning} are", self.display(rows)] if rows else []
+        rows = [
+            Row(rf"\Upsilon_{{{self.tex(name)}}}^{{{self.tex(number)}}}", [own])
+            for number in sorted(r0.args, key=self.tex)
+            for name, cases in elasticities.items()
+            if (own := _where_largest(cases, number, r0.args)) != 0
+        ]
+        meaning = r"$\Upsilon_{x}^{\mathcal{R}} = (x / \mathcal{R}) \, \partial \mathcal{R} / \partial x$"
+        opening = r"$\mathcal{R}_{0}$ has the elasticities of the largest of its numbers"
+        return [f"{opening}. With {meaning}, those that are not 0 are", self.display(rows)]
 
     def equilibria(self) -> list[Block]:
         """The endemic ones."""
@@ -137,20 +149,45 @@ class Parts:
         for number, state in enumerate(endemic):
             opening = "Another is" if number else f"{'One' if caveat or endemic[1:] else 'The'} {kind} state is"
             blocks += [opening, *self._state(state, "*")]
-        blocks.append(
-            f"{'Each' if endemic[1:] else 'It'} exists where its values are real"
-            + " and not negative" * (not self.system.signed)
-            + "."
-        )
-        return blocks + [f"There may be others: {caveat}."] * bool(caveat)
+        condition = "real" if self.system.signed else "real and not negative"
+        blocks.append(f"{'Each' if endemic[1:] else 'It'} exists where its values are {condition}.")
+        return [*blocks, f"There may be others: {caveat}."] if caveat else blocks
 
     def characteristic(self) -> list[Block]:
-        polynomial = self.derivation.characteristic({})
         root = self.tex(self.system.variables.root)
+        try:
+            polynomial = self.derivation.characteristic({})
+            where = "any steady state"
+        except NoFormulaError as error:
+            try:  # without infection it falls into factors, which are much smaller
+                polynomial = self.derivation.characteristic(marked(self.derivation.disease_free(), "0"))
+            except HivjaxError:
+                raise error from None
+            where = "the disease-free state"
+            warn(f"The characteristic equation is given only at the disease-free state. {error}")
         return [
-            f"At any steady state the characteristic equation is $P({root}) = 0$, with",
+            f"At {where} the characteristic equation is $P({root}) = 0$, with",
             self.display([Row(f"P({root})", [polynomial])], mark="*"),
         ]
+
+
+def _where_largest(cases: Expr, number: Expr, numbers: Sequence[Expr]) -> Expr:
+    """The case that holds where one strain's number is the largest."""
+    if not isinstance(cases, Piecewise):
+        return cases
+    winning = {own: S(int(own == number)) for own in numbers}
+    return next(formula for formula, condition in cases.args if condition.xreplace(winning))
+
+
+def _in_reading_order(state: State, names: State) -> list[Symbol]:
+    """Those that are not 0 in the model's order, except that each comes after those that its formula reads."""
+    ordered: list[Symbol] = []
+    waiting = [symbol for symbol in names if names[symbol] != 0]
+    while waiting:
+        unread = {names[symbol] for symbol in waiting}
+        ordered.append(next(symbol for symbol in waiting if unread.isdisjoint(all_names([state[symbol]]))))
+        waiting.remove(ordered[-1])
+    return ordered
 
 
 def lines_in(blocks: Sequence[Block]) -> int:

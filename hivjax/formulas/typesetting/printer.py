@@ -132,9 +132,9 @@ class Printer(LatexPrinter):
 
     def _product(self, factors: list[Expr], alone: bool) -> str:
         """A sum that is `alone` needs no brackets."""
-        above = []
-        below = []
-        after = []
+        above: list[Expr] = []
+        below: list[Expr] = []
+        after: list[Expr] = []
         is_fraction = any(factor.is_Pow and factor.exp.is_negative for factor in factors)
         for factor in sorted(factors, key=self._place):
             if factor.is_Pow and factor.exp.is_negative:

@@ -81,7 +81,7 @@ class Equations:
 
     def _without(self, key: Key, unwanted: Products) -> Node | None:
         """An equation without these products, or None if it lacks any. Other terms stay as they are written."""
-        kept = []
+        kept: list[tuple[int, Node]] = []
         for sign, term in signed_terms(self.rest[key]):
             own = added([self.multiplier.expand(term)], sign)
             shared = (product for product in own if own[product] * unwanted.get(product, 0) > 0)

@@ -68,10 +68,12 @@ class Multiplier:
             return self._product([(part, 1 if sign == "*" else -1) for sign, part in factors], depth)
         if node.kind == "power" and (power := self._whole_power(node.parts[1], depth)):
             return self._product([(node.parts[0], 1 if power > 0 else -1)] * abs(power), depth)
-        name = self.declared(node.text) if node.kind == "name" else None
-        if name in self.definitions and depth < _MOST_NESTED_DEFINITIONS and name not in self._defined:
-            self._defined[name] = self.expand(self.definitions[name], depth + 1)
-        return self._defined[name] if name in self._defined else self._alone(self.factor(node, depth), node, 1)
+        if node.kind == "name" and (name := self.declared(node.text)) in self.definitions:
+            if depth < _MOST_NESTED_DEFINITIONS and name not in self._defined:
+                self._defined[name] = self.expand(self.definitions[name], depth + 1)
+            if name in self._defined:
+                return self._defined[name]
+        return self._alone(self.factor(node, depth), node, 1)
 
     def factor(self, node: Node, depth: int = 0) -> Hashable:
         """What identifies something that is not multiplied out: a name, an entry, a call or a comparison."""

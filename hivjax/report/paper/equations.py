@@ -1,6 +1,7 @@
 """Equations as a figure for the HTML page, which then needs no script and no font."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from matplotlib.axes import Axes
@@ -47,14 +48,14 @@ def draw(blocks: "Sequence[Block]") -> Axes:
         raise InputError(f"They take {len(lines)} lines, and a figure has room for {_MOST_LINES}. See `hivjax paper`.")
     column = _INDENT + max(measure(line.left or "", _SIZE).width for line in lines)
     ax = plt.figure().add_axes((0, 0, 1, 1))
-    style = {"fontsize": _SIZE, "math_fontfamily": FONT, "fontfamily": "STIXGeneral"}
+    write = partial(ax.text, fontsize=_SIZE, math_fontfamily=FONT, fontfamily="STIXGeneral")
     top = -_MARGIN
     for left, right in lines:
         size = measure(f"{left} {right}" if left is not None else "(", _SIZE)
         baseline = top - size.height + size.depth
         if left:
-            ax.text(column, baseline, f"${left}$", horizontalalignment="right", **style)
-        ax.text(_MARGIN if left is None else column + 2, baseline, right if left is None else f"${right}$", **style)
+            write(column, baseline, f"${left}$", horizontalalignment="right")
+        write(_MARGIN if left is None else column + 2, baseline, right if left is None else f"${right}$")
         top -= size.height + _BETWEEN_LINES
     to_points = _POINTS_PER_INCH / ax.figure.dpi
     right_edge = _MARGIN + max(

@@ -45,4 +45,5 @@ def escaped(text: str) -> str:
 
 def sentence(text: str) -> str:
     """One of hivjax's own, with R0 as its symbol."""
+    text = re.sub(r"(?<!\S)'(?=\S)", "‘", text)  # TeX sets a plain quote as a closing one
     return re.sub(r"\bR0\b(?!\\_)", r"$\\mathcal{R}_{0}$", escaped(text))

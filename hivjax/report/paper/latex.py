@@ -11,7 +11,8 @@ from hivjax.formulas.typesetting.printer import number_tex
 from hivjax.report.diagram.tikz import stand_ins
 
 _DIGITS = 6  # of a value. Computed ones are good to more
-_KEPT_TOGETHER = 14  # rows, up to which a table is not broken between pages
+_LINES_ON_A_PAGE = 40  # of a table, beyond which it runs over pages
+_LETTERS_IN_A_CELL = 58  # on one line of the widest column
 
 
 def number(value: float, digits: int = _DIGITS) -> str:
@@ -35,18 +36,17 @@ def wrapped(centimetres: float, flush: str = "left") -> str:
 
 
 def table(label: str, caption: str, columns: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """It may run over pages. `columns` is as for a tabular, and all else is LaTeX already."""
+    """`columns` is as for a tabular, and all else is LaTeX already."""
+    title = rf"\caption{{{caption}}} \label{{tab:{label}}}"
     head = rf"\hline {' & '.join(headings)} \\ \hline"
-    lines = [
-        rf"\begin{{longtable}}{{{columns}}}",
-        rf"  \caption{{{caption}}} \label{{tab:{label}}} \\",
-        rf"  {head} \endfirsthead",
-        rf"  {head} \endhead",
-        r"  \hline \endfoot",
-        *(rf"  {' & '.join(row)} \\" + "*" * (len(rows) <= _KEPT_TOGETHER) for row in rows),
-        r"\end{longtable}",
-    ]
-    return "\n".join(lines)
+    body = [rf"  {' & '.join(row)} \\" for row in rows]
+    if sum(1 + max(map(len, row)) // _LETTERS_IN_A_CELL for row in rows) <= _LINES_ON_A_PAGE:
+        opening = [r"\begin{table}[!htbp]", r"  \centering", f"  {title}", rf"  \begin{{tabular}}{{{columns}}}"]
+        return "\n".join([*opening, f"  {head}", *body, r"  \hline", r"  \end{tabular}", r"\end{table}"])
+    # A longtable overfills a page that it shares with a float, so it has its own pages.
+    opening = [r"\clearpage", rf"\begin{{longtable}}{{{columns}}}", rf"  {title} \\"]
+    repeated = [rf"  {head} \endfirsthead", rf"  {head} \endhead", r"  \hline \endfoot"]
+    return "\n".join([*opening, *repeated, *body, r"\end{longtable}", r"\clearpage"])
 
 
 def figure(name: str, caption: str) -> str:

@@ -13,14 +13,14 @@ from hivjax.report.paper.overview import DIAGRAM_CAPTION
 from hivjax.report.paper.sections.draft import Draft
 
 _MOST_ENTRIES = 12  # of an array or a stratum that are listed one by one
-_ONE_LINE = 45  # letters of a parameter's meaning, beyond which its column is wrapped
+_ONE_LINE = 58  # letters of a parameter's meaning, beyond which its column is wrapped
 
 Row = tuple[str, str, str]  # a symbol, its meaning and its value
 
 
 def model_section(draft: Draft) -> list[str]:
     spec = draft.spec
-    source = f"Source: {escaped(spec.theory.source)}." if spec.theory.source else ""
+    source = f"Source: {_cited(spec.theory.source)}." if spec.theory.source else ""
     purpose = f"{escaped(spec.doc)} {source}".strip()
     equations = _equations(draft)
     diagram = _diagram(draft)
@@ -29,6 +29,12 @@ def model_section(draft: Draft) -> list[str]:
         opening.append(r"Figure~\ref{fig:diagram} shows the flows.")
     opening.append(r"Table~\ref{tab:parameters} has the values.")
     return [*filter(None, [purpose]), " ".join(opening), *equations, *diagram, _values(draft)]
+
+
+def _cited(source: str) -> str:
+    """The catalogue gives a paper's title between stars."""
+    pieces = list(map(escaped, source.split("*")))
+    return " ".join(rf"\emph{{{piece}}}" if place % 2 else piece for place, piece in enumerate(pieces) if piece)
 
 
 def _compartments(draft: Draft) -> str:
@@ -107,7 +113,7 @@ def _values(draft: Draft) -> str:
     rows = [row for name in spec.parameters for row in _parameter_rows(draft, name)] + _initial_rows(draft)
     has_long_meanings = any(len(meaning) > _ONE_LINE for _, meaning, _ in rows)
     has_lists = any("$, $" in value for _, _, value in rows)
-    meanings = latex.wrapped(7) if has_long_meanings else "l"
+    meanings = latex.wrapped(7.5 if has_lists else 10.5) if has_long_meanings or has_lists else "l"
     values = latex.wrapped(3.5, flush="right") if has_lists else "r"
     headings = ["Symbol", "Meaning", "Value"]
     return latex.table("parameters", "Parameters and initial values.", f"l{meanings}{values}", headings, rows)

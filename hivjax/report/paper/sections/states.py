@@ -127,6 +127,6 @@ def _draw_course(spec: Spec, course: Solution) -> Axes:
     if len(names) <= _FEW_PANELS or any(spec.shapes.values()) or not spec.infected or not uninfected:
         return panels(course, names, spec)
     left, right = panel_axes(2)
-    trajectories(course, uninfected, left)
-    trajectories(course, list(spec.infected), right)
+    trajectories(course, uninfected, left).set_ylabel("uninfected")
+    trajectories(course, list(spec.infected), right).set_ylabel("infected")
     return left

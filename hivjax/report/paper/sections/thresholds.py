@@ -1,13 +1,15 @@
 """R0: its formula, its value, and how it responds to each parameter."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from hivjax.dynamics.stability.strains import INVASION, OWN_R0
 from hivjax.errors import NoFormulaError
 from hivjax.formulas.reading.entries import in_time
+from hivjax.model.notation import tex_name
 from hivjax.report.figures.sensitivities import tornado
 from hivjax.report.page import Figure, Table
 from hivjax.report.paper import latex
-from hivjax.report.paper.escaping import sentence
 from hivjax.report.paper.sections.draft import R0, Draft
 from hivjax.sensitivity.local import elasticities
 
@@ -15,6 +17,8 @@ _DIGITS = 4  # of a threshold
 _MOST_ELASTICITIES = 40  # a page
 _NEGLIGIBLE = 1e-9  # an elasticity below this is a rounded zero
 _FOUR_DECIMALS = 1e-3  # the least elasticity of which four decimals show two digits
+_WIDTH = 4.8  # inches of the figure, as is the next
+_BAR = 0.2
 _OTHER_THRESHOLDS = {
     "growth_rate": "A small infection grows at the rate {}.",
     "population_growth": "Without infection the population grows at the rate {}.",
@@ -66,9 +70,18 @@ def _numbers(thresholds: dict[str, float], is_steady: bool) -> str:
         number = latex.number(value, _DIGITS)
         if name in _OTHER_THRESHOLDS:
             sentences.append(_OTHER_THRESHOLDS[name].format(number))
-        elif " of " in name:  # as in "R0 of hiv", for one of several infections
-            sentences.append(f"The {sentence(name)} is {number}.")
+        elif name.startswith(OWN_R0):
+            sentences.append(f"The {_infection(name.removeprefix(OWN_R0))} has its own number of {number}.")
+        elif name.startswith(INVASION):
+            invader, _, resident = name.removeprefix(INVASION).partition(" at ")
+            where = f"Where the {_infection(resident)} is endemic"
+            sentences.append(f"{where}, the {_infection(invader)} has the invasion number {number}.")
     return " ".join(sentences)
+
+
+def _infection(strain: str) -> str:
+    """A strain is named by its compartments, as in "L+I"."""
+    return f"infection in $({', '.join(map(tex_name, strain.split('+')))})$"
 
 
 def sensitivity_section(draft: Draft) -> list[str]:
@@ -90,7 +103,7 @@ def _elasticities(draft: Draft) -> list[str]:
     names, values = zip(*acting)
     draft.report.tables["elasticities"] = Table("Elasticities of R0", {"parameter": names, "elasticity": values})
     shown = dict(acting[:_MOST_ELASTICITIES])
-    draft.report.figures["elasticities"] = Figure("The elasticities of R0.", lambda: tornado(shown))
+    draft.report.figures["elasticities"] = Figure("The elasticities of R0.", lambda: _draw(shown))
 
     caption = f"The elasticities of ${R0}$."
     others = ""
@@ -108,3 +121,9 @@ def _elasticities(draft: Draft) -> list[str]:
         latex.table("elasticities", caption + others, "lr", ["Parameter", "Elasticity"], rows),
         latex.figure("elasticities", caption),
     ]
+
+
+def _draw(values: dict[str, float]) -> Axes:
+    ax = tornado(values)
+    ax.figure.set_size_inches(_WIDTH, 0.9 + _BAR * len(ax.patches))  # type: ignore[union-attr]
+    return ax
