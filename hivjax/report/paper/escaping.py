@@ -46,4 +46,5 @@ def escaped(text: str) -> str:
 def sentence(text: str) -> str:
     """One of hivjax's own, with R0 as its symbol."""
     text = re.sub(r"(?<!\S)'(?=\S)", "‘", text)  # TeX sets a plain quote as a closing one
+    text = re.sub(r'"([^"]*)"', r"“\1”", text)
     return re.sub(r"\bR0\b(?!\\_)", r"$\\mathcal{R}_{0}$", escaped(text))

@@ -8,7 +8,7 @@ from hivjax.model.notation import tex_name
 from hivjax.report.diagram.tikz import tikz
 from hivjax.report.page import Table
 from hivjax.report.paper import latex
-from hivjax.report.paper.escaping import escaped
+from hivjax.report.paper.escaping import escaped, sentence
 from hivjax.report.paper.overview import DIAGRAM_CAPTION
 from hivjax.report.paper.sections.draft import Draft
 
@@ -20,7 +20,7 @@ Row = tuple[str, str, str]  # a symbol, its meaning and its value
 
 def model_section(draft: Draft) -> list[str]:
     spec = draft.spec
-    source = f"Source: {_cited(spec.theory.source)}." if spec.theory.source else ""
+    source = f"Source: {sentence(spec.theory.source)}." if spec.theory.source else ""
     purpose = f"{escaped(spec.doc)} {source}".strip()
     equations = _equations(draft)
     diagram = _diagram(draft)
@@ -29,12 +29,6 @@ def model_section(draft: Draft) -> list[str]:
         opening.append(r"Figure~\ref{fig:diagram} shows the flows.")
     opening.append(r"Table~\ref{tab:parameters} has the values.")
     return [*filter(None, [purpose]), " ".join(opening), *equations, *diagram, _values(draft)]
-
-
-def _cited(source: str) -> str:
-    """The catalogue gives a paper's title between stars."""
-    pieces = list(map(escaped, source.split("*")))
-    return " ".join(rf"\emph{{{piece}}}" if place % 2 else piece for place, piece in enumerate(pieces) if piece)
 
 
 def _compartments(draft: Draft) -> str:
