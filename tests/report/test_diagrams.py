@@ -46,7 +46,7 @@ def compiled(name):
 
 
 def test_each_flow_is_an_arrow_between_its_own_boxes():
-    drawn = Measured(hj.plot.diagram(hj.load_model("sica")))
+    drawn = Measured(hj.plot.diagram(hj.load_model("sica"), labels="names"))
     assert drawn.arrows == {
         (None, "S", word("recruitment")),
         ("S", "I", word("infection")),
@@ -62,6 +62,25 @@ def test_each_flow_is_an_arrow_between_its_own_boxes():
     assert drawn.labels[np.argmax([stroke.get_linewidth() for stroke in drawn.strokes])] == word("infection")
 
 
+def test_arrows_have_their_rates_though_only_the_equations_are_given():
+    equations = """[equations]
+S = "20 - beta * S * I - gamma * S"
+I = "I * (beta * S - gamma)"
+R = "gamma * I"
+[new_infections]
+I = "beta * S * I"
+"""
+    model = model_of(SIR.partition("[flows]")[0] + equations)
+    expected = {(None, "S", "20"), ("S", "I", r"\beta S I"), ("S", None, r"\gamma S"), ("I", "R", r"\gamma I")}
+    assert Measured(hj.plot.diagram(model)).arrows == expected
+
+
+def test_names_cannot_label_equations():
+    model = model_of('[initial]\nx = 1\nz = 1\n[equations]\nx = "x - x * z"\nz = "x * z - z"')
+    with pytest.raises(hj.HivjaxError, match=r"\[equations\]"):
+        hj.plot.diagram(model, labels="names")
+
+
 @pytest.mark.parametrize("name", ENTRIES)
 def test_the_catalogue_fits_a_page_with_no_overlap_and_no_crossing(name):
     model = hj.load_model(name)
@@ -73,7 +92,7 @@ def test_the_catalogue_fits_a_page_with_no_overlap_and_no_crossing(name):
 def test_ten_compartments_have_only_the_crossing_that_they_must():
     drawn = Measured(hj.plot.diagram(hj.load_model(COINFECTION)))
     assert (drawn.faults(), drawn.crossings, len(drawn.lines)) == ([], 1, 31)
-    assert ("I_{\\mathrm{TH}}", "L_{H}", word("cure_H")) in drawn.arrows and drawn.frame.width < 1.1 * PAGE
+    assert ("I_{\\mathrm{TH}}", "L_{H}", r"\tau_{H} I_{\mathrm{TH}}") in drawn.arrows and drawn.frame.width < 1.1 * PAGE
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))])
@@ -102,11 +121,11 @@ def test_a_long_label_goes_in_a_legend():
 
 
 def test_strata_ages_and_terms_of_equations():
-    drawn = Measured(hj.plot.diagram(hj.load_model("risk_groups")))
+    drawn = Measured(hj.plot.diagram(hj.load_model("risk_groups"), labels="names"))
     infected = r"I_{\mathrm{sex},\mathrm{risk},\mathrm{stage}}"
     assert (infected, infected, word("progression")) in drawn.arrows
     assert (r"S_{\mathrm{sex},\mathrm{risk}}", None, f"- {word('S_equation')}") in drawn.arrows
-    aged = Measured(hj.plot.diagram(hj.load_model("pulse_art")))
+    aged = Measured(hj.plot.diagram(hj.load_model("pulse_art"), labels="names"))
     assert (r"I(\mathrm{age})", None, word("treatment")) in aged.arrows
 
 
@@ -137,7 +156,6 @@ def test_letters_shrink_with_the_axes_that_are_given():
         (lambda: joining([(f"X{i}", f"X{i + 1}") for i in range(39)]), "room for 24 compartments, and this has 40"),
         (lambda: joining([(f"X{i}", f"X{j}") for i in range(11) for j in range(i)]), "48 pairs .* this has 55"),
         (lambda: joining([(f"X{i}", f"X{j}") for i in range(9) for j in range(i)]), "too dense"),
-        (lambda: model_of('[initial]\nx = 1\nz = 1\n[equations]\nx = "x - x * z"\nz = "x * z - z"'), r"\[equations\]"),
         (lambda: "sica", "[Mm]odel"),
     ],
 )
@@ -175,7 +193,7 @@ def with_markup():
 
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_names_are_never_markup(with_markup):
-    ax = hj.plot.diagram(with_markup)
+    ax = hj.plot.diagram(with_markup, labels="names")
     hj.plot.save(ax, "names.svg")
     hj.plot.save(ax, "names.tikz")
     assert not [node for node in ElementTree.parse("names.svg").iter() if "script" in node.tag]
@@ -186,7 +204,7 @@ def test_names_are_never_markup(with_markup):
 @needs_latex
 def test_latex_compiles_any_names(with_markup):
     with pytest.warns(hj.HivjaxWarning, match="default fonts lack"):
-        hj.plot.save(hj.plot.diagram(with_markup), "names.tex")
+        hj.plot.save(hj.plot.diagram(with_markup, labels="names"), "names.tex")
     compiled("names.tex")
 
 

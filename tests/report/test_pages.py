@@ -19,7 +19,7 @@ def test_a_page_has_a_section_for_each_result():
     results = [model, sol, fit, hj.compare(model, {"<b>less": {"beta": 0.3}}, between=(0, 9)), sol.to_pandas()]
     hj.write_report("page.html", *results)
     page = Path("page.html").read_text("utf-8")
-    assert page.count("<section>") == len(results) and page.count("data:image/png") == 2
+    assert page.count("<section>") == len(results) and page.count("data:image/png") == 4
     assert "Prevalence &lt;all ages&gt; (percent): data" in page and "&lt;b&gt;less" in page and "<b>" not in page
     for ax in (hj.plot.trajectories(sol, "seen"), hj.plot.fit(fit)):
         assert ax.get_ylabel() == "Prevalence <all ages> (percent)"

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Basic, Expr, Symbol
 
-from hivjax.errors import HivjaxError, HivjaxWarning, NoFormulaError, warn
+from hivjax.errors import HivjaxError, HivjaxWarning, NoFormulaError, TimeLimitError, warn
 from hivjax.formulas.algebra.numbers import values_at
 from hivjax.formulas.algebra.worker import within
 from hivjax.formulas.reading.entries import entry_names
@@ -99,8 +99,13 @@ class Members:
         def verdicts(members: Sequence[Member]) -> list[bool]:
             found = []
             for member in members:
-                with contextlib.suppress(HivjaxError), quietly():
-                    found.append(holds(member))
+                try:
+                    with quietly():
+                        found.append(holds(member))
+                except TimeLimitError:
+                    raise
+                except HivjaxError:
+                    continue
             return [verdict for verdict in found if verdict is not None]
 
         with quietly():

@@ -13,17 +13,20 @@ from hivjax.formulas.algebra.names import (
     NUMBER,
     RATES,
     Named,
+    Rewrite,
     derivative,
+    expanded,
     named,
+    reads,
     size,
     substituter,
     symbols_of,
 )
 from hivjax.formulas.algebra.numbers import at_generic_point
-from hivjax.formulas.algebra.system import Move, Roles, State, System, Values
-from hivjax.formulas.algebra.tidying import Tidier, as_rational, each_sum, nested, sum_named
+from hivjax.formulas.algebra.system import Kernel, Move, Roles, State, System, Values
+from hivjax.formulas.algebra.tidying import Tidier, as_rational, each_sum, factored, nested, sum_named
 from hivjax.formulas.solving.matrices import adjugate_of, circles
-from hivjax.formulas.solving.steady import near, opened
+from hivjax.formulas.solving.steady import counted, growth_of, near, opened
 
 _LONGEST_CIRCLE = 12  # infected states that all lead to each other. The inverse of V for more has too many terms
 _LONGEST_FRACTION = 36  # symbols, which about fill a line
@@ -64,10 +67,27 @@ def _is_derived_state(name: Named) -> bool:
     return name.is_own and name.mark == "0" and (name.definition == 1 or not name.definition.is_number)
 
 
+def _with_smaller_past(system: System, roles: Roles, disease_free: State) -> Rewrite:
+    """As `System.at_rest`, for a population that grows: a delay remembers fewer uninfected people than there are."""
+    if not system.delays:
+        return system.at_rest()
+    people = counted(system, roles)
+    rates = {state: system.at_rest()(rate) for state, rate in system.rates().items()}
+    growth = factored(expanded(opened(system, disease_free)(growth_of(rates, people))))
+
+    def remembered(signal: Expr, kernel: Kernel) -> Expr:
+        earlier = {state: state * sympy.exp(-growth * kernel.lag) for state in people if state not in roles.infected}
+        if not reads(signal, earlier):
+            return signal
+        return kernel.mean(opened(system, earlier)(signal))
+
+    return substituter({past: remembered(*delay) for past, delay in system.delays.items()})
+
+
 def matrices(system: System, roles: Roles, disease_free: State, numerical: Values) -> Matrices:
     system = near(system, numerical)
-    at_rest = system.at_rest()
     at_state = opened(system, marked(disease_free, "0"))
+    at_rest = _with_smaller_past(system, roles, disease_free) if roles.scale_free else system.at_rest()
     written_out = substituter({}, _is_derived_state)
     tidier = Tidier(system.values)
 
@@ -237,5 +257,10 @@ def elasticities(r0: Expr, values: Values) -> dict[Symbol, Expr]:
     tidier = Tidier(values)
     whole = Named(NUMBER, r0, "0") if r0.is_Add else r0
     parameters: Sequence[Symbol] = [parameter for parameter in values if parameter in symbols_of(r0)]
-    found = {parameter: _elasticity(whole, parameter, tidier) for parameter in parameters}
-    return {p: S.Zero if at_generic_point()(as_rational(own)) == 0 else own for p, own in found.items()}
+    return {parameter: _constant_if_so(_elasticity(whole, parameter, tidier)) for parameter in parameters}
+
+
+def _constant_if_so(elasticity: Expr) -> Expr:
+    """At a generic point, only one that is constant comes out as a whole number or a half."""
+    value = at_generic_point()(as_rational(elasticity))
+    return value if (2 * value).is_Integer else elasticity

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sympy import Expr, Max, Mul, Piecewise, S, Symbol
 
-from hivjax.errors import HivjaxError, NoFormulaError, require_known, warn
+from hivjax.errors import HivjaxError, NoFormulaError, require_known
 from hivjax.formulas.algebra.flows import grouped_terms, is_loss
 from hivjax.formulas.algebra.names import NUMBER, Named, all_names
 from hivjax.formulas.algebra.system import Pulse, State
@@ -18,6 +18,7 @@ Block = str | Display  # words may hold mathematics between dollar signs, and no
 
 USUAL = ("equations", "disease_free", "r0", "equilibria")
 _LARGEST_MATRIX = 12  # rows, beyond which not even one letter for each entry fits the page
+_MOST_ZEROS = 10  # that are named one by one
 _BETWEEN_DEFINITIONS = 5  # letters
 
 
@@ -88,7 +89,10 @@ class Parts:
         names = marked({symbol: state[symbol] for symbol in self.system.states}, mark)
         rows = [Row(names[symbol], [state[symbol]]) for symbol in _in_reading_order(state, names)]
         blocks: list[Block] = [self.display(rows)] if rows else []
-        if absent := [symbol for symbol in names if names[symbol] == 0]:
+        absent = [symbol for symbol in names if names[symbol] == 0]
+        if rows and len(absent) > _MOST_ZEROS:
+            blocks.append("with 0 in every other compartment.")
+        elif absent:
             zeros = " = ".join(f"{self.typesetter.label(symbol)}^{{{mark}}}" for symbol in absent)
             blocks.append(f"{'with ' if rows else ''}${zeros} = 0$.")
         return blocks
@@ -154,20 +158,18 @@ class Parts:
         return [*blocks, f"There may be others: {caveat}."] if caveat else blocks
 
     def characteristic(self) -> list[Block]:
+        return self._characteristic("any steady state", {})
+
+    def characteristic_without_infection(self) -> list[Block]:
+        """It falls into factors, so it may be within reach where the general one is not."""
+        return self._characteristic("the disease-free state", marked(self.derivation.disease_free(), "0"))
+
+    def _characteristic(self, where: str, state: State) -> list[Block]:
+        polynomial = self.derivation.characteristic(state)
         root = self.tex(self.system.variables.root)
-        try:
-            polynomial = self.derivation.characteristic({})
-            where = "any steady state"
-        except NoFormulaError as error:
-            try:  # without infection it falls into factors, which are much smaller
-                polynomial = self.derivation.characteristic(marked(self.derivation.disease_free(), "0"))
-            except HivjaxError:
-                raise error from None
-            where = "the disease-free state"
-            warn(f"The characteristic equation is given only at the disease-free state. {error}")
         return [
             f"At {where} the characteristic equation is $P({root}) = 0$, with",
-            self.display([Row(f"P({root})", [polynomial])], mark="*"),
+            self.display([Row(f"P({root})", [polynomial])], mark="" if state else "*"),
         ]
 
 

@@ -156,8 +156,8 @@ class Typesetter:
         new = draft.new_names()
         for name in new:
             self._define(name)
-        lines = [self._line(left, terms) for left, terms in zip(draft.lefts, draft.rights)]
-        where = [self._line(self.label(name), self._terms(draft.definitions[name])) for name in new]
+        lines = self._lines(draft.lefts, draft.rights)
+        where = self._lines(list(map(self.label, new)), [self._terms(draft.definitions[name]) for name in new])
         self._mark = ""
         return Display(lines, where)
 
@@ -168,13 +168,18 @@ class Typesetter:
         is_long = formula.is_Add and width(self.printer.doprint(formula)) > LINE / 2
         return self.printer.in_order(list(formula.args)) if is_long else [formula]
 
-    def _line(self, left: str, terms: Sequence[Expr | ImmutableMatrix]) -> Line:
+    def _lines(self, lefts: Sequence[str], rights: Sequence[Sequence[Expr | ImmutableMatrix]]) -> list[Line]:
+        """They are aligned at their signs, so the widest left side takes room from them all."""
+        room = LINE - max(map(width, lefts), default=0) - width("=")
+        return [self._line(left, terms, room) for left, terms in zip(lefts, rights)]
+
+    def _line(self, left: str, terms: Sequence[Expr | ImmutableMatrix], room: float) -> Line:
         if len(terms) == 1 and isinstance(terms[0], ImmutableMatrix):
             rows = r" \\ ".join(" & ".join(map(self.printer.doprint, row)) for row in terms[0].tolist())
             return Line(left, [rf"\left(\begin{{array}}{{{'c' * terms[0].cols}}} {rows} \end{{array}}\right)"])
         pieces = [""]
         for term in map(self.printer.term, self._terms(terms[0]) if len(terms) == 1 else terms):
-            if pieces[-1] and width(f"{left} = {pieces[-1]} {term}") > LINE:
+            if pieces[-1] and width(f"{pieces[-1]} {term}") > room:
                 pieces.append("")
             pieces[-1] = f"{pieces[-1]} {term}".strip()
         return Line(left, [pieces[0].removeprefix("+ ") or "0", *pieces[1:]])

@@ -46,7 +46,7 @@ class Draft:
         try:
             yield
         except HivjaxError as error:
-            reason = str(error).partition(": ")[2] or str(error)
+            reason = str(error).partition(": ")[2] or f"{what}: {error}"
             if reason not in self._reasons:
                 self.leave_out(what, str(error))
             self._reasons.add(reason)
@@ -76,13 +76,12 @@ class Draft:
         return Parts(derivation_of(self.model, self.at, self.seconds))
 
     def formula(self, what: str, part: str) -> list[str]:
-        """One paragraph, or none. `part` is as in `Formulas.latex`."""
+        """One paragraph, or none. `part` is a method of `Parts`."""
         with self.leaving_out(what):
             # Measured on a copy, since typesetting takes each name as defined from then on.
             trial = Parts(self._parts.derivation)
-            lines = lines_in(getattr(trial, part)())
-            if lines > _MOST_LINES:
-                raise NoFormulaError(f"It takes {lines} lines. hj.symbolic(model).latex({part!r}) gives them.")
+            if lines_in(getattr(trial, part)()) > _MOST_LINES:
+                raise NoFormulaError("It would fill more than a page. hj.symbolic gives it in Python.")
             return [latex(getattr(self._parts, part)())]
         return []
 

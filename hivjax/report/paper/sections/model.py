@@ -3,6 +3,7 @@
 import numpy as np
 
 from hivjax.formulas.typesetting import parts
+from hivjax.formulas.typesetting.printer import width
 from hivjax.model.entries import labelled, value_of
 from hivjax.model.notation import tex_name
 from hivjax.report.diagram.tikz import tikz
@@ -13,7 +14,11 @@ from hivjax.report.paper.overview import DIAGRAM_CAPTION
 from hivjax.report.paper.sections.draft import Draft
 
 _MOST_ENTRIES = 12  # of an array or a stratum that are listed one by one
-_ONE_LINE = 58  # letters of a parameter's meaning, beyond which its column is wrapped
+# Widths in centimetres.
+_ROOM = 14.5  # of the page, without the gaps between columns
+_LETTER = 0.2
+_NUMBERS = 2.5
+_LISTS = 3.5
 
 Row = tuple[str, str, str]  # a symbol, its meaning and its value
 
@@ -39,6 +44,8 @@ def _compartments(draft: Draft) -> str:
     )
     if not infected:
         return f"{everyone}."
+    if len(infected) == len(names):
+        return f"{everyone}, and everyone in the model is infected."
     return f"{everyone}, of which {draft.listed(infected)} {'are' if infected[1:] else 'is'} infected."
 
 
@@ -105,9 +112,11 @@ def _values(draft: Draft) -> str:
     draft.report.tables["parameters"] = Table("Parameters", columns)
 
     rows = [row for name in spec.parameters for row in _parameter_rows(draft, name)] + _initial_rows(draft)
-    has_long_meanings = any(len(meaning) > _ONE_LINE for _, meaning, _ in rows)
     has_lists = any("$, $" in value for _, _, value in rows)
-    meanings = latex.wrapped(7.5 if has_lists else 10.5) if has_long_meanings or has_lists else "l"
-    values = latex.wrapped(3.5, flush="right") if has_lists else "r"
+    symbols = max((width(symbol.strip("$")) for symbol, _, _ in rows), default=0)
+    room = _ROOM - _LETTER * symbols - (_LISTS if has_lists else _NUMBERS)
+    is_wrapped = any(_LETTER * len(meaning) > room for _, meaning, _ in rows)
+    meanings = latex.wrapped(round(max(room, _LISTS), 1)) if is_wrapped else "l"
+    values = latex.wrapped(_LISTS, flush="right") if has_lists else "r"
     headings = ["Symbol", "Meaning", "Value"]
     return latex.table("parameters", "Parameters and initial values.", f"l{meanings}{values}", headings, rows)

@@ -19,6 +19,7 @@ from hivjax.solve.solution import Solution
 
 _MOST_STATES = 5  # that fit the page as the columns of a table
 _MOST_ROOTS = 4  # listed for each state
+_REAL = 1e-7  # rounding can split a double root by this share of its size
 _FEW_PANELS = 4  # compartments, up to which each has a panel of its own
 _STABILITY = {True: "stable", False: "unstable", None: "not known"}
 
@@ -77,7 +78,10 @@ def _headings(spec: Spec, states: Sequence[Equilibrium]) -> list[str]:
 
 def stability_section(draft: Draft) -> list[str]:
     if draft.is_steady:
-        paragraphs = draft.formula("the characteristic equation", "characteristic") + _roots(draft)
+        paragraphs = draft.formula("the characteristic equation", "characteristic")
+        if not paragraphs and draft.has_r0:
+            paragraphs = draft.formula("that equation without infection", "characteristic_without_infection")
+        paragraphs += _roots(draft)
     else:
         paragraphs = _floquet(draft)
     verdict = [sentence(verdict_of(draft.analysis))] if draft.analysis is not None and draft.has_r0 else []
@@ -97,7 +101,8 @@ def _roots(draft: Draft) -> list[str]:
     rows = []
     for heading, state in zip(_headings(draft.spec, shown), shown):
         roots = state.roots if state.multipliers is None else state.multipliers
-        upper = [complex(root) for root in roots if np.isfinite(root) and root.imag >= 0]
+        rounded = [complex(root.real if abs(root.imag) < _REAL * abs(root) else root) for root in np.asarray(roots)]
+        upper = [root for root in rounded if np.isfinite(root) and root.imag >= 0]
         rows.append((heading, _STABILITY[state.stable], ", ".join(map(latex.complex_number, upper[:_MOST_ROOTS]))))
     if draft.spec.dynamics.discrete is None:
         what, rule = "rightmost roots", "each root has a negative real part"

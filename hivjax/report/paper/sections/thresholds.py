@@ -45,10 +45,10 @@ def threshold_section(draft: Draft) -> list[str]:
         paragraphs += draft.formula("the formula of the disease-free state", "disease_free")
         paragraphs += draft.formula("the formula of R0", "r0") or draft.formula("F and V", "matrices")
     else:
+        remedy = "" if draft.spec.ages else " Freeze it at a time (--at) for those of constant coefficients."
         draft.leave_out(
             "the formulas of R0, of the steady states and of their stability",
-            "The model is periodic, so R0 is computed from its cycle. Freeze it at a time (--at) for those of "
-            "constant coefficients.",
+            f"The model is periodic, so R0 is computed from its cycle.{remedy}",
         )
     return [*paragraphs, _numbers(thresholds, draft.is_steady)]
 
