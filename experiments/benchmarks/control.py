@@ -20,12 +20,13 @@ from scipy.integrate import odeint, simpson
 import hivjax as hj
 
 PROCESSES = 3
-WARM_RUNS = 7
+WARM_RUNS = 15
 SAME_TOTAL = 1e-6
 UNTIL = 10
 START = {"S": 900.0, "P": 0.0, "U": 80.0, "T": 20.0}
 UPPER = {"u1": 0.6, "u2": 0.5, "u3": 1.0}
 COST = {"u1": 300.0, "u2": 200.0, "u3": 150.0}
+STARTS = (0.5, 0.0, 1.0)  # shares of the way between the bounds, as hivjax takes them
 MOST_SWEEPS = 200
 # Times in the sweep's grid, the tolerance of its solver, the share of each update, and the change at which it stops.
 SETTINGS = list(itertools.product((41, 81, 161), (1e-5, 1e-6, 1e-7), (0.3, 0.4, 0.5, 0.6, 0.7), (1e-2, 1e-3)))
@@ -98,11 +99,11 @@ def adjoint_slope(z, t, known):
     )
 
 
-def sweep(points, tolerance, share, least_change):
+def sweep(points, tolerance, share, least_change, start=0.5):
     """The total, or NaN if the sweep does not settle."""
     t, step = np.linspace(0, UNTIL, points, retstep=True)
     upper, weights = (np.array(list(own.values())) for own in (UPPER, COST))
-    controls = np.tile(upper / 2, (points, 1))
+    controls = np.tile(start * upper, (points, 1))
     for _ in range(MOST_SWEEPS):
         y = odeint(state_slope, list(START.values()), t, (between(controls, step),), rtol=tolerance, atol=tolerance)
         known = between(np.hstack([y, controls]), step)
@@ -133,8 +134,9 @@ def tuned(exact):
 
 
 METHODS = {
-    "sweep in SciPy": lambda settings: sweep(*settings),
+    "sweep in SciPy, one start": lambda settings: sweep(*settings),
     "hivjax, one start": lambda _: ours(starts=1).total,
+    "sweep in SciPy, from the same three starts": lambda settings: min(sweep(*settings, own) for own in STARTS),
     "hivjax, three starts (the default)": lambda _: ours().total,
     "hivjax, all eight strategies": lambda _: ours().strategies()["total"].iloc[-1],
     "hivjax, with T at most 70": lambda _: ours(limits={"T": 70}).total,

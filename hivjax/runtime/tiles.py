@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from functools import lru_cache, partial
-from typing import TypeAlias, TypeVar, cast
+from typing import Generic, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float
 
 from hivjax.errors import InputError
 from hivjax.model.batch import Batch
@@ -21,7 +22,7 @@ from hivjax.numerics.arrays import Array, Values, is_traced
 from hivjax.numerics.compiling import code_space, devices
 from hivjax.numerics.compiling.compiler import compile_tuned
 from hivjax.numerics.compiling.forks import claim_process
-from hivjax.numerics.layout import each_member, members_first, members_last
+from hivjax.numerics.layout import Rows, each_member, members_first, members_last
 from hivjax.runtime.memory import require_memory
 from hivjax.runtime.packing import Packing
 from hivjax.runtime.progress import Progress
@@ -128,63 +129,78 @@ def run_tiles(
     progress: Progress | None = None,
 ) -> Result:
     """The kernel's results for concrete values, as NumPy arrays."""
-    claim_process()
-    with devices.on_host() if batch.size <= FEW_MEMBERS else nullcontext():
-        return _run_tiles(kernel, static, batch, shared, tiling, progress)
+    results = Prepared(kernel, static, batch, shared, tiling).run(progress=progress)
+    return jax.tree.map(lambda result: np.moveaxis(result, 0, -1), results)
 
 
-def _run_tiles(
-    kernel: TileFunction[Static, Shared, Result],
-    static: Static,
-    batch: Batch,
-    shared: Shared,
-    tiling: Tiling,
-    progress: Progress | None,
-) -> Result:
-    mesh = _mesh() if batch.varying else None
-    device_count = mesh.size if mesh else 1
-    accelerator = devices.accelerator()
-    threaded = mesh is None and accelerator is None
-    tiles = tiling.per_call if threaded else 1
-    packing, (rows, floats, integers) = Packing.of(batch, shared)
+class Prepared(Generic[Result]):
+    """A kernel that is compiled for a batch of concrete values, with those packed. A search runs it many times."""
 
-    def compiled(width: int) -> jax.stages.Compiled:
-        return _compiled(kernel, static, packing, mesh, width * device_count, tiles, Settings.current())
+    def __init__(
+        self, kernel: TileFunction[Static, Shared, Result], static: Static, batch: Batch, shared: Shared, tiling: Tiling
+    ) -> None:
+        claim_process()
+        self.size = batch.size
+        self.placed = devices.on_host if batch.size <= FEW_MEMBERS else nullcontext
+        packing, self.packed = Packing.of(batch, shared)
+        self.spans = Rows(dict(packing.varying)).spans
+        with self.placed():
+            self.mesh = _mesh() if batch.varying else None
+            device_count = self.mesh.size if self.mesh else 1
+            accelerator = devices.accelerator()
+            self.threaded = self.mesh is None and accelerator is None
+            self.tiles = tiling.per_call if self.threaded else 1
 
-    width = tiling.width if batch.varying else 1
-    if accelerator is not None:
-        width = tiling.width_on(accelerator, math.ceil(batch.size / device_count))
-        width = _narrowed_to_fit(compiled, width, _MEMORY_SHARE * accelerator.memory)
-    call = compiled(width)
-    width *= device_count
-    shapes, structure = jax.tree.flatten(call.out_info)
-    require_memory(sum(math.prod(s.shape[2:]) * s.dtype.itemsize for s in shapes) * batch.size)
-    count = math.ceil(batch.size / width)
-    # Padded with the last member, so that the last call too has `tiles` whole tiles.
-    rows = np.concatenate([rows, np.repeat(rows[:, -1:], (count + tiles) * width - batch.size, axis=1)], axis=1)
-    rows = np.ascontiguousarray(rows.reshape(len(rows), count + tiles, width).swapaxes(0, 1))
-    results = [np.empty((count, *s.shape[1:]), s.dtype) for s in shapes]
-    per_call = min(tiles, math.ceil(count / cores()))
+            def compiled(width: int) -> jax.stages.Compiled:
+                whole = width * device_count
+                return _compiled(kernel, static, packing, self.mesh, whole, self.tiles, Settings.current())
 
-    def work(first: int) -> None:
-        used = min(per_call, count - first)
-        with_count = integers.copy()
-        with_count[0] = used
-        done = (
-            call(*_distributed((rows[first], floats, with_count), mesh))
-            if mesh
-            else call(rows[first : first + tiles], floats, with_count)
-        )
-        for result, leaf in zip(results, jax.tree.leaves(done)):
-            result[first : first + used] = np.asarray(leaf)[:used]
+            width = tiling.width if batch.varying else 1
+            if accelerator is not None:
+                width = tiling.width_on(accelerator, math.ceil(batch.size / device_count))
+                width = _narrowed_to_fit(compiled, width, _MEMORY_SHARE * accelerator.memory)
+            self.call = compiled(width)
+        self.width = width * device_count
+        self.shapes, self.structure = jax.tree.flatten(self.call.out_info)
+        require_memory(sum(math.prod(s.shape[2:]) * s.dtype.itemsize for s in self.shapes) * batch.size)
 
-    starts = range(0, count, per_call)
-    with on_all_cores(work, starts) if threaded and len(starts) > 1 else nullcontext(map(work, starts)) as finished:
-        for first, _ in zip(starts, finished):
-            if progress:
-                progress(min((first + per_call) * width, batch.size), batch.size)
-    members = [result.reshape(count * width, *result.shape[2:])[: batch.size] for result in results]
-    return jax.tree.unflatten(structure, [np.moveaxis(result, 0, -1) for result in members])
+    def _tiled(self, changed: Values, count: int) -> Float[np.ndarray, "tiles rows width"]:
+        """Padded with the last member, so that the last call too has whole tiles."""
+        given = self.packed.rows
+        rows = np.empty((len(given), (count + self.tiles) * self.width), given.dtype)
+        rows[:, : self.size] = given
+        for name, value in changed.items():
+            rows[self.spans[name], : self.size] = value.reshape(self.size, -1).T
+        rows[:, self.size :] = rows[:, self.size - 1, None]
+        return np.ascontiguousarray(rows.reshape(len(rows), count + self.tiles, self.width).swapaxes(0, 1))
+
+    def run(self, changed: Values | None = None, progress: Progress | None = None) -> Result:
+        """The results, with a leading axis of members. `changed` replaces some of the values that vary."""
+        _, floats, integers = self.packed
+        count = math.ceil(self.size / self.width)
+        rows = self._tiled(changed or {}, count)
+        results = [np.empty((count, *s.shape[1:]), s.dtype) for s in self.shapes]
+        per_call = 1 if count == 1 else min(self.tiles, math.ceil(count / cores()))
+
+        def work(first: int) -> None:
+            used = min(per_call, count - first)
+            with_count = integers.copy()
+            with_count[0] = used
+            if self.mesh:
+                done = self.call(*_distributed((rows[first], floats, with_count), self.mesh))
+            else:
+                done = self.call(rows[first : first + self.tiles], floats, with_count)
+            for result, leaf in zip(results, jax.tree.leaves(done)):
+                result[first : first + used] = np.asarray(leaf)[:used]
+
+        starts = range(0, count, per_call)
+        is_shared_out = self.threaded and len(starts) > 1
+        with self.placed(), on_all_cores(work, starts) if is_shared_out else nullcontext(map(work, starts)) as finished:
+            for first, _ in zip(starts, finished):
+                if progress:
+                    progress(min((first + per_call) * self.width, self.size), self.size)
+        members = [result.reshape(count * self.width, *result.shape[2:])[: self.size] for result in results]
+        return jax.tree.unflatten(self.structure, members)
 
 
 def _narrowed_to_fit(compiled: Callable[[int], jax.stages.Compiled], width: int, memory: float) -> int:
@@ -270,7 +286,7 @@ def over_members(
     """The kernel's results with a leading axis of members, by the tuned path unless something is being traced."""
     if batch.traced or is_traced(shared):
         return members_first(trace_tiles(kernel, static, batch, shared, tiling))
-    return jax.tree.map(lambda r: np.moveaxis(r, -1, 0), run_tiles(kernel, static, batch, shared, tiling, progress))
+    return Prepared(kernel, static, batch, shared, tiling).run(progress=progress)
 
 
 def map_members(

@@ -45,7 +45,6 @@ class Control:
     cost: float
     baseline: float
     converged: bool
-    model: Model
     terminal: float
     uncontrolled: float
     peaks: dict[str, float]
@@ -75,7 +74,6 @@ class Control:
             cost=cost,
             baseline=baseline.total,
             converged=optimum.converged,
-            model=problem.model_with(optimum.found.values, problem.scheduled(used)),
             terminal=terminal,
             uncontrolled=uncontrolled.total,
             peaks=dict(zip(problem.limits, optimum.measured.highest.max(0).tolist())),
@@ -106,6 +104,10 @@ class Control:
     def unused(self) -> str:
         """What the controls are held at in the uncontrolled model, in words."""
         return self._problem.idle(np.zeros_like(self._optimum.used))
+
+    @cached_property
+    def model(self) -> Model:
+        return self._problem.model_with(self._optimum.found.values, self._problem.scheduled(self._optimum.used))
 
     @cached_property
     def uncontrolled_model(self) -> Model:

@@ -1,7 +1,7 @@
 """What the search minimises, and its gradient: the total, plus a penalty on what passes its ceiling."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from hivjax.decide.control.posing.schedules import by_parameter
 from hivjax.model.batch import Batch
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import members_last
-from hivjax.runtime.tiles import over_members
+from hivjax.runtime.tiles import Prepared
 from hivjax.runtime.tiling import Tiling
 from hivjax.solve.accuracy import policy
 from hivjax.solve.accuracy.discretisation import Solver
@@ -22,6 +22,9 @@ from hivjax.solve.plan import Frame
 from hivjax.solve.solution import OK
 
 _PENALTY = "control/penalty/"  # before each field of `Penalty`, which travels with a member's values
+_SLOPES = 4  # the row of a tile's numbers at which they start
+
+Candidates: TypeAlias = Float[np.ndarray, "trials controls knots"]
 
 
 class Penalty(NamedTuple):
@@ -50,18 +53,17 @@ class Merit(NamedTuple):
 
 class _Compiled(NamedTuple):
     solver: Solver
-    schedules: tuple[str, ...]  # the values that are differentiated
+    schedules: tuple[str, ...]  # the values that are differentiated, in the order of their slopes
     limited_rows: tuple[int, ...]
     times: int
     error_limit: float
 
 
 class _Tile(NamedTuple):
-    value: Float[Array, " members"]
-    slopes: Values
-    parts: Float[Array, "3 members"]
+    """Each array that a compiled call returns costs time, so there are only two."""
+
+    numbers: Float[Array, "numbers members"]  # the merit, its three parts and its slopes; NaN if the run failed
     limited: Float[Array, "times limits members"]
-    is_sound: Bool[Array, " members"]
 
 
 def _merit_of_tile(static: _Compiled, values: Values, shared: tuple[Frame, Float[Array, "3 rows"]]) -> _Tile:
@@ -79,50 +81,60 @@ def _merit_of_tile(static: _Compiled, values: Values, shared: tuple[Frame, Float
             excess = jnp.maximum(limited - members_last(values[_PENALTY + "ceilings"]), 0)
             value += jnp.sum(values[_PENALTY + "stiffness"].T * excess**2, axis=(0, 1)) / 2
         is_sound = static.solver.status(run, valid, static.error_limit) == OK
-        return value.sum(), _Tile(value=value, slopes={}, parts=parts, limited=limited, is_sound=is_sound)
+        numbers = jnp.concatenate([jnp.where(is_sound, value, jnp.nan)[None], parts])
+        return value.sum(), _Tile(numbers, limited)
 
     slopes, tile = jax.grad(merit, has_aux=True)({name: own[name] for name in static.schedules})
-    return tile._replace(slopes=members_last(slopes))
+    columns = [slopes[name].reshape(len(slopes[name]), -1).T for name in static.schedules]
+    return tile._replace(numbers=jnp.concatenate([tile.numbers, *columns]))
 
 
-@dataclass(frozen=True, eq=False)
-class Merits:
-    """Evaluates trials in one batch, on steps that were settled beforehand."""
+class Evaluator:
+    """Evaluates trials in one batch, on steps that suit `batch`.
 
-    problem: Problem
-    static: _Compiled
-    shared: tuple[Frame, Float[np.ndarray, "3 rows"]]
-    tiling: Tiling
+    The limits are imposed at the job's times, of which the last is the end. `counted` is called at each evaluation.
+    """
 
-    @classmethod
-    def on(cls, problem: Problem, job: Job, batch: Batch) -> "Merits":
-        """With steps that suit `batch`, and the limits imposed at the job's times, of which the last is the end."""
+    def __init__(self, problem: Problem, job: Job, batch: Batch, counted: Callable[[], None]) -> None:
+        self.problem = problem
+        self.counted = counted
+        self.controls = {f"{name}.schedule": own for name, own in by_parameter(problem.targets).items()}
+        self.order = np.argsort(np.concatenate(list(self.controls.values())))  # of the slopes' rows, by control
         steps = job.discretise(batch, tuned=True)
         solver, frame = steps.solver(batch.varying)
-        static = _Compiled(
+        self.static = _Compiled(
             solver=solver,
-            schedules=tuple(f"{parameter}.schedule" for parameter in by_parameter(problem.targets)),
+            schedules=tuple(self.controls),
             limited_rows=tuple(map(solver.row, problem.limits)),
             times=len(job.times),
             error_limit=max(policy.error_limit(job.request, traced=True), policy.COARSE_STEP_ERROR),
         )
+        self.shared = (frame, problem.part_weights(solver.rows))
         # One width however many searches are left, so that there is one compilation. Reverse mode needs twice the room.
-        tiling = Tiling.of(problem.starts * problem.batch.size, max(1, steps.fits_cache // 2))
-        return cls(problem=problem, static=static, shared=(frame, problem.part_weights(solver.rows)), tiling=tiling)
+        members = problem.starts * problem.batch.size
+        self.tiling = Tiling.of(members, max(1, min(members, steps.fits_cache // 2)))
 
-    def __call__(self, trials: list[Trial]) -> list[Merit]:
-        problem = self.problem
-        values = np.array([trial.values for trial in trials])
-        batch = problem.members(Schedules(values, np.array([trial.scheduled for trial in trials])))
+    def for_trials(self, trials: Sequence[Trial]) -> Callable[[Candidates], list[Merit]]:
+        """The merits of these trials as a function of their values, which is quick to call again."""
+        members = self.problem.batch.size
+        schedules = Schedules(np.array([own.values for own in trials]), np.array([own.scheduled for own in trials]))
+        batch = self.problem.members(schedules)
         joined = map(np.concatenate, zip(*(trial.penalty for trial in trials)))
         penalties = {_PENALTY + name: array for name, array in zip(Penalty._fields, joined) if array.size}
         batch = Batch({**batch.values, **penalties}, (*batch.varying, *penalties))
-        tile = over_members(_merit_of_tile, self.static, batch, self.shared, self.tiling)
-        tile = jax.tree.map(lambda leaf: leaf.reshape(len(trials), problem.batch.size, *leaf.shape[1:]), tile)
-        slopes = np.empty_like(values)
-        for parameter, controls in by_parameter(problem.targets).items():
-            slopes[:, controls] = tile.slopes[f"{parameter}.schedule"].mean(1)
-        value = tile.value.mean(1)
-        is_sound = tile.is_sound.all(1) & np.isfinite(value) & np.isfinite(slopes).all((1, 2))
-        each = zip(value.tolist(), slopes, tile.parts.mean(1), tile.limited, is_sound.tolist())
-        return [Merit(*own) for own in each]
+        prepared = Prepared(_merit_of_tile, self.static, batch, self.shared, self.tiling)
+
+        def merits(values: Candidates) -> list[Merit]:
+            self.counted()
+            by_member = values.repeat(members, axis=0)
+            tile = prepared.run({name: by_member[:, own] for name, own in self.controls.items()})
+            means = np.reshape(tile.numbers, (len(values), members, -1)).sum(1, dtype=float) / members
+            slopes = means[:, _SLOPES:].reshape(values.shape)[:, self.order]
+            limited = np.reshape(tile.limited, (len(values), members, *tile.limited.shape[1:]))
+            is_sound = np.isfinite(means).all(1).tolist()
+            return list(map(Merit, means[:, 0].tolist(), slopes, means[:, 1:_SLOPES], limited, is_sound))
+
+        return merits
+
+    def __call__(self, trials: list[Trial]) -> list[Merit]:
+        return self.for_trials(trials)(np.array([trial.values for trial in trials]))

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem, Schedules, subdivided
 from hivjax.decide.control.solving.lockstep import in_lockstep
-from hivjax.decide.control.solving.merit import Merit, Merits, Trial
+from hivjax.decide.control.solving.merit import Evaluator
 from hivjax.decide.control.solving.runs import Measured, measured, read
 from hivjax.decide.control.solving.search import Found, Search, Start
+from hivjax.decide.control.solving.sweeps import swept
 from hivjax.errors import InputError
 from hivjax.model.batch import Batch
 from hivjax.runtime.progress import Progress
@@ -19,6 +21,8 @@ from hivjax.runtime.threads import lapack_on_one_thread
 from hivjax.solve.job import Job
 
 _SEARCH_RTOL = 1e-5  # of the search's steps. An error in the total that hardly varies does not move the optimum
+_CHECK_STEPS = 2  # between knots, where the search took one. With other steps, the check is a second route
+_ROUNDING = 1 + 1e-9  # so that a step which is a hair too short does not make one more
 _TIGHTER = 32  # about doubles the steps
 AGREEMENT = 1e-4  # of the total: between the search's steps and a full simulation, and between two starts
 _CHECKS_PER_LIMIT_TIME = 8
@@ -109,13 +113,12 @@ def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: 
     for _ in range(_MOST_REFINEMENTS):
         flat = [start for own in starts.values() for start in own]
         batch = problem.members(_schedules(problem, flat))
-        merits = Merits.on(problem, _search_job(problem, batch, times, rtol), batch)
-        with lapack_on_one_thread():
-            ends = iter(in_lockstep([Search(problem, start, sizes) for start in flat], counted(merits)))
+        evaluator = Evaluator(problem, _search_job(problem, batch, times, rtol), batch, counted)
+        ends = iter(_searched(problem, evaluator, flat, sizes))
         ranked = {index: sorted([next(ends) for _ in own], key=_rank) for index, own in starts.items()}
         if starts is not first_starts:  # an optimum at the edge of failure may fail on new steps, and then stands
             ranked = {index: own for index, own in ranked.items() if np.isfinite(own[0].total)}
-        for index, optimum in _checked(problem, sets, ranked, times, sizes).items():
+        for index, optimum in _checked(problem, sets, ranked, times, sizes, on_knots=rtol is None).items():
             results[index] = optimum if starts is first_starts else replace(optimum, worse=results[index].worse)
         coarse = [index for index in ranked if _needs_finer_steps(problem, results[index], rtol)]
         passing = [index for index in ranked if _passes_between_times(results[index])]
@@ -140,6 +143,18 @@ def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: 
     return [results[index] for index in range(len(sets))]
 
 
+def _searched(
+    problem: Problem, evaluator: Evaluator, starts: list[Start], sizes: Float[np.ndarray, " limits"]
+) -> list[Found]:
+    places = starts if problem.limits else swept(problem, evaluator, starts)
+    searches = [Search(problem, place, sizes) for place in places if isinstance(place, Start)]
+    if not searches:
+        return cast(list[Found], places)
+    with lapack_on_one_thread():
+        ends = iter(in_lockstep(searches, evaluator))
+    return [next(ends) if isinstance(place, Start) else place for place in places]
+
+
 def _search_job(problem: Problem, batch: Batch, times: Float[np.ndarray, " times"], rtol: float | None) -> Job:
     """On the caller's steps; or else on steps that meet `rtol`; or without one, from each knot to the next."""
     if problem.dt or rtol is None:
@@ -153,6 +168,7 @@ def _checked(
     ranked: dict[int, list[Found]],
     times: Float[np.ndarray, " times"],
     sizes: Float[np.ndarray, " limits"],
+    on_knots: bool,
 ) -> dict[int, Optimum]:
     """The best of each set's searches, simulated in one batch with what it is compared with."""
     if not all(np.isfinite(own[0].total) for own in ranked.values()):
@@ -164,7 +180,10 @@ def _checked(
     used = np.array([none, *sets[list(ranked)], *sets[list(ranked)]])
     held = [problem.held(0.0, own) for own in used[: len(ranked) + 1]]
     values = np.array([*held, *(own[0].values for own in ranked.values())])
-    uncontrolled, *runs = measured(problem, Schedules(values, problem.scheduled(used)), check_times(problem, times))
+    schedules = Schedules(values, problem.scheduled(used))
+    checked_at = check_times(problem, times)
+    quickly = _on_even_steps(problem, schedules, checked_at, _CHECK_STEPS) if on_knots else []
+    uncontrolled, *runs = quickly or measured(problem, schedules, checked_at)
     return {
         index: Optimum(
             used=sets[index],
@@ -212,7 +231,7 @@ def _beginning(
     shares = _start_shares(problem.starts)
     starts = [Start(problem.held(share, used), used, none) for used in sets for share in shares]
     schedules = _schedules(problem, starts)
-    runs = _from_knot_to_knot(problem, schedules)
+    runs = _on_even_steps(problem, schedules, times, 1, _SEARCH_RTOL)
     rtol = None if runs else _SEARCH_RTOL
     runs = runs or measured(problem, schedules, check_times(problem, times))
     sound = {}
@@ -230,8 +249,14 @@ def _beginning(
     return sound, sizes, rtol
 
 
-def _from_knot_to_knot(problem: Problem, schedules: Schedules) -> list[Measured]:
-    """The runs on those steps alone, which tuned steps would outnumber five to one; or none, if they are too coarse.
+def _on_even_steps(
+    problem: Problem,
+    schedules: Schedules,
+    times: Float[np.ndarray, " times"],
+    per_piece: int,
+    rtol: float | None = None,
+) -> list[Measured]:
+    """The runs on so many steps from each knot to the next, which need no tuning; or none, if they miss `rtol`.
 
     The solver's estimate of the error does not cover a past, cohorts or switches.
     """
@@ -239,11 +264,11 @@ def _from_knot_to_knot(problem: Problem, schedules: Schedules) -> list[Measured]
     if problem.dt or spec.dynamics.discrete or spec.delays or spec.ages:
         return []
     batch = problem.members(schedules)
-    job = _search_job(problem, batch, problem.limit_times, None)
+    job = Job.of(spec, batch, times, dt=(problem.t[1] - problem.t[0]) / per_piece * _ROUNDING, outputs=problem.outputs)
     if job.request.has_switches:
         return []
     solution = job.solve(batch)
-    return read(problem, solution) if np.all(solution.ok & (solution.error <= _SEARCH_RTOL)) else []
+    return read(problem, solution) if np.all(solution.ok & (solution.error <= (rtol or job.request.rtol))) else []
 
 
 def _schedules(problem: Problem, starts: list[Start]) -> Schedules:
@@ -274,17 +299,13 @@ def _resumed(optimum: Optimum, times: Float[np.ndarray, " times"]) -> Start:
     return Start(optimum.found.values, optimum.used, multipliers)
 
 
-def _counting(progress: Progress | None) -> Callable[[Merits], Callable[[list[Trial]], list[Merit]]]:
+def _counting(progress: Progress | None) -> Callable[[], None]:
     """The number of evaluations is not known beforehand, so the work done only nears the whole."""
     calls = count(1)
 
-    def counted(merits: Merits) -> Callable[[list[Trial]], list[Merit]]:
-        def evaluate(trials: list[Trial]) -> list[Merit]:
-            if progress:
-                done = next(calls)
-                progress(_BAR_LENGTH * done // (done + _USUAL_EVALUATIONS), _BAR_LENGTH)
-            return merits(trials)
-
-        return evaluate
+    def counted() -> None:
+        if progress:
+            done = next(calls)
+            progress(_BAR_LENGTH * done // (done + _USUAL_EVALUATIONS), _BAR_LENGTH)
 
     return counted

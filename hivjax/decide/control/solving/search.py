@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, minimize
 
 from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem
 from hivjax.decide.control.solving.merit import Merit, Penalty, Trial
+from hivjax.decide.control.solving.scales import at_stake, curvatures, promised, reach, size_of
 
 Ask: TypeAlias = Callable[[Trial], Merit]
 
@@ -19,7 +20,6 @@ _MEMORY = 50  # steps that L-BFGS-B remembers; a limit adds many stiff direction
 _MOST_STEPS = 1500  # of one descent
 _RESTARTS = 4  # of a descent that stalls, as it can after a failed run or a great fall in the merit
 _FAILED = 10.0  # a failed run counts as this many units above the start, so that the line search turns back
-_LEAST_CURVATURE = 1.0  # in units of what is at stake, over a control's range: what is assumed of the burden
 _FIRST_STIFFNESS = 100.0  # passing a limit by a tenth throughout then costs half the total
 _STIFFER = 10.0
 _ENOUGH_FALL = 0.25  # the excess must shrink by this factor in each round, or the penalty is stiffened
@@ -58,13 +58,14 @@ class Search:
         first = self._evaluated(ask, self.start.values, self._penalty(1.0, 0.0, none))
         if not first.merit.is_sound:
             return Found(first.values, none, total=np.inf, excess=np.inf, is_feasible=False, converged=False)
+        first_reach = reach(self.problem, self.start.used, first.merit)
         if not self.problem.limits:
-            point = self._descended(ask, first, self._penalty(1.0, 0.0, none), self._reach(first))
+            point = self._descended(ask, first, self._penalty(1.0, 0.0, none), first_reach)
             return self._found(point, none, is_feasible=True, converged=self._is_stationary(point))
         nearest = self._nearest_to_limits(ask, first)
         if self._excess(nearest).max() > LIMIT_TOLERANCE:
             return self._found(nearest, none, is_feasible=False, converged=False)
-        return self._within_limits(ask, first)
+        return self._within_limits(ask, first, first_reach)
 
     def _nearest_to_limits(self, ask: Ask, point: _Point) -> _Point:
         """Minimises the excess alone, which tells a limit that cannot be met from one that is only dear."""
@@ -78,14 +79,13 @@ class Search:
                 break
         return point
 
-    def _within_limits(self, ask: Ask, point: _Point) -> Found:
+    def _within_limits(self, ask: Ask, point: _Point, first_reach: float) -> Found:
         multipliers = self.start.multipliers
-        weight = _FIRST_STIFFNESS * _size(point) / multipliers.shape[1]
-        reach = self._reach(point)
+        weight = _FIRST_STIFFNESS * size_of(point.merit) / multipliers.shape[1]
         previous = np.inf
         for _ in range(_MOST_ROUNDS):
             penalty = self._penalty(1.0, weight, multipliers)
-            point = self._descended(ask, self._evaluated(ask, point.values, penalty), penalty, reach)
+            point = self._descended(ask, self._evaluated(ask, point.values, penalty), penalty, first_reach)
             stiffness = weight / self.sizes**2
             updated = stiffness * np.maximum(point.merit.limited - penalty.ceilings, 0)
             # Zero only if no limit is passed, and each that has a multiplier is reached.
@@ -99,17 +99,11 @@ class Search:
         converged = mismatch <= LIMIT_TOLERANCE and self._is_stationary(point)
         return self._found(point, multipliers, is_feasible=True, converged=bool(converged))
 
-    def _reach(self, point: _Point) -> float:
-        """How much of the total is at stake, by the slopes. The rest, however large, must not end a search early."""
-        ranges = np.ptp(self.problem.bounds, axis=1, keepdims=True)
-        return float(np.abs(point.merit.slopes * ranges)[self.start.used].sum())
-
-    def _descended(self, ask: Ask, point: _Point, penalty: Penalty, reach: float) -> _Point:
+    def _descended(self, ask: Ask, point: _Point, penalty: Penalty, first_reach: float) -> _Point:
         for _ in range(_RESTARTS):
             before = point
-            cost = abs(point.merit.parts[1])
-            point = self._minimised(ask, point, penalty, unit=min(_size(point), reach + cost) or _size(point))
-            has_kept_its_unit = _size(point) > _size(before) * _STATIONARY
+            point = self._minimised(ask, point, penalty, unit=at_stake(point.merit, first_reach))
+            has_kept_its_unit = size_of(point.merit) > size_of(before.merit) * _STATIONARY
             if point is before or (has_kept_its_unit and self._is_stationary(point)):
                 break
         return point
@@ -119,8 +113,7 @@ class Search:
         problem = self.problem
         used = self.start.used
         low, high = problem.bounds[used].T[..., None]
-        curvature = penalty.emphasis[0] * problem.cost_weights[used, None] * (high - low) ** 2 * problem.span / unit
-        lengths = np.sqrt((curvature + _LEAST_CURVATURE) * problem.knot_shares)
+        lengths = np.sqrt(curvatures(problem, unit, penalty.emphasis[0])[used])
         origin = ((first.values[used] - low) / (high - low) * lengths).ravel()
         best = first
 
@@ -142,11 +135,8 @@ class Search:
         return best
 
     def _is_stationary(self, point: _Point) -> bool:
-        """Whether the slopes promise next to nothing, even if every knot went all the way to a bound."""
-        low, high = self.problem.bounds.T[..., None]
-        slopes = point.merit.slopes
-        promised = slopes * (point.values - np.where(slopes > 0, low, high))
-        return bool(promised[self.start.used].sum() <= _STATIONARY * _size(point))
+        gain = promised(self.problem, self.start.used, point.values, point.merit)
+        return gain <= _STATIONARY * size_of(point.merit)
 
     def _penalty(
         self, emphasis: float, weight: float, multipliers: Float[np.ndarray, "members times limits"]
@@ -173,8 +163,3 @@ class Search:
             is_feasible=is_feasible,
             converged=converged,
         )
-
-
-def _size(point: _Point) -> float:
-    """Of the total, whose parts may cancel."""
-    return float(np.abs(point.merit.parts).sum()) or 1.0
