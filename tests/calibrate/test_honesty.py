@@ -198,3 +198,17 @@ def test_a_pooled_fit_on_a_ridge_keeps_what_is_known_and_warns_of_the_rest():
     for call in (open_.fits["a"].r0, open_.draws, lambda: open_.predict("infection", [5])):
         with pytest.warns(hj.HivjaxWarning, match="do not determine"):
             call()
+
+
+def test_a_flat_profile_is_followed_to_its_cliff():
+    """Only a b is determined, so a can fall until b is at its bound of 1000."""
+    t = np.arange(1.0, 41)
+    seen = 20 + 2 * t + np.random.default_rng(0).normal(size=len(t))
+    model = hj.Model(
+        lambda t, y, p: {"growth": hj.Flow(None, "x", p.a * p.b)},
+        initial={"x": 20.0},
+        parameters={"a": hj.Parameter(1, 0, 100), "b": hj.Parameter(2, 0, 1000)},
+    )
+    fit = hj.fit(model, {"x": hj.Series(t, seen)}, ["a", "b"], likelihood="normal", starts=2)
+    slope = t @ (seen - 20) / (t @ t)
+    assert fit.profile("a")["a"][0] == pytest.approx(slope / 1000, rel=0.02)

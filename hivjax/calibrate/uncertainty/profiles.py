@@ -16,8 +16,9 @@ from hivjax.numerics.optimise import Evaluate, Point
 
 _PROFILE_REACH = (0.5, 1, 1.5, 2.5, 4, 8, 30, np.inf)  # in half-widths of the interval from the curvature
 _LONGEST_FIRST_REACH = 0.1  # of the box
-_PROFILE_REFINEMENTS = 4
+_PROFILE_REFINEMENTS = 40  # at most. A smooth profile takes three or four, and one with a cliff is halved each time
 _NEAR_CROSSING = 1e-3  # from this near, a straight line finds it to many more digits
+_NARROW = 1e-6  # of the distance from the estimate: a crossing that is hemmed in so closely is found
 _BEYOND = 1.4  # times the distance to an interval's end; a parabola is there at twice the limit
 _PER_SIDE = 15  # points of a curve on each side of the estimate, which look smooth
 REFIT_STEPS = 60
@@ -73,10 +74,13 @@ def profiles_in(
     outer_height = np.full(len(which), np.nan)
     unit = sign * np.minimum(half[which], _LONGEST_FIRST_REACH)
     visited = [u[None]]
+    is_slow = np.zeros(len(which), bool)
     for reach in [*_PROFILE_REACH, *[np.inf] * _PROFILE_REFINEMENTS]:
         near = inner[rows, which]
         further = np.clip(u[which] + reach * unit, 0, 1)
-        share = np.where(np.isfinite(outer_height), (1 - inner_height) / (outer_height - inner_height), 0.5)
+        by_line = (1 - inner_height) / (outer_height - inner_height)
+        share = np.where(np.isfinite(outer_height) & ~is_slow, by_line, 0.5)
+        miss = np.minimum(1 - inner_height, outer_height - 1)
         at = np.where(np.isnan(outer), further, near + np.clip(share, 0.02, 0.98) * (outer - near))
         found, others = height(at, inner)
         beyond = found >= 1
@@ -85,7 +89,11 @@ def profiles_in(
         inner_height = np.where(beyond, inner_height, found)
         outer = np.where(beyond, at, outer)
         outer_height = np.where(beyond, found, outer_height)
-        if np.all(np.minimum(1 - inner_height, outer_height - 1) < _NEAR_CROSSING):
+        new_miss = np.minimum(1 - inner_height, outer_height - 1)
+        is_slow = (new_miss > miss / 2) & (new_miss > _NEAR_CROSSING)
+        is_open = np.isnan(outer) & np.isin(at, (0, 1))
+        is_narrow = np.abs(outer - inner[rows, which]) < _NARROW * np.abs(outer - u[which])
+        if np.all((new_miss < _NEAR_CROSSING) | is_open | is_narrow):
             break
     near = inner[rows, which]
     share = np.where(np.isfinite(outer_height), (1 - inner_height) / (outer_height - inner_height), np.nan)
