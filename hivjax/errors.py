@@ -40,6 +40,8 @@ class NoEquilibriumError(HivjaxError):
 class NoFormulaError(HivjaxError):
     """No closed form was found for what was asked, or none within the time limit."""
 
+    reason = ""  # the part of its message that says why, which several refusals may share
+
 
 class TimeLimitError(NoFormulaError):
     """The algebra was stopped."""

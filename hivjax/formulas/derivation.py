@@ -79,7 +79,9 @@ class Derivation:
             yield
         except NoFormulaError as error:
             remedy = " A larger `seconds` allows more." if isinstance(error, TimeLimitError) else ""
-            raise type(error)(f"No formula was found for {what} of {self.spec.name!r}: {error}.{remedy}") from None
+            refusal = type(error)(f"No formula was found for {what} of {self.spec.name!r}: {error}.{remedy}")
+            refusal.reason = str(error)
+            raise refusal from None
 
     @property
     def is_steady(self) -> bool:

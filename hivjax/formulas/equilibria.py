@@ -90,15 +90,16 @@ class _Search:
         return agree(numbers(first), numbers(second), _SAME_STATE)
 
     def _holds(self, candidate: endemic.Candidate) -> bool:
-        """Whether the flows balance at it, wherever it exists."""
+        """Whether the flows balance at it, wherever it exists. If not, that is noted among the obstacles."""
         others = [*self.members.wide, *map(self.members.at_point, candidate.witnesses)]
-        with quietly():
-            at_own, *verdicts = (
-                self.compare.is_steady(candidate.state, self.roles, one) for one in (self.members.own, *others)
-            )
-        if at_own is not False and False not in verdicts:
-            return True in verdicts
-        if at_own and True in verdicts:
+        with quietly():  # a verdict is None where the state does not exist
+            at_own = self.compare.is_steady(candidate.state, self.roles, self.members.own)
+            elsewhere = [self.compare.is_steady(candidate.state, self.roles, member) for member in others]
+        fails_somewhere = False in (at_own, *elsewhere)
+        holds_elsewhere = True in elsewhere
+        if not fails_somewhere:
+            return holds_elsewhere
+        if at_own and holds_elsewhere:
             warn("The formula for a steady state holds at the model's values, but not at all others that were tried.")
             return True
         self.obstacles.append("what was derived for one does not balance the flows")

@@ -9,7 +9,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 
 from hivjax.dynamics.states import Equilibrium
 from hivjax.errors import InputError, unknown, warn
-from hivjax.formulas.algebra.names import size
+from hivjax.formulas.algebra.names import ENDEMIC, size
 from hivjax.formulas.algebra.system import State
 from hivjax.formulas.algebra.tape import exact
 from hivjax.formulas.checks.members import quietly
@@ -114,7 +114,7 @@ class Formulas:
         """
         derivation = self._derivation
         given = {} if state is None else self._read(state.state if isinstance(state, Equilibrium) else state)
-        long = marked({symbol: value for symbol, value in given.items() if size(value) > _SHORT_VALUE}, "*")
+        long = marked({symbol: value for symbol, value in given.items() if size(value) > _SHORT_VALUE}, ENDEMIC)
         polynomial = derivation.characteristic(given | long)
         if given:
             _, roles, compare = derivation.basis()
@@ -122,7 +122,8 @@ class Formulas:
                 is_steady = compare.is_steady(
                     dict.fromkeys(roles.counters, sympy.S.Zero) | given, roles, compare.members.own
                 )
-            if is_steady is False:
+            is_negative = any(value.is_negative for value in given.values()) and not derivation.system.signed
+            if is_steady is False or is_negative:
                 warn("That state is not steady at the model's values, so these roots say nothing of its stability.")
         return derivation.plain(polynomial)[0]
 
@@ -137,11 +138,10 @@ class Formulas:
             entries = entry_names(derivation.spec, joined(*split(str(name))), shape)
             if entries[0] not in names:
                 raise unknown("compartment", name, names)
-            if np.size(value) != len(entries):
-                raise InputError(f"state[{name!r}] needs {len(entries)} value(s), not {np.size(value)}.")
-            given |= {
-                Symbol(entry): _formula(entry, own) for entry, own in zip(entries, np.ravel(np.array(value, object)))
-            }
+            values = np.ravel(np.array(value, object))
+            if len(values) != len(entries):
+                raise InputError(f"state[{name!r}] needs {len(entries)} value(s), not {len(values)}.")
+            given |= {Symbol(entry): _formula(entry, one) for entry, one in zip(entries, values)}
         counters = derivation.basis().roles.counters
         if missing := [name for name in names if Symbol(name) not in given and Symbol(name) not in counters]:
             raise InputError(f"`state` lacks {', '.join(missing[:8])}. Give every compartment.")

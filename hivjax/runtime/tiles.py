@@ -129,11 +129,11 @@ def run_tiles(
     progress: Progress | None = None,
 ) -> Result:
     """The kernel's results for concrete values, as NumPy arrays."""
-    results = Prepared(kernel, static, batch, shared, tiling).run(progress=progress)
+    results = PreparedKernel(kernel, static, batch, shared, tiling).run(progress=progress)
     return jax.tree.map(lambda result: np.moveaxis(result, 0, -1), results)
 
 
-class Prepared(Generic[Result]):
+class PreparedKernel(Generic[Result]):
     """A kernel that is compiled for a batch of concrete values, with those packed. A search runs it many times."""
 
     def __init__(
@@ -149,11 +149,11 @@ class Prepared(Generic[Result]):
             device_count = self.mesh.size if self.mesh else 1
             accelerator = devices.accelerator()
             self.threaded = self.mesh is None and accelerator is None
-            self.tiles = tiling.per_call if self.threaded else 1
+            self.tiles_per_call = tiling.per_call if self.threaded else 1
 
             def compiled(width: int) -> jax.stages.Compiled:
                 whole = width * device_count
-                return _compiled(kernel, static, packing, self.mesh, whole, self.tiles, Settings.current())
+                return _compiled(kernel, static, packing, self.mesh, whole, self.tiles_per_call, Settings.current())
 
             width = tiling.width if batch.varying else 1
             if accelerator is not None:
@@ -167,12 +167,12 @@ class Prepared(Generic[Result]):
     def _tiled(self, changed: Values, count: int) -> Float[np.ndarray, "tiles rows width"]:
         """Padded with the last member, so that the last call too has whole tiles."""
         given = self.packed.rows
-        rows = np.empty((len(given), (count + self.tiles) * self.width), given.dtype)
+        rows = np.empty((len(given), (count + self.tiles_per_call) * self.width), given.dtype)
         rows[:, : self.size] = given
         for name, value in changed.items():
             rows[self.spans[name], : self.size] = value.reshape(self.size, -1).T
         rows[:, self.size :] = rows[:, self.size - 1, None]
-        return np.ascontiguousarray(rows.reshape(len(rows), count + self.tiles, self.width).swapaxes(0, 1))
+        return np.ascontiguousarray(rows.reshape(len(rows), count + self.tiles_per_call, self.width).swapaxes(0, 1))
 
     def run(self, changed: Values | None = None, progress: Progress | None = None) -> Result:
         """The results, with a leading axis of members. `changed` replaces some of the values that vary."""
@@ -180,22 +180,23 @@ class Prepared(Generic[Result]):
         count = math.ceil(self.size / self.width)
         rows = self._tiled(changed or {}, count)
         results = [np.empty((count, *s.shape[1:]), s.dtype) for s in self.shapes]
-        per_call = 1 if count == 1 else min(self.tiles, math.ceil(count / cores()))
+        per_call = 1 if count == 1 else min(self.tiles_per_call, math.ceil(count / cores()))
 
         def work(first: int) -> None:
             used = min(per_call, count - first)
             with_count = integers.copy()
-            with_count[0] = used
+            with_count[0] = used  # the packing's spare integer tells the compiled loop how many tiles to run
             if self.mesh:
                 done = self.call(*_distributed((rows[first], floats, with_count), self.mesh))
             else:
-                done = self.call(rows[first : first + self.tiles], floats, with_count)
+                done = self.call(rows[first : first + self.tiles_per_call], floats, with_count)
             for result, leaf in zip(results, jax.tree.leaves(done)):
                 result[first : first + used] = np.asarray(leaf)[:used]
 
         starts = range(0, count, per_call)
         is_shared_out = self.threaded and len(starts) > 1
-        with self.placed(), on_all_cores(work, starts) if is_shared_out else nullcontext(map(work, starts)) as finished:
+        running = on_all_cores(work, starts) if is_shared_out else nullcontext(map(work, starts))
+        with self.placed(), running as finished:
             for first, _ in zip(starts, finished):
                 if progress:
                     progress(min((first + per_call) * self.width, self.size), self.size)
@@ -286,7 +287,7 @@ def over_members(
     """The kernel's results with a leading axis of members, by the tuned path unless something is being traced."""
     if batch.traced or is_traced(shared):
         return members_first(trace_tiles(kernel, static, batch, shared, tiling))
-    return Prepared(kernel, static, batch, shared, tiling).run(progress=progress)
+    return PreparedKernel(kernel, static, batch, shared, tiling).run(progress=progress)
 
 
 def map_members(

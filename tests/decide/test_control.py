@@ -369,3 +369,7 @@ def test_a_pickled_result_goes_on_but_one_whose_burden_has_changed_does_not():
     weight[0] = 2.0
     with pytest.raises(hj.HivjaxError, match="has changed"):
         best.strategies()
+
+
+def test_an_empty_burden_leaves_the_terminal_cost_alone():
+    assert solved(burden=[]).burden == 0

@@ -303,3 +303,10 @@ def test_unknown_names(sica):
         sica.latex("R0")
     with pytest.raises(hj.HivjaxError, match="'X'"):
         sica.equations["X"]
+
+
+@pytest.mark.parametrize("cure", ["2", "gamma"])
+def test_an_endemic_state_is_given_far_below_its_threshold(cure):
+    text = SIR.replace('to = "R", rate = "gamma * I"', f'to = "S", rate = "{cure} * I"').replace("0.25", "120")
+    endemic = hj.symbolic(model_of(text)).equilibria()[1]
+    assert same(endemic["S"], 1000 * (2 if cure == "2" else gamma) / beta)

@@ -147,3 +147,11 @@ def test_a_file_that_names_none_is_told_how():
         hj.r0(model_of(CLOSED))
     with pytest.raises(hj.HivjaxError, match="has no such key"):
         named(SIR, I="beta * S * I / (S + I + R)")
+
+
+@pytest.mark.parametrize("divisor", [3, 4, 365])
+def test_a_divisor_does_not_cost_an_infection_its_source(divisor):
+    term = f"beta * S * (I + R) / {divisor}"
+    equations = f'[equations]\nS = "2 - {term} - gamma * S"\nI = "{term} - gamma * I"\nR = "gamma * (I - R)"\n'
+    model = named(CLOSED.partition("[equations]")[0] + equations, I=term)
+    assert {(flow.source, flow.target) for flow in model._spec.routes.values() if flow.new_infection} == {("S", "I")}

@@ -116,35 +116,37 @@ def solved_backwards(
         return jnp.tensordot(weights, early - late, 1)
 
     def step(carry: tuple[Array, Values], n: Array) -> tuple[tuple[Array, Values], tuple[Array, Hamiltonian]]:
-        after, tails = carry
+        after, dH_dd_to_end = carry
         h = nodes.t[n + 1] - nodes.t[n]
         now = jax.tree.map(lambda leaf: leaf[n], midpoints)
 
-        def hamiltonian(z: Array, past: Values, moved: Array, adjoint: Array, felt: Values) -> Array:
+        def hamiltonian(z: Array, past: Values, moved: Array, adjoint: Array, r_in_step: Values) -> Array:
             change, outputs, signals = equations.terms(values, now.t, z, past, moved)
-            later = sum(jnp.vdot(felt[name], signals[name]) for name in spec.delays)
-            return h * (adjoint @ change + now.weights @ outputs) + later
+            through_delays = sum(jnp.vdot(r_in_step[name], signals[name]) for name in spec.delays)
+            return h * (adjoint @ change + now.weights @ outputs) + through_delays
 
-        def with_step(gained: Values) -> Values:
+        def with_step(dH_dd_in_step: Values) -> Values:
+            """The integrals of dH/dd from each node to the end, with this step's part added."""
             return {
-                name: jnp.asarray(own).at[n].set(own[n + 1] + past_jumps[name][n + 1] + gained[name])
-                for name, own in tails.items()
+                name: jnp.asarray(own).at[n].set(own[n + 1] + past_jumps[name][n + 1] + dH_dd_in_step[name])
+                for name, own in dH_dd_to_end.items()
             }
 
+        # (I - h/2 J^T) middle = after + forcing / 2, and then before = 2 middle - after.
         jacobian = jax.jacfwd(lambda z: equations.terms(values, now.t, z, now.past, unmoved)[0])(now.state)
         matrix = jnp.eye(len(after)) - h / 2 * jacobian.T
         factors = lu.factorise(matrix)
         updated = with_step(dict.fromkeys(spec.delays, jnp.zeros(())))
         for _ in range(_PASSES_FOR_DELAYS if spec.delays else 1):
-            felt = {name: advanced(name, tail, n) for name, tail in updated.items()}
-            forcing = jax.grad(hamiltonian)(now.state, now.past, unmoved, jnp.zeros_like(after), felt)
+            r_in_step = {name: advanced(name, tail, n) for name, tail in updated.items()}
+            forcing = jax.grad(hamiltonian)(now.state, now.past, unmoved, jnp.zeros_like(after), r_in_step)
             middle = lu.solve(matrix, factors, after + forcing / 2)
-            updated = with_step(jax.grad(hamiltonian, 1)(now.state, now.past, unmoved, middle, felt))
+            updated = with_step(jax.grad(hamiltonian, 1)(now.state, now.past, unmoved, middle, r_in_step))
         before = 2 * middle - after + state_jumps[n]
 
         def of_control(direction: Array, own_shifts: Array) -> Hamiltonian:
             def moved_by(shift: Array) -> Array:
-                return hamiltonian(now.state, now.past, shift * direction, middle, felt)
+                return hamiltonian(now.state, now.past, shift * direction, middle, r_in_step)
 
             slope, curvature = jax.value_and_grad(jax.grad(moved_by))(0.0)
             return Hamiltonian(jax.vmap(moved_by)(own_shifts) - moved_by(jnp.zeros(())), slope, curvature)

@@ -10,7 +10,7 @@ from hivjax.decide.control.posing.objective import Objective
 from hivjax.decide.control.posing.problem import posed
 from hivjax.decide.control.result import Control
 from hivjax.decide.control.solving.optima import optima
-from hivjax.errors import require_count, warn
+from hivjax.errors import InputError, require_count, warn
 from hivjax.model.model import Model, Params, with_values
 from hivjax.runtime.progress import Progress
 from hivjax.solve.accuracy import policy
@@ -64,6 +64,8 @@ def optimal_control(
     >>> bool(best.total < best.baseline), best.converged
     (True, True)
     """
+    if progress not in (None, False) and not callable(progress):
+        raise InputError(f"`progress` must be a function of the work done and the work in all, not {progress!r}.")
     model = with_values(model, params)
     spec = model._spec
     targets = arguments.targets(spec, name)

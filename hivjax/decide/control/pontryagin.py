@@ -51,7 +51,7 @@ class Pontryagin:
         return f"Pontryagin(gap {self.gap:.2g} of the total; residuals {residuals}; adjoints within {self.error:.1g})"
 
 
-class _Sweep(NamedTuple):
+class _BackwardPass(NamedTuple):
     adjoints: dict[str, Float[np.ndarray, "members knots ..."]]
     gains: Float[np.ndarray, " controls"]
     distances: Float[np.ndarray, " controls"]
@@ -105,7 +105,7 @@ def _require_adjoints(problem: Problem) -> None:
             )
 
 
-def _change(coarse: _Sweep, fine: _Sweep) -> float:
+def _change(coarse: _BackwardPass, fine: _BackwardPass) -> float:
     largest = {name: np.abs(adjoint).max() for name, adjoint in fine.adjoints.items()}
     floor = _NEGLIGIBLE * max(largest.values()) or 1.0
     return max(float(np.abs(fine.adjoints[n] - coarse.adjoints[n]).max() / max(largest[n], floor)) for n in largest)
@@ -124,7 +124,7 @@ def _run(problem: Problem, optimum: Optimum, times: Float[np.ndarray, " times"])
     return run
 
 
-def _sweep(problem: Problem, optimum: Optimum, run: Solution, stride: int, panels: int) -> _Sweep:
+def _sweep(problem: Problem, optimum: Optimum, run: Solution, stride: int, panels: int) -> _BackwardPass:
     """On every `stride`-th time of the run. Those are nodes and midpoints in turn."""
     spec = problem.spec
     equations = Equations(spec, problem.targets, problem.outputs, panels if spec.delays else 0)
@@ -152,7 +152,7 @@ def _sweep(problem: Problem, optimum: Optimum, run: Solution, stride: int, panel
         raise InputError("The adjoints do not exist: a rate, the burden or the cost has no finite slope on the way.")
     gains, moves = _least(mean, shifts)
     spans = equations.rows.spans
-    return _Sweep(
+    return _BackwardPass(
         adjoints={name: stacked[..., spans[name]].reshape(members, -1, *shape) for name, shape in spec.shapes.items()},
         gains=gains.sum(0),
         distances=np.diff(nodes) @ np.abs(moves) / problem.span / np.ptp(problem.bounds, axis=1),

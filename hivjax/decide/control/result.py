@@ -103,7 +103,7 @@ class Control:
     @property
     def unused(self) -> str:
         """What the controls are held at in the uncontrolled model, in words."""
-        return self._problem.idle(np.zeros_like(self._optimum.used))
+        return self._problem.describe_unused(np.zeros_like(self._optimum.used))
 
     @cached_property
     def model(self) -> Model:
@@ -113,7 +113,7 @@ class Control:
     def uncontrolled_model(self) -> Model:
         """The model with no control in use."""
         none = np.zeros_like(self._optimum.used)
-        return self._problem.model_with(self._problem.held(0.0, none), self._problem.scheduled(none))
+        return self._problem.model_with(self._problem.constant_schedules(0.0, none), self._problem.scheduled(none))
 
     @cached_property
     def pontryagin(self) -> Pontryagin:

@@ -53,11 +53,13 @@ class Strategies:
         whole = self.optima[-1]
         none = np.zeros_like(whole.used)
         sets = [none, *(optimum.used for optimum in self.optima)]
-        values = np.array([problem.held(0.0, none), *(optimum.found.values for optimum in self.optima)])
+        values = np.array([problem.constant_schedules(0.0, none), *(optimum.found.values for optimum in self.optima)])
         schedules = Schedules(values, np.array([problem.scheduled(used) for used in sets]))
         idle = whole.uncontrolled
         if idle.failure:
-            raise InputError(f"Without control ({problem.idle(none)}) the run fails ({idle.failure}). Set `unused`.")
+            raise InputError(
+                f"Without control ({problem.describe_unused(none)}) the run fails ({idle.failure}). Set `unused`."
+            )
         parts = np.array([idle.parts, *(optimum.measured.parts for optimum in self.optima)])
         infections = self._counts(schedules, counted)
         is_feasible = np.array([idle.excess(whole.sizes).max() <= LIMIT_TOLERANCE] + self._feasible)
@@ -82,7 +84,7 @@ class Strategies:
         table.loc[is_feasible, "dominated"] = frontier.dominated
         table.loc[is_feasible, "status"] = list(frontier.status)
         table["converged"] = [True, *(optimum.converged for optimum in self.optima)]
-        table["unused"] = [problem.idle(used) for used in sets]
+        table["unused"] = [problem.describe_unused(used) for used in sets]
         table.attrs = {"infections": counted}
         self._warn_of_doubts()
         return table

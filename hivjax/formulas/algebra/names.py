@@ -1,7 +1,7 @@
 """Named parts of a formula, such as k = mu + d, and the rewriting of formulas that hold them.
 
 SymPy sees a name as a plain symbol, which keeps its work small. The printed formulas show the names, and the public
-ones have them `expanded`.
+ones have them `expanded`. So `beta / named(RATES, mu + d)` prints as "beta / k1, where k1 = mu + d".
 """
 
 import hashlib
@@ -24,11 +24,15 @@ TOTAL = "N"
 UNKNOWN = "u"  # one that was brought in to solve for a steady state
 NUMBER = "R"  # a reproduction number
 
+# The marks of a name: a superscript, as in S^0 and S^*, or the subscript of R0.
+DISEASE_FREE = "0"
+ENDEMIC = "*"
+
 
 class Named(Symbol):
     """A symbol that stands for its `definition`. Two with the same definition and labels are equal.
 
-    `mark` is a superscript, as in S^0. If `is_own`, the stem is the model's own name for it, and is printed as it is.
+    If `is_own`, the stem is the model's own name for it, and is printed as it is.
     """
 
     __slots__ = ("stem", "definition", "mark", "is_own")
@@ -92,13 +96,13 @@ def rewriter(rule: Rule) -> Rewrite:
     return rewrite
 
 
-def substituter(values: Mapping[Basic, Basic], opens: Callable[[Named], bool] = lambda name: False) -> Rewrite:
-    """Puts in `values`, and the definition of each name that it `opens`."""
+def substituter(values: Mapping[Basic, Basic], inlines: Callable[[Named], bool] = lambda name: False) -> Rewrite:
+    """Puts in `values`, and the definition of each name that it `inlines`."""
 
     def rule(part: Basic) -> Basic | None:
         if part in values:
             return values[part]
-        return rewrite(part.definition) if isinstance(part, Named) and opens(part) else None
+        return rewrite(part.definition) if isinstance(part, Named) and inlines(part) else None
 
     rewrite = rewriter(rule)
     return rewrite

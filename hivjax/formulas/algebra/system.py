@@ -114,15 +114,15 @@ class System:
         return Integral(move.rate, (self.variables.age, 0, S.Infinity)) if move.source in self.aged else move.rate
 
     def inflow(self, aged: Symbol) -> Expr:
-        """At age zero."""
+        """What enters a density at age zero."""
         return Add(*(self._arriving(move) for move in self.moves if move.target == aged))
 
     def rates(self, moves: Iterable[Move] | None = None) -> State:
-        """Of change, by all moves or by some."""
+        """Each state's rate of change, by all moves or by some."""
         return {state: Add(*own) for state, own in self.terms(self.moves if moves is None else moves).items()}
 
     def at_rest(self) -> Rewrite:
-        """For a state that has held for all the past."""
+        """Replaces each delay by its present value, as for a state that has held for all the past."""
         return substituter({past: delay.signal for past, delay in self.delays.items()})
 
     def remembered(self, past: Symbol) -> Expr:

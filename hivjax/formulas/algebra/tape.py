@@ -96,7 +96,7 @@ OPERATIONS: dict[str, Callable[..., Basic]] = {
 
 
 def _unguarded(choice: Sequence[Basic], people: Collection[Symbol]) -> Expr | None:
-    """Where the condition only keeps an empty population from dividing, what holds for any other."""
+    """`where(N > 0, x / N, 0)` as x / N, and `where(N > 0, N, 1)` as N, for a population N. None for other choices."""
     condition, if_false, if_true = choice[0], choice[1], choice[-1]
     if not isinstance(condition, sympy.Eq | sympy.Ne | sympy.Gt | sympy.Le) or condition.rhs != 0:
         return None

@@ -139,13 +139,14 @@ class Tidier:
         return Mul(-1, change(-total), evaluate=False) if is_negative else change(total)
 
     def shortest(self, expression: Expr) -> Expr:
+        """Factored, as a (b + c) for a b + a c, unless that is longer. Each sum has the sign that makes it positive."""
         forms = [
             each_sum(form, lambda total: self._signed(total, nested)) for form in (factored(expression), expression)
         ]
         return min(forms, key=size)
 
     def simplest(self, expression: Expr) -> Expr:
-        """As `shortest`, and without any names that hide how its terms cancel."""
+        """As `shortest`, and without names that hide how terms cancel: k - mu becomes d, if k = mu + d."""
         return self.shortest(each_sum(self.shortest(expression), _opened_if_shorter))
 
     def with_names(self, expression: Expr) -> Expr:

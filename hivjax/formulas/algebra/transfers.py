@@ -42,10 +42,21 @@ def _terms(rate: Expr, system: System) -> list[Expr]:
     return [rate]
 
 
-def _is_left(loss: Expr, gains: list[Expr]) -> Expr | None:
+def _remainder(loss: Expr, gains: list[Expr]) -> Expr | None:
     """What remains of a loss after these gains, or None if they are not part of it."""
     rest = sympy.expand_mul(expanded(loss - Add(*gains)))
     return None if any(map(is_loss, Add.make_args(rest))) else rest
+
+
+def _targets_that_fit(loss: Expr, gains: dict[Symbol, Expr]) -> list[Symbol]:
+    """All are tried together first, since p k and (1 - p) k are a part of k only as a sum."""
+    if _remainder(loss, list(gains.values())) is not None:
+        return list(gains)
+    targets: list[Symbol] = []
+    for target in gains:
+        if _remainder(loss, [gains[state] for state in (*targets, target)]) is not None:
+            targets.append(target)
+    return targets
 
 
 def _matched(constants: dict[Symbol, Expr], of_state: Expr) -> list[tuple[Symbol | None, Symbol | None, Expr]]:
@@ -60,13 +71,8 @@ def _matched(constants: dict[Symbol, Expr], of_state: Expr) -> list[tuple[Symbol
     for source in (state for state, loss in losses.items() if loss != 0):
         # A constant term could be anyone's, so it joins no two compartments.
         targets = [state for state, gain in gains.items() if gain != 0 and state != source and of_state != 1]
-        if _is_left(losses[source], [gains[target] for target in targets]) is None:
-            one_by_one: list[Symbol] = []
-            for target in targets:
-                if _is_left(losses[source], [gains[own] for own in (*one_by_one, target)]) is not None:
-                    one_by_one.append(target)
-            targets = one_by_one
-        rest = _is_left(losses[source], [gains[target] for target in targets]) if targets else losses[source]
+        targets = _targets_that_fit(losses[source], {target: gains[target] for target in targets})
+        rest = _remainder(losses[source], [gains[target] for target in targets]) if targets else losses[source]
         found += [(source, target, gains.pop(target)) for target in targets] + [(source, None, rest)]
     found += [(None, target, gain) for target, gain in gains.items()]
     return [transfer for transfer in found if transfer[2] != 0]

@@ -12,6 +12,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -76,9 +77,12 @@ def _stop() -> None:
 def within(seconds: float, function: Callable[..., Result], *arguments: object) -> Result:
     """`function(*arguments)`, or a `TimeLimitError`."""
     worker = _workers.setdefault(os.getpid(), _Worker())
+    start = time.monotonic()
     try:
         result, error = worker.answer(pickle.dumps((seconds, pickle.dumps((function, arguments)))))
     except (EOFError, pickle.UnpicklingError):
+        if time.monotonic() - start < seconds:
+            raise NoFormulaError("the process that did its algebra was ended, perhaps for lack of memory") from None
         raise TimeLimitError(f"its algebra passed the time limit of {seconds:.3g} seconds") from None
     if error is not None:
         raise error

@@ -10,7 +10,7 @@ from hivjax.formulas.checks.members import Member, Members
 from hivjax.model.batch import Batch
 from hivjax.model.structure.facts import structure_of
 
-_NUDGE = 0.99
+_NUDGE = 0.99  # if lowering a parameter by 1% loses a conserved total, it must equal the others of its value
 
 
 def coincidences(system: System, members: Members) -> dict[Symbol, Expr]:
@@ -25,7 +25,9 @@ def coincidences(system: System, members: Members) -> dict[Symbol, Expr]:
         return len(structure_of(members.spec, Batch(member.values)).conserved_without_infection.weights)
 
     for value, parameters in alike.items():
-        nudged = ((own, members.at_point({own: _NUDGE * value})) for own in parameters if parameters[1:])
-        needed = [own for own, member in nudged if totals(member) < totals(members.own)]
-        held |= dict.fromkeys(needed[:-1], needed[-1]) if needed else {}
+        if len(parameters) < 2:
+            continue
+        needed = [one for one in parameters if totals(members.at_point({one: _NUDGE * value})) < totals(members.own)]
+        if needed:
+            held |= dict.fromkeys(needed[:-1], needed[-1])
     return held

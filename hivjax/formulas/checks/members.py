@@ -48,7 +48,7 @@ def agree(formula: ArrayLike, numerical: ArrayLike, tolerance: float = AGREEMENT
 
 
 class Members:
-    """`held` has the parameters that are no more than 0, or another parameter, in the random sets too."""
+    """`held` maps a parameter to 0, or to the parameter that it must equal, in every set."""
 
     def __init__(self, spec: Spec, values: Values, seconds: float, held: Mapping[Symbol, Expr] | None = None) -> None:
         self.spec = spec

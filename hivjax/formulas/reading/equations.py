@@ -52,7 +52,12 @@ class Reader:
         self.starts = {name: value for name, value in values.items() if name not in spec.parameters}
         self.parameters = {name: value for name, value in values.items() if name in spec.parameters}
         taken = {*spec.initial, *spec.parameters, *spec.coefficients, *(split(key)[0] for key in spec.definitions)}
-        self.variables = Variables(*(Symbol(_free_name(choices, taken)) for choices in ("tu", "sur", "ax", "zx")))
+        self.variables = Variables(
+            time=_free_symbol(["t", "u"], taken),
+            lag=_free_symbol(["s", "u", "r"], taken),
+            age=_free_symbol(["a", "x"], taken),
+            root=_free_symbol(["z", "x"], taken),
+        )
 
     def inputs(self, filled: Callable[[Sequence[str], tuple[int, ...]], np.ndarray]) -> Inputs:
         """With each array made by `filled` from the names of its entries, and its shape."""
@@ -121,8 +126,9 @@ class Reader:
         wanted = sorted(set(_places((inputs, needed, optional))) - set(tape.unknown))
         states = [Symbol(str(tape.steps[place].constant)) for place in _places((inputs.state, inputs.past))]
         built = dict(zip(wanted, within(seconds, algebra.expressions, tape.steps, wanted, names, states)))
-        symbols, needed, optional = jax.tree.map(np.vectorize(built.get, [object]), (inputs, needed, optional))
-        return self._system(symbols, needed, optional), needed
+        as_formulas = np.vectorize(built.get, [object])  # from places on the tape
+        symbols, needed_formulas, optional_formulas = jax.tree.map(as_formulas, (inputs, needed, optional))
+        return self._system(symbols, needed_formulas, optional_formulas), needed_formulas
 
     def _own_names(self, definitions: dict[str, np.ndarray]) -> dict[int, str]:
         """What a file calls each place on the tape."""
@@ -175,12 +181,12 @@ class Reader:
                 yield Move(flow, source, target, rate, bool(route.new_infection))
 
 
-def _free_name(choices: Iterable[str], taken: set[str]) -> str:
-    """The first of `choices` that is free, or else the last with a number."""
-    numbered = (f"{name}{number}" for number in range(1, len(taken) + 2) for name in list(choices)[:1])
+def _free_symbol(choices: Sequence[str], taken: set[str]) -> Symbol:
+    """The first of `choices` that is free, or else the first with a number. It is then taken."""
+    numbered = (f"{choices[0]}{number}" for number in range(1, len(taken) + 2))
     name = next(name for name in (*choices, *numbered) if name not in taken)
     taken.add(name)
-    return name
+    return Symbol(name)
 
 
 def _floats(value: Array | float) -> Array:

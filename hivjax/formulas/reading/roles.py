@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from sympy import Add, Expr, S, Symbol
 
-from hivjax.formulas.algebra.names import TOTAL, Named
+from hivjax.formulas.algebra.names import DISEASE_FREE, TOTAL, Named
 from hivjax.formulas.algebra.system import Roles, State, System, Total
 from hivjax.formulas.algebra.tape import exact
 from hivjax.model.batch import Batch
@@ -24,23 +24,27 @@ def roles_of(spec: Spec, values: Values, system: System) -> Roles:
     reduced = Reduced(spec)
     is_counter = reduced.mask(structure.counters)
     is_infected = reduced.mask(spec.infected) & ~is_counter
-    cured = _cured(system, origins(spec, structure.counters))
 
-    def totals(conserved: Conserved) -> list[np.ndarray]:
-        weights = [1.0 * ~is_counter] if structure.scale_free else conserved.weights
-        return [np.asarray(own) for own in weights] if not conserved.in_transit else []
+    def weights_of(conserved: Conserved) -> list[np.ndarray]:
+        """Of each conserved total. With people in transit through a delay, no sum of compartments is conserved."""
+        if conserved.in_transit:
+            return []
+        return [1.0 * ~is_counter] if structure.scale_free else list(map(np.asarray, conserved.weights))
 
-    whole = totals(structure.conserved)
+    whole = weights_of(structure.conserved)
     sizes = [_sum(weights, system.initial.values()) for weights in whole]
-    # Sending the infected home may not keep a total of the whole model, which then comes first.
-    changed = [(weights, size) for weights, size in zip(whole, sizes) if _sum(weights, cured.values()) != size]
-    among_uninfected = [(own, _sum(own, cured.values())) for own in totals(structure.conserved_without_infection)]
-    kept = _independent([(weights * ~is_infected, size) for weights, size in changed + among_uninfected])
+
+    # The totals that fix the disease-free state are those of the start with everyone cured. Where curing would change
+    # a total that the whole model conserves, that one keeps its size and has priority.
+    cured = _cured(system, origins(spec, structure.counters))
+    with_priority = [(weights, size) for weights, size in zip(whole, sizes) if _sum(weights, cured.values()) != size]
+    when_cured = [(each, _sum(each, cured.values())) for each in weights_of(structure.conserved_without_infection)]
+    without_infection = _independent([(weights * ~is_infected, size) for weights, size in with_priority + when_cured])
 
     def total(weights: np.ndarray, size: Expr) -> Total:
         """Even a number gets a name, so that a formula shows where the size of the population enters."""
         is_plain = size.is_Symbol or size in (0, 1) or (np.count_nonzero(weights) == 1 and size not in sizes)
-        return Total(_sum(weights, system.states), size if is_plain else Named(TOTAL, size, "0"))
+        return Total(_sum(weights, system.states), size if is_plain else Named(TOTAL, size, DISEASE_FREE))
 
     return Roles(
         infected=_chosen(system.states, is_infected),
@@ -48,7 +52,7 @@ def roles_of(spec: Spec, values: Values, system: System) -> Roles:
         infections=structure.infections,
         delayed_copies=structure.delayed_copies,
         totals=tuple(map(total, whole, sizes)),
-        totals_without_infection=tuple(total(*pair) for pair in kept),
+        totals_without_infection=tuple(total(*pair) for pair in without_infection),
         scale_free=structure.scale_free,
     )
 

@@ -44,6 +44,19 @@ def resolved(chain: Chain) -> State:
     return state
 
 
+class _Awkwardness(NamedTuple):
+    """Of solving one equation for one unknown. The least is eliminated first, and the earlier fields count most."""
+
+    has_other_unknowns: bool
+    solves_for_a_force: bool  # a force of infection is kept for last, as papers do
+    divides_by_a_state: bool
+    has_inflow: bool  # those without one give ratios, and leave a common factor that then drops out
+    defines_a_force: bool
+    degree_of_divisor: int
+    terms: int
+    is_of_another_state: bool
+
+
 class _Elimination:
     """If it `names` long coefficients on the way, the work stays small, but a factor can be hidden."""
 
@@ -110,23 +123,20 @@ class _Elimination:
         elif len(equations) >= len(unknowns):  # with fewer, no solution is isolated
             self.is_stuck = True
 
-    def _awkwardness(self, owned: tuple[Symbol | None, Poly], unknown: Symbol) -> tuple[int, ...]:
-        """Equations without an inflow go first: they give ratios, and leave a common factor that then drops out."""
+    def _awkwardness(self, owned: tuple[Symbol | None, Poly], unknown: Symbol) -> _Awkwardness:
         owner, equation = owned
-        last = self.problem.last
-        states = [x for x in equation.gens if x not in last]
+        forces = self.problem.last
+        states = [x for x in equation.gens if x not in forces]
         pivot = equation.diff(unknown)
-        is_alone = sum(degree > 0 for degree in equation.degree_list()) == 1
-        has_inflow = equation.as_expr().xreplace(dict.fromkeys(states, S.Zero)) != 0
-        return (
-            not is_alone,
-            unknown in last,
-            any(pivot.degree(state) for state in states),
-            has_inflow,
-            owner in last,
-            pivot.total_degree(),
-            equation.length(),
-            owner != unknown,
+        return _Awkwardness(
+            has_other_unknowns=sum(degree > 0 for degree in equation.degree_list()) != 1,
+            solves_for_a_force=unknown in forces,
+            divides_by_a_state=any(pivot.degree(state) for state in states),
+            has_inflow=equation.as_expr().xreplace(dict.fromkeys(states, S.Zero)) != 0,
+            defines_a_force=owner in forces,
+            degree_of_divisor=pivot.total_degree(),
+            terms=equation.length(),
+            is_of_another_state=owner != unknown,
         )
 
     def _eliminate(

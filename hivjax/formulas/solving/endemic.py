@@ -11,6 +11,8 @@ from sympy import Add, Basic, Expr, Max, S, Symbol
 from hivjax.formulas.algebra.flows import forces, grouped_terms, with_factor_replaced
 from hivjax.formulas.algebra.names import (
     CONSTANT,
+    DISEASE_FREE,
+    ENDEMIC,
     NUMBER,
     RATES,
     UNKNOWN,
@@ -29,13 +31,20 @@ from hivjax.formulas.algebra.numbers import at_generic_point
 from hivjax.formulas.algebra.system import Roles, State, System, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, factored, is_rational_in
 from hivjax.formulas.solving.elimination import Chain, Problem, Trial, resolved, solutions, trial
-from hivjax.formulas.solving.steady import counted, near, opened, steady_equations, with_counters
+from hivjax.formulas.solving.steady import (
+    on_branch_at,
+    steady_equations,
+    substituting_state,
+    with_counters,
+    without_counters,
+)
 
 SAMPLES = 2000  # sets of values, at all of which a solution must be negative or complex to be left out
 _WITNESSES = 3
 _FEW_STATES = 8  # up to which the equations are tried as they are too. With more, that seldom ends well
 _MOST_FACES = 32
 _DECADES = 2  # by which a value may differ from the model's in those samples
+_FURTHER_DECADES = 8
 _ABOVE_THRESHOLD = 2.0  # stands for R0 where a sign is chosen, so that R0 - 1 is written so at any values
 
 Face = frozenset[Symbol]  # the infected states that are present
@@ -53,12 +62,12 @@ class Found(NamedTuple):
 
 def faces(system: System, roles: Roles, beside: Values) -> list[Face]:
     """From the smallest up. What is present fills those that it feeds."""
-    system = near(system, beside)
+    system = on_branch_at(system, beside)
     rates = {state: system.at_rest()(rate) for state, rate in system.rates().items() if state in roles.infected}
 
     def filled(present: Face) -> Face:
         absent = [state for state in roles.infected if state not in present]
-        emptied = opened(system, dict.fromkeys(absent, S.Zero))
+        emptied = substituting_state(system, dict.fromkeys(absent, S.Zero))
         fed = {state for state in absent if at_generic_point()(emptied(rates[state])) != 0}
         return filled(present | fed) if fed else present
 
@@ -71,7 +80,7 @@ def faces(system: System, roles: Roles, beside: Values) -> list[Face]:
 def _problem(system: System, roles: Roles, present: Face, with_forces: bool) -> Problem:
     """With the forces of infection as unknowns of their own, the other equations are mostly linear."""
     absent = {state: S.Zero for state in roles.infected if state not in present}
-    system = system.rewritten(system.at_rest()).rewritten(opened(system, absent))
+    system = system.rewritten(system.at_rest()).rewritten(substituting_state(system, absent))
     extra = {Symbol(f"force {n}"): force for n, force in enumerate(forces(system))} if with_forces else {}
     for symbol, force in extra.items():
         system = with_factor_replaced(system, force, symbol)
@@ -79,7 +88,7 @@ def _problem(system: System, roles: Roles, present: Face, with_forces: bool) -> 
         state: Add(*terms)
         - state * (named(RATES, exits) if exits.is_Add and not symbols_of(exits) & set(extra) else exits)
         for state, (terms, exits) in grouped_terms(system).items()
-        if state in counted(system, roles) and state not in absent
+        if state in without_counters(system, roles) and state not in absent
     }
     equations = steady_equations(rates, roles, roles.totals if present else roles.totals_without_infection)
     equations += [(symbol, symbol - force) for symbol, force in extra.items()]
@@ -89,7 +98,7 @@ def _problem(system: System, roles: Roles, present: Face, with_forces: bool) -> 
 
 def on_face(system: System, roles: Roles, beside: Values, present: Face, r0: Expr | None) -> Found:
     """By whichever way of posing it gets furthest, and of two that do, by that with the shorter formulas."""
-    system = near(system, beside)
+    system = on_branch_at(system, beside)
     plain, with_forces = (_problem(system, roles, present, own) for own in (False, True))
     if not plain.unknowns:
         return Found([], "")
@@ -99,11 +108,25 @@ def on_face(system: System, roles: Roles, beside: Values, present: Face, r0: Exp
     if with_forces.last and len(plain.unknowns) <= _FEW_STATES:
         trials.append(trial(plain))
     furthest = [tried for tried in trials if _reach(tried) == max(map(_reach, trials))]
-    ways = [
-        [Candidate(_state(chain, system, roles, r0), at) for chain in chains if (at := _witnesses(chain, system))]
-        for chains in solutions(furthest, Tidier(system.values))
-    ]
+    ways = [_existing(chains, system, roles, r0) for chains in solutions(furthest, Tidier(system.values))]
     return Found(min(ways, key=lambda way: sum(_length(one.state) for one in way)), furthest[0].obstacle)
+
+
+def _existing(chains: Sequence[Chain], system: System, roles: Roles, r0: Expr | None) -> list[Candidate]:
+    """The solutions that are states at some plausible values. If none is, it looks much further."""
+    maybe_shares = {parameter for parameter, value in system.values.items() if 0 <= value <= 1}
+    for decades, shares in ((_DECADES, maybe_shares), (_FURTHER_DECADES, maybe_shares & _complemented(system))):
+        witnessed = [(chain, _witnesses(chain, system, decades, shares)) for chain in chains]
+        if found := [Candidate(_state(chain, system, roles, r0), at) for chain, at in witnessed if at]:
+            return found
+    return []
+
+
+def _complemented(system: System) -> set[Symbol]:
+    """The parameters that a rate takes from 1, as in 1 - p - q."""
+    sums = (total for move in system.moves for total in expanded(move.rate).atoms(Add))
+    complements = (total for total in sums if abs(total.as_coeff_Add()[0]) == 1)
+    return {symbol for total in complements for term in total.args if (-term).is_Symbol for symbol in symbols_of(term)}
 
 
 def _reach(tried: Trial) -> tuple[bool, int]:
@@ -116,17 +139,19 @@ def _length(state: State) -> int:
     return sum(map(size, values)) + sum(size(name.definition) for name in all_names(values) if not name.mark)
 
 
-def _witnesses(chain: Chain, system: System) -> list[Values]:
-    """Of random values, the nearest to the model's at which the solution is real and not negative."""
+def _witnesses(chain: Chain, system: System, decades: float, shares: set[Symbol]) -> list[Values]:
+    """Of random values, the nearest to the model's at which the solution is real and not negative.
+
+    Each differs from the model's by up to so many powers of ten, and the `shares` stay at most 1.
+    """
     values = [expanded(value) for unknown, value in resolved(chain).items() if unknown in system.states]
     parameters = ordered(frozenset().union(*map(symbols_of, values)))
     random = np.random.default_rng(0)
-    spreads = np.linspace(0, _DECADES, SAMPLES + 1)[1:]
+    spreads = np.linspace(0, decades, SAMPLES + 1)[1:]
     samples = []
     for parameter in parameters:
-        own = system.values[parameter] or 1.0
-        sample = own * 10 ** (spreads * random.uniform(-1, 1, SAMPLES))
-        samples.append(np.minimum(sample, 1) if 0 < own <= 1 else sample)  # it may be a share
+        sample = (system.values[parameter] or 1.0) * 10 ** (spreads * random.uniform(-1, 1, SAMPLES))
+        samples.append(np.minimum(sample, 1) if parameter in shares else sample)
     plain = [Symbol(f"p{place}") for place in range(len(parameters))]
     function = sympy.lambdify(plain, list(map(expander(dict(zip(parameters, plain))), values)), cse=True)
     with np.errstate(all="ignore"):
@@ -136,18 +161,24 @@ def _witnesses(chain: Chain, system: System) -> list[Values]:
     return [{parameter: float(sample[at]) for parameter, sample in zip(parameters, samples)} for at in chosen]
 
 
+def _strain_numbers(r0: Expr) -> Sequence[Expr]:
+    return r0.args if isinstance(r0, Max) else [Named(NUMBER, r0, DISEASE_FREE)]
+
+
 def _state(chain: Chain, system: System, roles: Roles, r0: Expr | None) -> State:
-    thresholds: Sequence[Expr] = [] if r0 is None else r0.args if isinstance(r0, Max) else [Named(NUMBER, r0, "0")]
+    thresholds = [] if r0 is None else _strain_numbers(r0)
     tidier = Tidier({**system.values, **dict.fromkeys(thresholds, _ABOVE_THRESHOLD)})
     known: State = {}
     state: State = {}
     for unknown, value in chain:
         value = value.xreplace(known)
-        value = value if value.has(S.Half) else tidier.with_names(value) if not known else tidier.simplest(value)
+        has_square_root = value.has(S.Half)
+        if not has_square_root:
+            value = tidier.simplest(value) if known else tidier.with_names(value)
         value = _through_thresholds(value, thresholds, tidier)
         if unknown in system.states:
             state[unknown] = value
-            known[unknown] = value if value == 0 else Named(unknown.name, value, "*", True)
+            known[unknown] = value if value == 0 else Named(unknown.name, value, ENDEMIC, True)
         else:
             known[unknown] = named(UNKNOWN, value)
     state |= {absent: S.Zero for absent in roles.infected if absent not in state}
@@ -156,14 +187,16 @@ def _state(chain: Chain, system: System, roles: Roles, r0: Expr | None) -> State
 
 def _through_thresholds(value: Expr, thresholds: Sequence[Expr], tidier: Tidier) -> Expr:
     """With each sum that is a multiple of R0 - 1 written so."""
-    open_sums = substituter({}, lambda name: name.stem in (CONSTANT, NUMBER) or (name.is_own and name.mark == "0"))
+    open_sums = substituter(
+        {}, lambda name: name.stem in (CONSTANT, NUMBER) or (name.is_own and name.mark == DISEASE_FREE)
+    )
 
     excesses = {threshold: _sums_in(open_sums(threshold) - 1) for threshold in thresholds}
 
     def rule(part: Basic) -> Basic | None:
         if isinstance(part, Named) and part.stem != CONSTANT:
             return part
-        if not isinstance(part, Add | Named) or any(name.mark == "*" for name in part.atoms(Named)):
+        if not isinstance(part, Add | Named) or any(name.mark == ENDEMIC for name in part.atoms(Named)):
             return None
         factors = _sums_in(open_sums(part))
         for threshold, excess in excesses.items():

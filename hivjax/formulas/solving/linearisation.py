@@ -10,10 +10,10 @@ from hivjax.errors import NoFormulaError
 from hivjax.formulas.algebra.names import CONSTANT, RATES, SLOPE, derivative, named, size, substituter
 from hivjax.formulas.algebra.system import Kernel, Roles, State, System
 from hivjax.formulas.algebra.tidying import Tidier, is_sum_of_rates, nested
-from hivjax.formulas.solving.matrices import characteristic_coefficients, circles
-from hivjax.formulas.solving.steady import counted, growth_of, opened
+from hivjax.formulas.solving.matrices import characteristic_coefficients, irreducible_blocks
+from hivjax.formulas.solving.steady import growth_of, substituting_state, without_counters
 
-_LONGEST_CIRCLE = 8  # states that all act on each other. The determinant for more has too many terms
+_LARGEST_BLOCK = 8  # states that all act on each other. The determinant for more has too many terms
 _SHORT_SLOPE = 2  # symbols, up to which an entry needs no name
 _SHORT_COEFFICIENT = 4
 
@@ -42,14 +42,14 @@ def jacobian(system: System) -> ImmutableMatrix:
 
 
 def characteristic(system: System, roles: Roles, state: State) -> Expr:
-    """It has a factor for each circle of states, and leaves out counters. What `state` lacks stays a symbol."""
-    states = counted(system, roles)
+    """det(z I - J) without counters, with a factor for each irreducible block. What `state` lacks stays a symbol."""
+    states = without_counters(system, roles)
     root = system.variables.root
-    at_state = opened(system, state) if state else substituter({})
+    at_state = substituting_state(system, state) if state else substituter({})
     tidier = Tidier({**system.values, **dict.fromkeys(system.states, 1.0)})
     slopes = {kernel: matrix.applyfunc(at_state) for kernel, matrix in _slopes(system, states).items()}
-    if max(map(len, circles(*slopes.values()))) > _LONGEST_CIRCLE:
-        raise NoFormulaError(f"more than {_LONGEST_CIRCLE} of its states all act on each other")
+    if max(map(len, irreducible_blocks(*slopes.values()))) > _LARGEST_BLOCK:
+        raise NoFormulaError(f"more than {_LARGEST_BLOCK} of its states all act on each other")
     if roles.scale_free:  # in the frame that grows with the population, where its composition is steady
         slopes[None] -= at_state(growth_of(system.rates(), states)) * sympy.eye(len(states))
     if system.step is not None:
@@ -57,7 +57,7 @@ def characteristic(system: System, roles: Roles, state: State) -> Expr:
     delays = {kernel: Dummy() for kernel in slopes if kernel is not None}
     named_slopes = {kernel: matrix.applyfunc(lambda entry: _slope(entry, tidier)) for kernel, matrix in slopes.items()}
     whole = _together(named_slopes, delays.__getitem__)
-    factors = [_polynomial(whole[rows, rows], root, list(delays.values())) for rows in circles(whole)]
+    factors = [_polynomial(whole[rows, rows], root, list(delays.values())) for rows in irreducible_blocks(whole)]
     return Mul(*factors).xreplace({symbol: kernel.transform(root) for kernel, symbol in delays.items()})
 
 

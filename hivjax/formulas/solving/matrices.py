@@ -7,21 +7,21 @@ from sympy.utilities.iterables import strongly_connected_components
 from hivjax.formulas.algebra.tidying import nested
 
 
-def circles(*matrices: Matrix) -> list[list[int]]:
+def irreducible_blocks(*matrices: Matrix) -> list[list[int]]:
     """The sets of rows that all lead to each other in these matrices, each after those that it reads."""
     edges = sorted({place for matrix in matrices for place in matrix.todok()})
     return [sorted(rows) for rows in strongly_connected_components((range(matrices[0].rows), edges))]
 
 
 def _in_symbols(matrix: Matrix) -> tuple[DomainMatrix, dict[Expr, Expr]]:
-    """With the entry that each symbol stands for."""
+    """The matrix with a symbol for each entry, and the entry that each symbol stands for."""
     symbols = {entry: Dummy() for entry in matrix.values()}
     plain = DomainMatrix.from_Matrix(matrix.applyfunc(lambda entry: symbols.get(entry, S.Zero)))
     return plain.to_dense(), {symbol: entry for entry, symbol in symbols.items()}
 
 
 def adjugate_of(matrix: Matrix) -> tuple[Matrix, Expr]:
-    """With the determinant."""
+    """The adjugate and the determinant."""
     plain, entries = _in_symbols(matrix)
     adjugate, determinant = plain.adj_det()
     return adjugate.to_Matrix().xreplace(entries), nested(plain.domain.to_sympy(determinant).xreplace(entries))

@@ -10,6 +10,7 @@ from sympy import Add, Expr, ImmutableMatrix, Matrix, Max, Mul, Piecewise, Ratio
 from hivjax.errors import NoFormulaError
 from hivjax.formulas.algebra.names import (
     CONSTANT,
+    DISEASE_FREE,
     NUMBER,
     RATES,
     Named,
@@ -25,10 +26,10 @@ from hivjax.formulas.algebra.names import (
 from hivjax.formulas.algebra.numbers import at_generic_point
 from hivjax.formulas.algebra.system import Kernel, Move, Roles, State, System, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, each_sum, factored, nested, sum_named
-from hivjax.formulas.solving.matrices import adjugate_of, circles
-from hivjax.formulas.solving.steady import counted, growth_of, near, opened
+from hivjax.formulas.solving.matrices import adjugate_of, irreducible_blocks
+from hivjax.formulas.solving.steady import growth_of, on_branch_at, substituting_state, without_counters
 
-_LONGEST_CIRCLE = 12  # infected states that all lead to each other. The inverse of V for more has too many terms
+_LARGEST_BLOCK = 12  # infected states that all lead to each other. The inverse of V for more has too many terms
 _LONGEST_FRACTION = 36  # symbols, which about fill a line
 _LONG_ENTRY = 12  # symbols, beyond which an entry of F or V gets a name
 
@@ -64,29 +65,29 @@ def marked(state: State, mark: str) -> State:
 
 def _is_derived_state(name: Named) -> bool:
     """One that is just a number of the model's start keeps its name."""
-    return name.is_own and name.mark == "0" and (name.definition == 1 or not name.definition.is_number)
+    return name.is_own and name.mark == DISEASE_FREE and (name.definition == 1 or not name.definition.is_number)
 
 
 def _with_smaller_past(system: System, roles: Roles, disease_free: State) -> Rewrite:
     """As `System.at_rest`, for a population that grows: a delay remembers fewer uninfected people than there are."""
     if not system.delays:
         return system.at_rest()
-    people = counted(system, roles)
+    people = without_counters(system, roles)
     rates = {state: system.at_rest()(rate) for state, rate in system.rates().items()}
-    growth = factored(expanded(opened(system, disease_free)(growth_of(rates, people))))
+    growth = factored(expanded(substituting_state(system, disease_free)(growth_of(rates, people))))
 
     def remembered(signal: Expr, kernel: Kernel) -> Expr:
         earlier = {state: state * sympy.exp(-growth * kernel.lag) for state in people if state not in roles.infected}
         if not reads(signal, earlier):
             return signal
-        return kernel.mean(opened(system, earlier)(signal))
+        return kernel.mean(substituting_state(system, earlier)(signal))
 
     return substituter({past: remembered(*delay) for past, delay in system.delays.items()})
 
 
 def matrices(system: System, roles: Roles, disease_free: State, numerical: Values) -> Matrices:
-    system = near(system, numerical)
-    at_state = opened(system, marked(disease_free, "0"))
+    system = on_branch_at(system, numerical)
+    at_state = substituting_state(system, marked(disease_free, DISEASE_FREE))
     at_rest = _with_smaller_past(system, roles, disease_free) if roles.scale_free else system.at_rest()
     written_out = substituter({}, _is_derived_state)
     tidier = Tidier(system.values)
@@ -114,9 +115,9 @@ def _hidden(matrix: Matrix) -> Matrix:
 def _solved(V: Matrix, arrivals: Matrix) -> Matrix:
     """V^-1 arrivals, one circle at a time, so that a chain of stages gives a product for each."""
     stays = sympy.zeros(*arrivals.shape)
-    for rows in circles(V):
-        if len(rows) > _LONGEST_CIRCLE:
-            raise NoFormulaError(f"more than {_LONGEST_CIRCLE} of its infected states all lead to each other")
+    for rows in irreducible_blocks(V):
+        if len(rows) > _LARGEST_BLOCK:
+            raise NoFormulaError(f"more than {_LARGEST_BLOCK} of its infected states all lead to each other")
         entering = arrivals[rows, :] - V[rows, :] * stays
         if entering.is_zero_matrix:
             continue
@@ -134,27 +135,34 @@ class _Radius:
 
     def of_product(self, F: Matrix, V: Matrix) -> list[Expr]:
         """The spectral radius of each part of F V^-1 that can spread by itself."""
-        return [radius for rows in circles(F, V) for radius in self._of_part(F[rows, rows], V[rows, rows])]
+        return [radius for rows in irreducible_blocks(F, V) for radius in self._of_part(F[rows, rows], V[rows, rows])]
 
     def _of_part(self, F: Matrix, V: Matrix) -> list[Expr]:
-        """If F = U W, then W V^-1 U has the same radius, and only as many rows as F has independent ones."""
+        """By the next-generation matrix with small domain.
+
+        If F is `arrivals` times `caused`, then `caused` V^-1 `arrivals` has the same radius, and only rank(F) rows.
+        """
         generic = F.applyfunc(at_generic_point())
-        columns = list(generic.rref()[1])
-        rows = list(generic.T.rref()[1])
+        independent_columns = list(generic.rref()[1])
+        independent_rows = list(generic.T.rref()[1])
+        rank = len(independent_rows)
         entered = [row for row in range(F.rows) if not F[row, :].is_zero_matrix]
         infectious = [column for column in range(F.cols) if not F[:, column].is_zero_matrix]
         identity = sympy.eye(F.rows)
-        if not rows:
+        if rank == 0:
             return []
-        if len(rows) == 1:
+        if rank == 1:
             return [self._of_rank_one(F[entered, :], _solved(V, identity[:, entered]))]
-        if len(rows) == len(entered):
-            arrivals, caused = identity[:, entered], F[entered, :]
-        elif len(rows) == len(infectious):
-            arrivals, caused = F[:, infectious], identity[infectious, :]
+        if rank == len(entered):
+            arrivals = identity[:, entered]
+            caused = F[entered, :]
+        elif rank == len(infectious):
+            arrivals = F[:, infectious]
+            caused = identity[infectious, :]
         else:
-            adjugate, determinant = adjugate_of(F[rows, columns])
-            arrivals, caused = (F[:, columns] * adjugate / determinant).applyfunc(self.tidier.shortest), F[rows, :]
+            adjugate, determinant = adjugate_of(F[independent_rows, independent_columns])
+            arrivals = (F[:, independent_columns] * adjugate / determinant).applyfunc(self.tidier.shortest)
+            caused = F[independent_rows, :]
         self._require_closed_form(caused.applyfunc(at_generic_point()), V.applyfunc(at_generic_point()), arrivals)
         return self.of_matrix(self._without_zeros(caused * _solved(V, arrivals)))
 
@@ -176,7 +184,7 @@ class _Radius:
         return matrix.applyfunc(lambda entry: entry if at_generic_point()(entry) != 0 else S.Zero)
 
     def of_matrix(self, K: Matrix) -> list[Expr]:
-        parts = [K[rows, rows] for rows in circles(K)]
+        parts = [K[rows, rows] for rows in irreducible_blocks(K)]
         return [self._of_irreducible(part) for part in parts if not part.is_zero_matrix]
 
     def _of_irreducible(self, K: Matrix) -> Expr:
@@ -197,7 +205,7 @@ class _Radius:
 
 
 def _with_common_numerator(terms: list[Expr]) -> Expr:
-    """Their sum."""
+    """The sum of the terms, with the factors that all their numerators share in front."""
     terms = [term for term in terms if term != 0]
     shared = Mul.make_args(sympy.numer(terms[0])) if terms else ()
     common = Mul(*(factor for factor in shared if all(factor in Mul.make_args(term) for term in terms)))
@@ -255,7 +263,7 @@ def _elasticity(expression: Expr, parameter: Symbol, tidier: Tidier) -> Expr:
 def elasticities(r0: Expr, values: Values) -> dict[Symbol, Expr]:
     """For each parameter p in it, (p / R0) dR0/dp."""
     tidier = Tidier(values)
-    whole = Named(NUMBER, r0, "0") if r0.is_Add else r0
+    whole = Named(NUMBER, r0, DISEASE_FREE) if r0.is_Add else r0
     parameters: Sequence[Symbol] = [parameter for parameter in values if parameter in symbols_of(r0)]
     return {parameter: _constant_if_so(_elasticity(whole, parameter, tidier)) for parameter in parameters}
 

@@ -1,5 +1,6 @@
 """The equations of a steady state, and the disease-free state."""
 
+import math
 from collections.abc import Iterable, Mapping
 
 import sympy
@@ -16,11 +17,11 @@ _TRACE = 1e-12  # of the population, in each empty compartment, to tell which si
 _MOST_TRANSCENDENTAL = 2  # unknowns that SymPy's general solver is asked for
 
 
-def counted(system: System, roles: Roles) -> list[Symbol]:
+def without_counters(system: System, roles: Roles) -> list[Symbol]:
     return [state for state in system.states if state not in roles.counters]
 
 
-def near(system: System, state: Values) -> System:
+def on_branch_at(system: System, state: Values) -> System:
     """The system without its switches, as it is beside `state`."""
     sizes = {symbol: value for symbol, value in state.items() if abs(value) < float("inf")}
     trace = _TRACE * (max(map(abs, sizes.values())) or 1)
@@ -31,10 +32,10 @@ def near(system: System, state: Values) -> System:
 
 
 def has_switches(system: System) -> bool:
-    return near(system, dict.fromkeys(system.states, 1.0)).moves != system.moves
+    return on_branch_at(system, dict.fromkeys(system.states, 1.0)).moves != system.moves
 
 
-def opened(system: System, values: Mapping[Symbol, Expr]) -> Rewrite:
+def substituting_state(system: System, values: Mapping[Symbol, Expr]) -> Rewrite:
     """Puts in `values`, and opens every name that reads the state. 0^q is 0 if q is positive in the model."""
     put_in = substituter(values, lambda name: reads(name, system.changing))
     evaluate = evaluator(system.values)
@@ -64,7 +65,7 @@ def steady_equations(rates: State, roles: Roles, totals: Iterable[Total]) -> lis
 
 def with_counters(system: System, roles: Roles, state: State) -> State:
     """In the order of the compartments. A counter rises for ever, unless nothing enters it."""
-    at_state = opened(system, state)
+    at_state = substituting_state(system, state)
     rates = {counter: at_state(system.at_rest()(system.rates()[counter])) for counter in roles.counters}
     counters = {counter: system.initial[counter] if rate == 0 else S.Infinity for counter, rate in rates.items()}
     return {symbol: (state | counters)[symbol] for symbol in system.states}
@@ -72,10 +73,10 @@ def with_counters(system: System, roles: Roles, state: State) -> State:
 
 def disease_free(system: System, roles: Roles, numerical: Values) -> State:
     """Of the solutions without infection, the one that is `numerical` at the model's values."""
-    system = near(system, numerical)
+    system = on_branch_at(system, numerical)
     empty = dict.fromkeys(roles.infected, S.Zero)
-    unknowns = [state for state in counted(system, roles) if state not in empty]
-    without_infection = opened(system, empty)
+    unknowns = [state for state in without_counters(system, roles) if state not in empty]
+    without_infection = substituting_state(system, empty)
     at_rest = system.at_rest()
     rates = {state: without_infection(at_rest(rate)) for state, rate in system.rates().items() if state in unknowns}
     equations = [
@@ -98,7 +99,7 @@ def disease_free(system: System, roles: Roles, numerical: Values) -> State:
 
     def distance(state: State) -> float:
         apart = sum(abs(number(evaluate, state.get(symbol, symbol)) - numerical[symbol]) for symbol in unknowns)
-        return apart if apart == apart else float("inf")
+        return math.inf if math.isnan(apart) else apart
 
     if not found:
         raise NoFormulaError("its equations without infection do not come down to linear or quadratic ones")

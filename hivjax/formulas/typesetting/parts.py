@@ -6,7 +6,7 @@ from sympy import Expr, Max, Mul, Piecewise, S, Symbol
 
 from hivjax.errors import HivjaxError, NoFormulaError, require_known
 from hivjax.formulas.algebra.flows import grouped_terms, is_loss
-from hivjax.formulas.algebra.names import NUMBER, Named, all_names
+from hivjax.formulas.algebra.names import DISEASE_FREE, ENDEMIC, NUMBER, Named, all_names
 from hivjax.formulas.algebra.system import Pulse, State
 from hivjax.formulas.derivation import Derivation
 from hivjax.formulas.equilibria import equilibria
@@ -70,10 +70,10 @@ class Parts:
             timing = f"At intervals of ${self.tex(pulse.every)}$"
         else:
             timing = f"At ${time} = " + "$, $".join(map(self.tex, pulse.at)) + "$"
-        rows = [
-            Row(f"{self.typesetter.label(state)}({time}^{{+}}{f', {age}' * (state in self.system.aged)})", [after])
-            for state, after in pulse.after.items()
-        ]
+        rows = []
+        for state, after in pulse.after.items():
+            arguments = f"{time}^{{+}}, {age}" if state in self.system.aged else f"{time}^{{+}}"
+            rows.append(Row(f"{self.typesetter.label(state)}({arguments})", [after]))
         return [f"{timing}, the state jumps to", self.display(rows)]
 
     def _require_room(self, rows: int) -> None:
@@ -99,14 +99,14 @@ class Parts:
 
     def disease_free(self) -> list[Block]:
         state = self.derivation.disease_free()
-        grows = ", as a composition of the initial population," * self.derivation.basis().roles.scale_free
-        return [f"The disease-free state{grows} is", *self._state(state, "0")]
+        grows = ", as a composition of the initial population," if self.derivation.basis().roles.scale_free else ""
+        return [f"The disease-free state{grows} is", *self._state(state, DISEASE_FREE)]
 
     def r0(self) -> list[Block]:
         F, V = self.derivation.matrices()
         order = f"For the infected in the order {self._listed(self.derivation.basis().roles.infected)}"
         r0 = self.derivation.r0()
-        name = Named(NUMBER, r0, "0")
+        name = Named(NUMBER, r0, DISEASE_FREE)
         if F.rows > _LARGEST_MATRIX:
             return ["The spectral radius of the next-generation matrix is", self.display([Row(name, [r0])])]
         return [
@@ -152,7 +152,7 @@ class Parts:
         blocks: list[Block] = []
         for number, state in enumerate(endemic):
             opening = "Another is" if number else f"{'One' if caveat or endemic[1:] else 'The'} {kind} state is"
-            blocks += [opening, *self._state(state, "*")]
+            blocks += [opening, *self._state(state, ENDEMIC)]
         condition = "real" if self.system.signed else "real and not negative"
         blocks.append(f"{'Each' if endemic[1:] else 'It'} exists where its values are {condition}.")
         return [*blocks, f"There may be others: {caveat}."] if caveat else blocks
@@ -162,14 +162,14 @@ class Parts:
 
     def characteristic_without_infection(self) -> list[Block]:
         """It falls into factors, so it may be within reach where the general one is not."""
-        return self._characteristic("the disease-free state", marked(self.derivation.disease_free(), "0"))
+        return self._characteristic("the disease-free state", marked(self.derivation.disease_free(), DISEASE_FREE))
 
     def _characteristic(self, where: str, state: State) -> list[Block]:
         polynomial = self.derivation.characteristic(state)
         root = self.tex(self.system.variables.root)
         return [
             f"At {where} the characteristic equation is $P({root}) = 0$, with",
-            self.display([Row(f"P({root})", [polynomial])], mark="" if state else "*"),
+            self.display([Row(f"P({root})", [polynomial])], mark="" if state else ENDEMIC),
         ]
 
 

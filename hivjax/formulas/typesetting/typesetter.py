@@ -94,15 +94,14 @@ class Typesetter:
             tex = self._tex.get(symbol.stem) or tex_name(symbol.stem)
         else:
             tex = self._numbered.get(symbol, f"{symbol.stem[0]}_{{0}}")  # before it has a number, for its width
-        mark = symbol.mark if symbol.is_own else ""
-        if (
-            self._mark
-            and symbol.stem != names.SLOPE
-            and symbol.stem != names.CONSTANT
-            and self._reads_the_state(symbol)
-        ):
-            mark = self._mark
+        mark = self._superscript(symbol)
         return f"{tex}^{{{mark}}}" if mark else tex
+
+    def _superscript(self, name: Named) -> str:
+        """In a display about a steady state, a total or a force has that state's mark, as in N^*."""
+        if self._mark and name.stem not in (names.SLOPE, names.CONSTANT) and self._reads_the_state(name):
+            return self._mark
+        return name.mark if name.is_own else ""
 
     def _number(self, name: Named) -> None:
         """N and lambda have no number if the flows have only one of them."""
@@ -221,7 +220,8 @@ class _Draft:
             replaced = {name: self.definitions[name]}
             widest = max((self.typesetter.width_of(user.xreplace(replaced)) for user in users), default=0)
             is_used_once = sum(user.count(name) for user in users) == 1
-            if widest <= (self.room if is_used_once and name.stem != names.RATES else _SHORT):
+            may_fill_the_line = is_used_once and name.stem != names.RATES
+            if widest <= (self.room if may_fill_the_line else _SHORT):
                 del self.definitions[name]
                 self._replace(replaced)
 

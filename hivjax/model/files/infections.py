@@ -8,7 +8,16 @@ from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from hivjax.errors import ModelError
-from hivjax.model.files.products import Multiplier, Product, Products, added, signed_terms, sum_of
+from hivjax.model.files.products import (
+    Multiplier,
+    Product,
+    Products,
+    Reference,
+    added,
+    signed_terms,
+    subtracted,
+    sum_of,
+)
 from hivjax.model.files.syntax import Node
 
 Key: TypeAlias = tuple[str, tuple[str, ...]]  # a compartment, and its indices as they are written
@@ -67,8 +76,8 @@ class Equations:
         return sum_of(self.multiplier.terms(products))
 
     def _people_in(self, product: Product) -> frozenset[Hashable]:
-        factors = (factor for factor, power in product if power > 0 and isinstance(factor, tuple))
-        return frozenset(factor for factor in factors if len(factor) == 2 and factor[0] in self.compartments)
+        names = (factor for factor, power in product if power > 0 and isinstance(factor, Reference))
+        return frozenset(factor for factor in names if factor.name in self.compartments)
 
     def _take_from_source(self, keys: list[Key], loss: Products, infected: Collection[str]) -> Key | None:
         """Where both a cell and a virion are lost to an infection, the source is the one that was not infected."""
@@ -83,9 +92,9 @@ class Equations:
         """An equation without these products, or None if it lacks any. Other terms stay as they are written."""
         kept: list[tuple[int, Node]] = []
         for sign, term in signed_terms(self.rest[key]):
-            own = added([self.multiplier.expand(term)], sign)
-            shared = (product for product in own if own[product] * unwanted.get(product, 0) > 0)
-            taken = added([{product: min(own[product], unwanted[product], key=abs) for product in shared}], -1)
-            kept += self.multiplier.terms(added([own, taken])) if taken else [(sign, term)]
-            unwanted = added([unwanted, taken])
+            present = added([self.multiplier.expand(term)], sign)
+            shared = (product for product in present if present[product] * unwanted.get(product, 0) > 0)
+            taken = {product: min(present[product], unwanted[product], key=abs) for product in shared}
+            kept += self.multiplier.terms(subtracted(present, taken)) if taken else [(sign, term)]
+            unwanted = subtracted(unwanted, taken)
         return None if unwanted else sum_of(kept)

@@ -1,9 +1,11 @@
 """An expression multiplied out, so that its terms are recognised however they are ordered, bracketed or defined."""
 
+import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from fractions import Fraction
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
+from hivjax.errors import ModelError
 from hivjax.model.files.syntax import Node
 
 Product: TypeAlias = frozenset[tuple[Hashable, int]]  # each factor with its power
@@ -12,7 +14,16 @@ Products: TypeAlias = dict[Product, Fraction]  # a sum: each product with the nu
 _NUMBER: Product = frozenset()
 _MOST_PRODUCTS = 500  # a longer sum stays in its brackets, since multiplying out grows exponentially
 _MOST_NESTED_DEFINITIONS = 16  # a deeper one stays a name
+_MOST_DIGITS = 500  # of a product's number, as a fraction
+_LARGEST_EXACT = 2**53  # a float holds each whole number up to this
 _HIGHEST_POWER = 8  # that is multiplied out
+
+
+class Reference(NamedTuple):
+    """A factor that is a name, with any indices as they are written."""
+
+    name: str
+    indices: tuple[str, ...]
 
 
 def added(sums: Iterable[Products], sign: int = 1) -> Products:
@@ -21,6 +32,10 @@ def added(sums: Iterable[Products], sign: int = 1) -> Products:
         for product, number in products.items():
             total[product] = total.get(product, Fraction(0)) + sign * number
     return {product: number for product, number in total.items() if number}
+
+
+def subtracted(first: Products, second: Products) -> Products:
+    return added([first, added([second], -1)])
 
 
 def signed_terms(node: Node, sign: int = 1) -> Iterator[tuple[int, Node]]:
@@ -68,7 +83,7 @@ class Multiplier:
             return self._product([(part, 1 if sign == "*" else -1) for sign, part in factors], depth)
         if node.kind == "power" and (power := self._whole_power(node.parts[1], depth)):
             return self._product([(node.parts[0], 1 if power > 0 else -1)] * abs(power), depth)
-        if node.kind == "name" and (name := self.declared(node.text)) in self.definitions:
+        if node.kind == "name" and (name := self.declared(node.text) or node.text) in self.definitions:
             if depth < _MOST_NESTED_DEFINITIONS and name not in self._defined:
                 self._defined[name] = self.expand(self.definitions[name], depth + 1)
             if name in self._defined:
@@ -78,7 +93,7 @@ class Multiplier:
     def factor(self, node: Node, depth: int = 0) -> Hashable:
         """What identifies something that is not multiplied out: a name, an entry, a call or a comparison."""
         if node.kind in ("name", "index"):
-            return self.declared(node.text) or node.text, tuple(part.text for part in node.parts)
+            return Reference(self.declared(node.text) or node.text, tuple(part.text for part in node.parts))
         return node.kind, node.text, tuple(frozenset(self.expand(part, depth).items()) for part in node.parts)
 
     def terms(self, products: Products) -> Iterator[tuple[int, Node]]:
@@ -88,8 +103,9 @@ class Multiplier:
             factors = [(node, powers[factor]) for factor, node in self._written.items() if factor in powers]
             parts = [node for node, power in factors for _ in range(abs(power))]
             signs = "".join(("*" if power > 0 else "/") * abs(power) for _, power in factors)
-            size = Node("number", repr(float(abs(number))))
-            yield 1 if number > 0 else -1, Node("chain", signs, (size, *parts)) if parts else size
+            first, *divisor = _as_numbers(abs(number))
+            signs = "/" * len(divisor) + signs
+            yield 1 if number > 0 else -1, Node("chain", signs, (first, *divisor, *parts)) if signs else first
 
     def _whole_power(self, exponent: Node, depth: int) -> int:
         """Zero if the exponent is anything else."""
@@ -105,13 +121,25 @@ class Multiplier:
         """Each factor has the power 1 or -1."""
         total: Products = {_NUMBER: Fraction(1)}
         for node, power in factors:
-            own = self.expand(node, depth)
-            if _is_short_product(own):
-                own = {frozenset((f, p * power) for f, p in product): number**power for product, number in own.items()}
-            elif power < 0 or len(own) < 2 or len(own) * len(total) > _MOST_PRODUCTS:
-                own = self._alone(frozenset(own.items()), node, power) if own or power < 0 else {}
-            total = added({_times(a, b): x * y} for a, x in total.items() for b, y in own.items())
+            factor = self.expand(node, depth)
+            stays_whole = power < 0 or len(factor) == 1 or len(factor) * len(total) > _MOST_PRODUCTS
+            if _is_short_product(factor):
+                ((product, number),) = factor.items()
+                factor = {frozenset((part, times * power) for part, times in product): number**power}
+            elif stays_whole:
+                factor = self._alone(frozenset(factor.items()), node, power)
+            total = added({_times(a, b): x * y} for a, x in total.items() for b, y in factor.items())
         return total
+
+
+def _as_numbers(size: Fraction) -> list[Node]:
+    """One number; or for such as a third a numerator and a denominator, so that it is read back as the same."""
+    if size > sys.float_info.max:
+        raise ModelError("the numbers in one of these terms multiply to more than a float can hold.")
+    is_decimal = Fraction(repr(float(size))) == size
+    has_exact_parts = max(size.numerator, size.denominator) <= _LARGEST_EXACT
+    numbers = [size] if is_decimal or not has_exact_parts else [size.numerator, size.denominator]
+    return [Node("number", repr(float(number))) for number in numbers]
 
 
 def _is_short_product(products: Products) -> bool:
@@ -120,7 +148,7 @@ def _is_short_product(products: Products) -> bool:
         return False
     ((product, number),) = products.items()
     digits = len(str(number))
-    return digits <= _MOST_PRODUCTS and all(abs(power) <= _HIGHEST_POWER for _, power in product)
+    return digits <= _MOST_DIGITS and all(abs(power) <= _HIGHEST_POWER for _, power in product)
 
 
 def _times(first: Product, second: Product) -> Product:

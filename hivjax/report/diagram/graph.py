@@ -1,6 +1,5 @@
 """What a flow diagram shows, with no geometry. Labels are TeX mathematics, without dollar signs."""
 
-import contextlib
 from collections import defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -52,8 +51,11 @@ def graph_of(model: Model, labels: str | None = None, parts: "Callable[[], Parts
     directions = Directions(spec)
     flows = None
     if labels != "names":
-        with contextlib.suppress(*[] if labels else [HivjaxError]):
+        try:
             flows = _with_rates(model, parts)
+        except HivjaxError:
+            if labels == "rates":
+                raise
     if flows is None:
         flows = named_flows(spec, directions)
     return Graph(compartments_of(spec), (*flows, *named_pulses(spec, directions)))

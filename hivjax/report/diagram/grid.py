@@ -53,7 +53,9 @@ class _Board(NamedTuple):
     side: Int[np.ndarray, " lines"]  # a bit for the side by which it leaves its first cell; 0 if it slants
 
 
-_LEFT, _RIGHT, _ABOVE, _BELOW = 1, 2, 4, 8
+_LEFT, _RIGHT, _ABOVE, _BELOW = 1, 2, 4, 8  # bits, for the sides of a box
+_SETS_OF_SIDES = 16
+_CELL_OVER_CLEARANCE = 3  # a line within a third of a cell from its middle runs through its box
 
 
 @lru_cache(maxsize=8)
@@ -62,15 +64,16 @@ def _board(columns: int, rows: int) -> _Board:
     first, second = np.divmod(np.arange(len(cells) ** 2), len(cells))
     steps = cells[second] - cells[first]
     offsets = cells - cells[first, None]
-    turn = steps[:, :1] * offsets[..., 1] - steps[:, 1:] * offsets[..., 0]
-    ahead = np.einsum("lk,lck->lc", steps, offsets)
+    cross_product = steps[:, :1] * offsets[..., 1] - steps[:, 1:] * offsets[..., 0]
+    dot_product = np.einsum("lk,lck->lc", steps, offsets)
     squared = np.sum(steps**2, axis=1, keepdims=True)
-    passes = (ahead > 0) & (ahead < squared) & (9 * turn**2 < squared)  # within a third of a cell
-    sides = np.sign(turn).astype(np.int8)
-    parts = sides[:, first] * sides[:, second] < 0
+    is_alongside = (dot_product > 0) & (dot_product < squared)
+    passes = is_alongside & ((_CELL_OVER_CLEARANCE * cross_product) ** 2 < squared)
+    sides = np.sign(cross_product).astype(np.int8)
+    straddles = sides[:, first] * sides[:, second] < 0  # the ends of one line lie on both sides of the other
     dx, dy = steps.T
     side = (dy == 0) * np.where(dx < 0, _LEFT, _RIGHT) + (dx == 0) * np.where(dy < 0, _ABOVE, _BELOW)
-    return _Board(cells, steps, passes, parts & parts.T, side)
+    return _Board(cells, steps, passes, straddles & straddles.T, side)
 
 
 def _depths(graph: Graph) -> dict[str, int]:
@@ -101,7 +104,12 @@ class _Costs:
                 continue
             sources = {arrow.source for arrow in arrows}
             links.append([names.index(n) for n in sorted(pair, key=lambda n: (depths[n], n not in sources))])
-            upright = _UPRIGHT * (2 if any(arrow.new_infection for arrow in arrows) else len(sources) == 1)
+            if any(arrow.new_infection for arrow in arrows):
+                upright = 2 * _UPRIGHT
+            elif len(sources) == 1:
+                upright = _UPRIGHT
+            else:  # an exchange both ways reads well up and down
+                upright = 0.0
             by_line.append(self._of_lines(upright, max(measure(arrow.label).width for arrow in arrows)))
         self.first, self.second = np.array(links, int).reshape(-1, 2).T
         self.by_line = np.array(by_line).reshape(len(links), len(board.steps))
@@ -130,7 +138,7 @@ class _Costs:
         usual = _LEFT * ((None, name) in ends) + _BELOW * ((name, None) in ends)
         return [
             _NO_FREE_SIDE * max(wanted + taken.bit_count() - 4, 0) + _USUAL_SIDE_TAKEN * (taken & usual).bit_count()
-            for taken in range(16)
+            for taken in range(_SETS_OF_SIDES)
         ]
 
     def __call__(self, places: Int[np.ndarray, "chains compartments"]) -> Float[np.ndarray, " chains"]:
@@ -148,7 +156,7 @@ class _Costs:
             self.by_line[np.arange(len(self.first)), lines].sum(axis=1)
             + _DETOUR * in_the_way.sum(axis=1)
             + CROSSING * board.cross[lines[:, self.may_cross[0]], lines[:, self.may_cross[1]]].sum(axis=1)
-            + self.by_sides[np.arange(count), taken.astype(int) % 16].sum(axis=1)
+            + self.by_sides[np.arange(count), taken.astype(int) % _SETS_OF_SIDES].sum(axis=1)
             + _OUT_OF_ORDER * np.sum(np.diff(cells, axis=1) < 0, axis=(1, 2))
             + np.ptp(cells, axis=1) @ [_SPRAWL, 2 * _SPRAWL]
         )

@@ -39,7 +39,10 @@ def _check(graph: Graph) -> None:
     require_room(sum(None not in ends for ends in joins), "pairs of joined compartments", _MOST_JOINS)
     names = [compartment.name for compartment in graph.compartments]
     for arrow in graph.arrows:
-        for end in {arrow.source, arrow.target} - {None} or {None}:
+        ends = [end for end in (arrow.source, arrow.target) if end is not None]
+        if not ends:
+            raise InputError("An arrow needs a compartment at one end at least.")
+        for end in ends:
             require_known("compartment at the end of an arrow", end, names)
 
 

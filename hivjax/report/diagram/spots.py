@@ -32,17 +32,22 @@ _FORBIDDEN = 1e3
 # Where a stub meets its box, in halves of the box; its direction; and its cost as a death and as a birth.
 _STUBS = np.array(
     [
+        # The middle of each side
         (0, -1, 0, -1, 0.0, 0.6),
         (0, 1, 0, 1, 0.4, 0.3),
         (1, 0, 1, 0, 0.6, 0.9),
         (-1, 0, -1, 0, 0.9, 0.0),
+        # The corners
         *((0.95 * x, 0.95 * y, x, y, 1.0 + 0.1 * (y - x), 1.0 + 0.1 * (x - y)) for x in (1, -1) for y in (1, -1)),
+        # Off the middle, straight out
         *((0.65 * x, y, 0, y, 1.5 + 0.1 * y, 1.5 - 0.1 * y) for x in (1, -1) for y in (1, -1)),
         *((x, 0.65 * y, x, 0, 1.7, 1.7) for x in (1, -1) for y in (1, -1)),
+        # Off the middle, on a slant
         *((0.7 * x, y, 0.45 * x, y, 1.8, 1.8) for x in (1, -1) for y in (1, -1)),
         *((x, 0.7 * y, x, 0.45 * y, 1.9, 1.9) for x in (1, -1) for y in (1, -1)),
     ]
 )
+_FOOT, _DIRECTION, _AS_DEATH, _AS_BIRTH = slice(0, 2), slice(2, 4), 4, 5  # the columns of that table
 _LOOPS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])  # in order of preference
 
 
@@ -87,10 +92,10 @@ def _with_lines(curves: Curves, labels: Sequence[Rectangles], costs: Sequence[np
 
 
 def _of_stub(box: Rectangles, size: Size, enters: bool) -> Options:
-    foot = box[0] + _STUBS[:, :2] * box[1]
-    out = geometry.unit(_STUBS[:, 2:4])
+    foot = box[0] + _STUBS[:, _FOOT] * box[1]
+    out = geometry.unit(_STUBS[:, _DIRECTION])
     tip = foot + _STUB * out
-    costs = _STUBS[:, 5 if enters else 4]
+    costs = _STUBS[:, _AS_BIRTH if enters else _AS_DEATH]
     left = geometry.left_of(out)
     labels = [_label_at(tip, out, size)]
     labels += [_label_at(foot + 0.6 * _STUB * out, side * left, size) for side in (1, -1)]
@@ -98,7 +103,8 @@ def _of_stub(box: Rectangles, size: Size, enters: bool) -> Options:
     curves = geometry.straight(tip, foot) if enters else geometry.straight(foot, tip)
     # Beyond the tip is the usual place, but there a long label on a level arrow widens the whole picture.
     beyond = 0.01 * size.width * np.abs(out[:, 0])
-    return _with_lines(curves, labels, [costs + extra for extra in (beyond, 0.3, 0.35, beyond + 0.4, 0.4)])
+    extras = {"beyond the tip": beyond, "left": 0.3, "right": 0.35, "level with it": beyond + 0.4, "over it": 0.4}
+    return _with_lines(curves, labels, [costs + extra for extra in extras.values()])
 
 
 def _of_loop(box: Rectangles, size: Size) -> Options:

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from hivjax.errors import HivjaxError
 from hivjax.formulas.symbolic import SECONDS, derivation_of
 from hivjax.model.model import Model
 from hivjax.report.page import Figure
@@ -17,24 +18,33 @@ DIAGRAM_CAPTION = "The flows. Infected compartments are shaded, and heavy arrows
 
 
 class Overview:
-    def __init__(self, model: Model, seconds: float = SECONDS) -> None:
+    def __init__(self, model: Model, seconds: float = SECONDS, at: float | None = None) -> None:
+        self.at = at
         self.model = model
         self.seconds = seconds
 
     @cached_property
-    def _typeset(self) -> "tuple[Parts, list[Block]]":
-        """The equations come first, so that names are numbered in their order."""
-        derivation = derivation_of(self.model, seconds=self.seconds)
-        from hivjax.formulas.typesetting.parts import Parts
+    def _outcome(self) -> "tuple[Parts, list[Block]] | HivjaxError":
+        """The equations come first, so that names are numbered in their order. A refusal is waited for only once."""
+        try:
+            derivation = derivation_of(self.model, self.at, self.seconds)
+            from hivjax.formulas.typesetting.parts import Parts
 
-        parts = Parts(derivation)
-        return parts, parts.equations()
+            parts = Parts(derivation)
+            return parts, parts.equations() if self.at is None else []
+        except HivjaxError as error:
+            return error
+
+    def _typeset(self) -> "tuple[Parts, list[Block]]":
+        if isinstance(self._outcome, HivjaxError):
+            raise self._outcome
+        return self._outcome
 
     def parts(self) -> "Parts":
-        return self._typeset[0]
+        return self._typeset()[0]
 
     def equations(self) -> "list[Block]":
-        return self._typeset[1]
+        return self._typeset()[1]
 
     @cached_property
     def layout(self) -> "Layout":

@@ -145,12 +145,12 @@ def weights(spec: Spec, label: str, given: Terms) -> dict[str, float]:
     return found
 
 
-def burden(spec: Spec, given: Terms | None) -> dict[str, float]:
+def burden(spec: Spec, given: Terms | None, has_terminal: bool) -> dict[str, float]:
     found = weights(spec, "burden", spec.infected if given is None else given)
     if given is None and not found:
         raise InputError(f"{spec.name!r} does not say which compartments are infected. Give a `burden`.")
-    if not found and not isinstance(given, Mapping):
-        return burden(spec, None)  # an empty list has always asked for the default
+    if not found and not isinstance(given, Mapping) and not has_terminal:
+        return burden(spec, None, has_terminal)  # with nothing else to minimise, an empty list asks for the default
     if totals := running_totals(spec, tuple(spec.selected(name)[0] for name in found)):
         raise InputError(
             f"The burden is integrated over time, and {totals[0]!r} is an integral already. "

@@ -50,7 +50,7 @@ class Objective:
     ) -> "Objective":
         costs = arguments.costs(targets, cost)
         each = [costs] * len(targets) if callable(costs) else costs
-        terms = {} if callable(burden) else arguments.burden(spec, burden)
+        terms = {} if callable(burden) else arguments.burden(spec, burden, terminal is not None)
         at_end = {TERMINAL: 1.0} if callable(terminal) else {}
         if terminal is not None and not callable(terminal):
             at_end = arguments.weights(spec, "terminal", terminal)

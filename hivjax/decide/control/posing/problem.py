@@ -78,7 +78,9 @@ class Problem:
     def listed(self, used: Bool[np.ndarray, " controls"], joint: str = ", ") -> str:
         return joint.join(name for name, is_used in zip(self.names, used) if is_used)
 
-    def held(self, share: float, used: Bool[np.ndarray, " controls"]) -> Float[np.ndarray, "controls knots"]:
+    def constant_schedules(
+        self, share: float, used: Bool[np.ndarray, " controls"]
+    ) -> Float[np.ndarray, "controls knots"]:
         """Those in use held this far from their lower bounds to their upper ones, and the others as declared."""
         low, high = self.bounds.T
         idle = self.idle_levels if self.unused else low  # otherwise the schedule is not read
@@ -86,6 +88,7 @@ class Problem:
         return np.repeat(levels[:, None], len(self.t), axis=1)
 
     def scheduled(self, used: Bool[np.ndarray, " controls"]) -> Bool[np.ndarray, " controls"]:
+        """The controls that follow a schedule. With `unused` given, one that is not in use has a flat one."""
         return used | bool(self.unused)
 
     @cached_property
@@ -100,7 +103,7 @@ class Problem:
                 found[index] = levels[0]
         return found
 
-    def idle(self, used: Bool[np.ndarray, " controls"]) -> str:
+    def describe_unused(self, used: Bool[np.ndarray, " controls"]) -> str:
         """What the controls that are not in use are held at, in words."""
         held = [(name, level) for name, level, is_used in zip(self.names, self.idle_levels, used) if not is_used]
         return ", ".join(f"{name} as in the model" if np.isnan(own) else f"{name} = {own:g}" for name, own in held)

@@ -13,7 +13,7 @@ from hivjax.decide.control.posing.schedules import by_parameter
 from hivjax.model.batch import Batch
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import members_last
-from hivjax.runtime.tiles import Prepared
+from hivjax.runtime.tiles import PreparedKernel
 from hivjax.runtime.tiling import Tiling
 from hivjax.solve.accuracy import policy
 from hivjax.solve.accuracy.discretisation import Solver
@@ -22,17 +22,20 @@ from hivjax.solve.plan import Frame
 from hivjax.solve.solution import OK
 
 _PENALTY = "control/penalty/"  # before each field of `Penalty`, which travels with a member's values
-_SLOPES = 4  # the row of a tile's numbers at which they start
+_FIRST_SLOPE_ROW = 4  # of a tile's numbers
 
 Candidates: TypeAlias = Float[np.ndarray, "trials controls knots"]
 
 
 class Penalty(NamedTuple):
-    """The merit is `emphasis` times the total, plus the sum of `stiffness` max(0, output - ceiling)^2 / 2."""
+    """The merit is an augmented Lagrangian, whose multipliers act by shifting the limits.
 
-    emphasis: Float[np.ndarray, " members"]
+    It is `objective_weight` times the total, plus the sum of `stiffness` max(0, output - shifted limit)^2 / 2.
+    """
+
+    objective_weight: Float[np.ndarray, " members"]
     stiffness: Float[np.ndarray, "members limits"]
-    ceilings: Float[np.ndarray, "members times limits"]
+    shifted_limits: Float[np.ndarray, "members times limits"]
 
 
 class Trial(NamedTuple):
@@ -75,10 +78,10 @@ def _merit_of_tile(static: _Compiled, values: Values, shared: tuple[Frame, Float
         last = run.records[static.times - 1]
         # An output that has no weight may be undefined.
         parts = jnp.sum(jnp.where(part_weights[..., None] != 0, last, 0) * part_weights[..., None], axis=1)
-        value = values[_PENALTY + "emphasis"] * parts.sum(0)
+        value = values[_PENALTY + "objective_weight"] * parts.sum(0)
         limited = run.records[: static.times, np.array(static.limited_rows, int)]
         if static.limited_rows:
-            excess = jnp.maximum(limited - members_last(values[_PENALTY + "ceilings"]), 0)
+            excess = jnp.maximum(limited - members_last(values[_PENALTY + "shifted_limits"]), 0)
             value += jnp.sum(values[_PENALTY + "stiffness"].T * excess**2, axis=(0, 1)) / 2
         is_sound = static.solver.status(run, valid, static.error_limit) == OK
         numbers = jnp.concatenate([jnp.where(is_sound, value, jnp.nan)[None], parts])
@@ -122,17 +125,17 @@ class Evaluator:
         joined = map(np.concatenate, zip(*(trial.penalty for trial in trials)))
         penalties = {_PENALTY + name: array for name, array in zip(Penalty._fields, joined) if array.size}
         batch = Batch({**batch.values, **penalties}, (*batch.varying, *penalties))
-        prepared = Prepared(_merit_of_tile, self.static, batch, self.shared, self.tiling)
+        prepared = PreparedKernel(_merit_of_tile, self.static, batch, self.shared, self.tiling)
 
         def merits(values: Candidates) -> list[Merit]:
             self.counted()
             by_member = values.repeat(members, axis=0)
             tile = prepared.run({name: by_member[:, own] for name, own in self.controls.items()})
             means = np.reshape(tile.numbers, (len(values), members, -1)).sum(1, dtype=float) / members
-            slopes = means[:, _SLOPES:].reshape(values.shape)[:, self.order]
+            slopes = means[:, _FIRST_SLOPE_ROW:].reshape(values.shape)[:, self.order]
             limited = np.reshape(tile.limited, (len(values), members, *tile.limited.shape[1:]))
             is_sound = np.isfinite(means).all(1).tolist()
-            return list(map(Merit, means[:, 0].tolist(), slopes, means[:, 1:_SLOPES], limited, is_sound))
+            return list(map(Merit, means[:, 0].tolist(), slopes, means[:, 1:_FIRST_SLOPE_ROW], limited, is_sound))
 
         return merits
 

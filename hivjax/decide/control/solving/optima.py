@@ -104,7 +104,10 @@ class Optimum:
 
 
 def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: Progress | None) -> list[Optimum]:
-    """Searches again, on finer steps or with the limits imposed at more times, while the check finds that needful."""
+    """The optimum of each set. It searches again, on finer steps or with more times for the limits, if a check fails.
+
+    While `rtol` is None, the search steps from each knot to the next.
+    """
     times = problem.limit_times
     first_starts, sizes, rtol = _beginning(problem, sets)
     starts = first_starts
@@ -116,18 +119,21 @@ def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: 
         evaluator = Evaluator(problem, _search_job(problem, batch, times, rtol), batch, counted)
         ends = iter(_searched(problem, evaluator, flat, sizes))
         ranked = {index: sorted([next(ends) for _ in own], key=_rank) for index, own in starts.items()}
-        if starts is not first_starts:  # an optimum at the edge of failure may fail on new steps, and then stands
+        is_resumed = starts is not first_starts
+        on_knots = rtol is None
+        if is_resumed:  # an optimum at the edge of failure may fail on new steps, and then stands
             ranked = {index: own for index, own in ranked.items() if np.isfinite(own[0].total)}
-        for index, optimum in _checked(problem, sets, ranked, times, sizes, on_knots=rtol is None).items():
-            results[index] = optimum if starts is first_starts else replace(optimum, worse=results[index].worse)
+        for index, optimum in _checked(problem, sets, ranked, times, sizes, on_knots).items():
+            results[index] = replace(optimum, worse=results[index].worse) if is_resumed else optimum
         coarse = [index for index in ranked if _needs_finer_steps(problem, results[index], rtol)]
         passing = [index for index in ranked if _passes_between_times(results[index])]
         if not coarse and not passing:
             break
-        if coarse and rtol is None:  # nothing that was found on those steps is trusted, not even the ranking
+        if coarse and on_knots:  # nothing that was found on those steps is trusted, not even the ranking
             rtol = _SEARCH_RTOL
             continue
         peaks = [_peak_times(results[index]) for index in passing]
+        # A limit that is passed at a time where it was already imposed shows that the steps are too coarse.
         if coarse or any(np.isin(own, times).any() for own in peaks):
             rtol = _SEARCH_RTOL if rtol is None else rtol / _TIGHTER
         times = np.unique(np.concatenate([times, *peaks]))
@@ -146,18 +152,19 @@ def optima(problem: Problem, sets: Bool[np.ndarray, "sets controls"], progress: 
 def _searched(
     problem: Problem, evaluator: Evaluator, starts: list[Start], sizes: Float[np.ndarray, " limits"]
 ) -> list[Found]:
-    places = starts if problem.limits else swept(problem, evaluator, starts)
-    searches = [Search(problem, place, sizes) for place in places if isinstance(place, Start)]
+    """What is still a `Start` after the quick steps goes to L-BFGS-B."""
+    outcomes = starts if problem.limits else swept(problem, evaluator, starts)
+    searches = [Search(problem, outcome, sizes) for outcome in outcomes if isinstance(outcome, Start)]
     if not searches:
-        return cast(list[Found], places)
+        return cast(list[Found], outcomes)
     with lapack_on_one_thread():
         ends = iter(in_lockstep(searches, evaluator))
-    return [next(ends) if isinstance(place, Start) else place for place in places]
+    return [next(ends) if isinstance(outcome, Start) else outcome for outcome in outcomes]
 
 
 def _search_job(problem: Problem, batch: Batch, times: Float[np.ndarray, " times"], rtol: float | None) -> Job:
     """On the caller's steps; or else on steps that meet `rtol`; or without one, from each knot to the next."""
-    if problem.dt or rtol is None:
+    if problem.dt or rtol is None:  # every knot ends a step, so the whole span gives one step for each piece
         return Job.of(problem.spec, batch, times, dt=problem.dt or problem.span, outputs=problem.outputs)
     return Job.of(problem.spec, batch, times, rtol=rtol, outputs=problem.outputs).keeping_small_values()
 
@@ -178,12 +185,14 @@ def _checked(
         )
     none = np.zeros_like(sets[0])
     used = np.array([none, *sets[list(ranked)], *sets[list(ranked)]])
-    held = [problem.held(0.0, own) for own in used[: len(ranked) + 1]]
+    held = [problem.constant_schedules(0.0, own) for own in used[: len(ranked) + 1]]
     values = np.array([*held, *(own[0].values for own in ranked.values())])
     schedules = Schedules(values, problem.scheduled(used))
     checked_at = check_times(problem, times)
     quickly = _on_even_steps(problem, schedules, checked_at, _CHECK_STEPS) if on_knots else []
     uncontrolled, *runs = quickly or measured(problem, schedules, checked_at)
+    baselines = runs[: len(ranked)]
+    optimal_runs = runs[len(ranked) :]
     return {
         index: Optimum(
             used=sets[index],
@@ -195,7 +204,7 @@ def _checked(
             sizes=sizes,
             worse=_other_optima(own, run),
         )
-        for (index, own), baseline, run in zip(ranked.items(), runs, runs[len(ranked) :])
+        for (index, own), baseline, run in zip(ranked.items(), baselines, optimal_runs)
     }
 
 
@@ -229,7 +238,7 @@ def _beginning(
     times = problem.limit_times
     none = np.zeros((problem.batch.size, len(times), len(problem.limits)))
     shares = _start_shares(problem.starts)
-    starts = [Start(problem.held(share, used), used, none) for used in sets for share in shares]
+    starts = [Start(problem.constant_schedules(share, used), used, none) for used in sets for share in shares]
     schedules = _schedules(problem, starts)
     runs = _on_even_steps(problem, schedules, times, 1, _SEARCH_RTOL)
     rtol = None if runs else _SEARCH_RTOL

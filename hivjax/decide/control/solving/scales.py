@@ -10,7 +10,7 @@ _LEAST_CURVATURE = 1.0  # in units of what is at stake, over a control's range: 
 
 
 def size_of(merit: Merit) -> float:
-    """Of the total, whose parts may cancel."""
+    """The size of the total, as the sum of its parts without their signs."""
     return sum(map(abs, merit.parts.tolist())) or 1.0
 
 
@@ -21,19 +21,19 @@ def reach(problem: Problem, used: Bool[np.ndarray, " controls"], merit: Merit) -
 
 
 def at_stake(merit: Merit, first_reach: float) -> float:
-    """The rest of the total, however large, must not end a search early."""
+    """The part of the total that the controls can change. Tolerances are shares of it, however large the rest is."""
     cost = abs(float(merit.parts[1]))
     return min(size_of(merit), first_reach + cost) or size_of(merit)
 
 
-def curvatures(problem: Problem, unit: float, emphasis: float = 1.0) -> Float[np.ndarray, "controls knots"]:
-    """Of the merit in each knot, roughly, as a multiple of `unit` over the control's range."""
+def curvatures(problem: Problem, unit: float, objective_weight: float = 1.0) -> Float[np.ndarray, "controls knots"]:
+    """A guess at the merit's curvature in each knot, as a multiple of `unit` over the control's range."""
     ranges = np.ptp(problem.bounds, axis=1, keepdims=True)
-    of_costs = emphasis * problem.cost_weights[:, None] * ranges**2 * problem.span / unit
+    of_costs = objective_weight * problem.cost_weights[:, None] * ranges**2 * problem.span / unit
     return (of_costs + _LEAST_CURVATURE) * problem.knot_shares
 
 
-def promised(
+def first_order_gain(
     problem: Problem, used: Bool[np.ndarray, " controls"], values: Float[np.ndarray, "controls knots"], merit: Merit
 ) -> float:
     """The gain that the slopes promise, if every knot went all the way to a bound."""

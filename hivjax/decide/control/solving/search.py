@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, minimize
 
 from hivjax.decide.control.posing.problem import LIMIT_TOLERANCE, Problem
 from hivjax.decide.control.solving.merit import Merit, Penalty, Trial
-from hivjax.decide.control.solving.scales import at_stake, curvatures, promised, reach, size_of
+from hivjax.decide.control.solving.scales import at_stake, curvatures, first_order_gain, reach, size_of
 
 Ask: TypeAlias = Callable[[Trial], Merit]
 
@@ -87,7 +87,7 @@ class Search:
             penalty = self._penalty(1.0, weight, multipliers)
             point = self._descended(ask, self._evaluated(ask, point.values, penalty), penalty, first_reach)
             stiffness = weight / self.sizes**2
-            updated = stiffness * np.maximum(point.merit.limited - penalty.ceilings, 0)
+            updated = stiffness * np.maximum(point.merit.limited - penalty.shifted_limits, 0)
             # Zero only if no limit is passed, and each that has a multiplier is reached.
             mismatch = np.max(np.abs(updated - multipliers) / stiffness / self.sizes)
             multipliers = updated
@@ -113,7 +113,7 @@ class Search:
         problem = self.problem
         used = self.start.used
         low, high = problem.bounds[used].T[..., None]
-        lengths = np.sqrt(curvatures(problem, unit, penalty.emphasis[0])[used])
+        lengths = np.sqrt(curvatures(problem, unit, penalty.objective_weight[0])[used])
         origin = ((first.values[used] - low) / (high - low) * lengths).ravel()
         best = first
 
@@ -135,16 +135,16 @@ class Search:
         return best
 
     def _is_stationary(self, point: _Point) -> bool:
-        gain = promised(self.problem, self.start.used, point.values, point.merit)
+        gain = first_order_gain(self.problem, self.start.used, point.values, point.merit)
         return gain <= _STATIONARY * size_of(point.merit)
 
     def _penalty(
-        self, emphasis: float, weight: float, multipliers: Float[np.ndarray, "members times limits"]
+        self, objective_weight: float, weight: float, multipliers: Float[np.ndarray, "members times limits"]
     ) -> Penalty:
         """A multiplier acts by lowering its ceiling."""
         stiffness = np.tile(weight / self.sizes**2, (len(multipliers), 1))
         lowered = multipliers * self.sizes**2 / weight if weight else multipliers
-        return Penalty(np.full(len(multipliers), emphasis), stiffness, self.problem.ceilings - lowered)
+        return Penalty(np.full(len(multipliers), objective_weight), stiffness, self.problem.ceilings - lowered)
 
     def _evaluated(self, ask: Ask, values: Float[np.ndarray, "controls knots"], penalty: Penalty) -> _Point:
         return _Point(values, ask(Trial(values, self.problem.scheduled(self.start.used), penalty)))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from hivjax.decide.control.posing.problem import Problem
 from hivjax.decide.control.solving.merit import Evaluator, Merit, Penalty, Trial
-from hivjax.decide.control.solving.scales import at_stake, curvatures, promised, reach, size_of
+from hivjax.decide.control.solving.scales import at_stake, curvatures, first_order_gain, reach, size_of
 from hivjax.decide.control.solving.search import Found, Start
 
 _MOST_SWEEPS = 50  # over twice what a problem with quadratic costs takes
@@ -24,7 +24,9 @@ _MOST_RISES = 4  # steps in a row that do not better the best total. Those of th
 def swept(problem: Problem, evaluator: Evaluator, starts: Sequence[Start]) -> list[Found | Start]:
     """For each start, its optimum; or the start itself, if these steps do not settle it."""
     members = problem.batch.size
-    none = Penalty(emphasis=np.ones(members), stiffness=np.zeros((members, 0)), ceilings=starts[0].multipliers)
+    none = Penalty(
+        objective_weight=np.ones(members), stiffness=np.zeros((members, 0)), shifted_limits=starts[0].multipliers
+    )
     merits_of = evaluator.for_trials([Trial(own.values, problem.scheduled(own.used), none) for own in starts])
     first = merits_of(np.array([start.values for start in starts]))
     sweeps = [_Sweep(problem, start, merit) for start, merit in zip(starts, first)]
@@ -58,7 +60,7 @@ class _Sweep:
         unit = at_stake(merit, self.reach)
         used = start.used[:, None]
         low, high = problem.bounds.T[..., None]
-        self.stiffness = curvatures(problem, unit) * unit / (high - low) ** 2
+        self.preconditioner = curvatures(problem, unit) * unit / (high - low) ** 2
         self.low = np.where(used, low, start.values)
         self.high = np.where(used, high, start.values)
 
@@ -77,7 +79,7 @@ class _Sweep:
             self.is_moving = False
 
     def proposed(self) -> Float[np.ndarray, "controls knots"]:
-        unbounded = self.values - self.length * self.merit.slopes / self.stiffness
+        unbounded = self.values - self.length * self.merit.slopes / self.preconditioner
         return np.minimum(np.maximum(unbounded, self.low), self.high)
 
     def move_to(self, values: Float[np.ndarray, "controls knots"], merit: Merit) -> None:
@@ -90,7 +92,7 @@ class _Sweep:
             self.outcome = Found(values, self.start.multipliers, merit.value, 0.0, is_feasible=True, converged=True)
             self.is_moving = False
         elif curvature > 0:
-            self.length = np.vdot(step, step * self.stiffness) / curvature
+            self.length = np.vdot(step, step * self.preconditioner) / curvature
         self.least = min(self.least, merit.value)
         self.values = values
         self.merit = merit
@@ -106,4 +108,4 @@ class _Sweep:
             return False
         unit = at_stake(merit, self.reach)
         has_settled = abs(merit.value - self.least) <= _LAST_GAIN * unit
-        return has_settled and promised(self.problem, self.start.used, values, merit) <= _AT_REST * unit
+        return has_settled and first_order_gain(self.problem, self.start.used, values, merit) <= _AT_REST * unit

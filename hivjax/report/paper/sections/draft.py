@@ -1,14 +1,14 @@
 """What the sections of one paper share. Whatever the model does not have is left out, and a note says why."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 from hivjax.dynamics.states import Equilibrium, equilibria
 from hivjax.dynamics.verdict.analysis import Analysis, analyze
 from hivjax.errors import HivjaxError, NoFormulaError
-from hivjax.formulas.symbolic import derivation_of, frozen
-from hivjax.formulas.typesetting.parts import Parts, latex, lines_in
+from hivjax.formulas.symbolic import frozen
+from hivjax.formulas.typesetting.parts import Block, Parts, latex, lines_in
 from hivjax.model.entries import labelled
 from hivjax.model.model import Model
 from hivjax.model.notation import tex_names
@@ -27,10 +27,10 @@ class Draft:
         self.model = model
         self.spec = model._spec
         self.at = at
-        self.seconds = seconds
         self.analysed = model if at is None else frozen(model, at)
         self.is_steady = at is not None or not (self.spec.uses_time or self.spec.pulses)
         self.overview = Overview(model, seconds)
+        self._analysed_overview = self.overview if at is None else Overview(model, seconds, at)
         constants = [
             entry for own in (model, self.analysed) for name in own.parameters for entry in labelled(own._spec, name)
         ]
@@ -46,7 +46,7 @@ class Draft:
         try:
             yield
         except HivjaxError as error:
-            reason = str(error).partition(": ")[2] or f"{what}: {error}"
+            reason = getattr(error, "reason", "") or f"{what}: {error}"
             if reason not in self._reasons:
                 self.leave_out(what, str(error))
             self._reasons.add(reason)
@@ -69,20 +69,14 @@ class Draft:
             return equilibria(self.model, at=self.at)
         return []
 
-    @cached_property
-    def _parts(self) -> Parts:
-        if self.at is None:
-            return self.overview.parts()
-        return Parts(derivation_of(self.model, self.at, self.seconds))
-
-    def formula(self, what: str, part: str) -> list[str]:
-        """One paragraph, or none. `part` is a method of `Parts`."""
+    def formula(self, what: str, part: Callable[[Parts], list[Block]]) -> list[str]:
+        """One paragraph, or none."""
         with self.leaving_out(what):
+            parts = self._analysed_overview.parts()
             # Measured on a copy, since typesetting takes each name as defined from then on.
-            trial = Parts(self._parts.derivation)
-            if lines_in(getattr(trial, part)()) > _MOST_LINES:
+            if lines_in(part(Parts(parts.derivation))) > _MOST_LINES:
                 raise NoFormulaError("It would fill more than a page. hj.symbolic gives it in Python.")
-            return [latex(getattr(self._parts, part)())]
+            return [latex(part(parts))]
         return []
 
     def symbol(self, name: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hivjax.dynamics.states import Equilibrium
+from hivjax.formulas.typesetting.parts import Parts
 from hivjax.model.spec import Spec
 from hivjax.report.figures.canvas import panel_axes
 from hivjax.report.figures.solutions import panels, trajectories
@@ -27,7 +28,7 @@ _STABILITY = {True: "stable", False: "unstable", None: "not known"}
 def states_section(draft: Draft) -> list[str]:
     if not draft.is_steady:
         return _cycle(draft)
-    paragraphs = draft.formula("the formulas of the endemic states", "equilibria")
+    paragraphs = draft.formula("the formulas of the endemic states", Parts.equilibria)
     if not draft.equilibria:
         return paragraphs
     return [
@@ -78,9 +79,9 @@ def _headings(spec: Spec, states: Sequence[Equilibrium]) -> list[str]:
 
 def stability_section(draft: Draft) -> list[str]:
     if draft.is_steady:
-        paragraphs = draft.formula("the characteristic equation", "characteristic")
+        paragraphs = draft.formula("the characteristic equation", Parts.characteristic)
         if not paragraphs and draft.has_r0:
-            paragraphs = draft.formula("that equation without infection", "characteristic_without_infection")
+            paragraphs = draft.formula("that equation without infection", Parts.characteristic_without_infection)
         paragraphs += _roots(draft)
     else:
         paragraphs = _floquet(draft)

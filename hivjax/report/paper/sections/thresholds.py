@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from hivjax.dynamics.stability.strains import INVASION, OWN_R0
 from hivjax.errors import NoFormulaError
 from hivjax.formulas.reading.entries import in_time
+from hivjax.formulas.typesetting.parts import Parts
 from hivjax.model.notation import tex_name
 from hivjax.report.figures.sensitivities import tornado
 from hivjax.report.page import Figure, Table
@@ -42,8 +43,8 @@ def threshold_section(draft: Draft) -> list[str]:
     )
     paragraphs = [] if draft.at is None else [_freezing(draft, draft.at)]
     if draft.is_steady:
-        paragraphs += draft.formula("the formula of the disease-free state", "disease_free")
-        paragraphs += draft.formula("the formula of R0", "r0") or draft.formula("F and V", "matrices")
+        paragraphs += draft.formula("the formula of the disease-free state", Parts.disease_free)
+        paragraphs += draft.formula("the formula of R0", Parts.r0) or draft.formula("F and V", Parts.matrices)
     else:
         remedy = "" if draft.spec.ages else " Freeze it at a time (--at) for those of constant coefficients."
         draft.leave_out(
@@ -87,7 +88,7 @@ def _infection(strain: str) -> str:
 def sensitivity_section(draft: Draft) -> list[str]:
     if not draft.has_r0:
         return []
-    paragraphs = draft.formula("the formulas of the elasticities", "elasticities") if draft.is_steady else []
+    paragraphs = draft.formula("the formulas of the elasticities", Parts.elasticities) if draft.is_steady else []
     with draft.leaving_out("the values of the elasticities"):
         paragraphs += _elasticities(draft)
     return paragraphs
@@ -106,10 +107,12 @@ def _elasticities(draft: Draft) -> list[str]:
     draft.report.figures["elasticities"] = Figure("The elasticities of R0.", lambda: _draw(shown))
 
     caption = f"The elasticities of ${R0}$."
+    has_zeros = len(acting) < len(single)
+    are_all_single = len(single) == len(found)
     others = ""
     if len(shown) < len(acting):
         others = " All others are smaller."
-    elif len(acting) < len(found) == len(single):
+    elif has_zeros and are_all_single:
         others = " That of any other parameter is 0."
     rows = [
         (draft.symbol(name), f"${value:+.4f}$" if abs(value) >= _FOUR_DECIMALS else latex.number(value, 2))
