@@ -101,7 +101,7 @@ class Derivation:
             self.compare.jacobian(jacobian)
         return jacobian
 
-    def _basis(self, held: Mapping[Symbol, Expr]) -> Basis:
+    def basis_holding(self, held: Mapping[Symbol, Expr]) -> Basis:
         """With other values put in for the parameters in `held`. Its roles are those at random values."""
         system = self.system.rewritten(substituter(held))
         members = Members(self.spec, self.values, self.seconds, held)
@@ -125,12 +125,12 @@ class Derivation:
         with self.refusing("the disease-free state"):
             self.require_plain()
             try:
-                return self._disease_free_on(self._basis({}))
+                return self._disease_free_on(self.basis_holding({}))
             except NoFormulaError as error:
                 held = {} if isinstance(error, TimeLimitError) else coincidences(self.system, self.compare.members)
                 if not held:
                     raise
-            found = self._disease_free_on(self._basis(held))
+            found = self._disease_free_on(self.basis_holding(held))
         listed = ", ".join(f"{symbol} = {value}" for symbol, value in held.items())
         warn(f"The formulas of steady states and of R0 hold where {listed}, as in the model.")
         return found
@@ -140,7 +140,7 @@ class Derivation:
         """A model can have steady states though it has no disease-free one."""
         with contextlib.suppress(HivjaxError):
             return self._basis_and_disease_free()[0]
-        return self._basis({})
+        return self.basis_holding({})
 
     def disease_free(self) -> State:
         return self._basis_and_disease_free()[1]

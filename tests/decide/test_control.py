@@ -373,3 +373,8 @@ def test_a_pickled_result_goes_on_but_one_whose_burden_has_changed_does_not():
 
 def test_an_empty_burden_leaves_the_terminal_cost_alone():
     assert solved(burden=[]).burden == 0
+
+
+def test_a_cost_in_plain_numpy_is_told_what_to_use():
+    with pytest.raises(hj.HivjaxError, match="jax.numpy"):
+        solved(cost=lambda t, y, p: np.exp(-0.03 * t) * p.u1**2)

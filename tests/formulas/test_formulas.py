@@ -310,3 +310,45 @@ def test_an_endemic_state_is_given_far_below_its_threshold(cure):
     text = SIR.replace('to = "R", rate = "gamma * I"', f'to = "S", rate = "{cure} * I"').replace("0.25", "120")
     endemic = hj.symbolic(model_of(text)).equilibria()[1]
     assert same(endemic["S"], 1000 * (2 if cure == "2" else gamma) / beta)
+
+
+VACCINE = """
+infected = ["I"]
+[initial]
+S = 900
+V = 90
+I = 10
+[parameters]
+Lambda = 20
+mu = 0.02
+beta = 0.0005
+gamma = 0.001
+xi = 0.3
+omega = 0.05
+sigma = 0.3
+[equations]
+S = "Lambda - beta * S * I - (mu + xi) * S + omega * V + gamma * I"
+V = "xi * S - sigma * beta * V * I - (mu + omega) * V"
+I = "beta * (S + sigma * V) * I - (mu + gamma) * I"
+[new_infections]
+I = "beta * (S + sigma * V) * I"
+"""
+
+
+def test_a_root_that_exists_only_at_other_values_is_kept():
+    """Kribs-Zaleta and Velasco-Hernandez's model is backward only where recovery is quick."""
+    model = model_of(VACCINE)
+    maths = hj.symbolic(model)
+    backward = {"gamma": 2, "beta": 0.0044}
+    values = values_of(model) | {symbols(name): value for name, value in backward.items()}
+    expected = [float(state["I"]) for state in hj.equilibria(model, backward)[1:]]
+    assert len(expected) == 2 and "opposite sign" in maths.latex("equilibria")
+    assert_close(sorted(float(state["I"].subs(values)) for state in maths.equilibria()[1:]), sorted(expected), 1e-7)
+    assert r"\mathbf{V} &=" in maths.latex("r0")
+
+
+def test_a_formula_never_divides_by_a_parameter_that_is_zero():
+    model = model_of(VACCINE).replace({"sigma": 0})
+    with pytest.warns(hj.HivjaxWarning, match="hold where sigma = 0"):
+        (endemic,) = hj.symbolic(model).equilibria()[1:]
+    assert same(endemic["S"], (mu + gamma) / beta)

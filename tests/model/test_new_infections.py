@@ -155,3 +155,36 @@ def test_a_divisor_does_not_cost_an_infection_its_source(divisor):
     equations = f'[equations]\nS = "2 - {term} - gamma * S"\nI = "{term} - gamma * I"\nR = "gamma * (I - R)"\n'
     model = named(CLOSED.partition("[equations]")[0] + equations, I=term)
     assert {(flow.source, flow.target) for flow in model._spec.routes.values() if flow.new_infection} == {("S", "I")}
+
+
+@pytest.mark.parametrize("factor", ["(1 - gamma)", "(1 + R / 100)", "2"])
+def test_a_term_without_one_of_its_factors_is_refused(factor):
+    with pytest.raises(hj.HivjaxError, match="only a part of a term"):
+        named(CLOSED.replace('I = "(beta', f'I = "({factor} * beta'), I="beta * S * I / (S + I + R)")
+
+
+def test_two_infections_that_share_a_product_keep_their_own_sources():
+    text = """
+    infected = ["H", "T", "B"]
+    [initial]
+    S = 900
+    H = 50
+    T = 40
+    B = 10
+    [parameters]
+    a = 0.3
+    b = 1.2
+    [define]
+    hiv = "a * (H + B) / 1000"
+    tb = "b * (T + B) / 1000"
+    [equations]
+    S = "20 - (hiv + tb + 0.02) * S"
+    H = "hiv * S - tb * H - 0.1 * H"
+    T = "tb * S - hiv * T - 0.5 * T"
+    B = "tb * H + hiv * T - B"
+    """
+    model = named(text, H="hiv * S", T="tb * S", B="tb * H + hiv * T")
+    infections = [(flow.source, flow.target) for flow in model._spec.routes.values() if flow.new_infection]
+    assert sorted(infections) == [("H", "B"), ("S", "H"), ("S", "T"), ("T", "B")]
+    ours, whole = (hj.simulate(one, times=[10])["B"] for one in (model, model_of(text)))
+    np.testing.assert_allclose(ours, whole, rtol=1e-5)

@@ -44,6 +44,7 @@ def test_the_paper_on_sica_has_every_part_and_the_published_numbers(sica):
     assert r"\frac{\mathrm{d}C}{\mathrm{d}t} &= \phi I - (\mu + \omega) C" in text
     assert r"\mathcal{R}_{0} = 1.828$" in text and r"\Upsilon_{\beta} &= 1" in text and "P(z) &= z^{4}" in text
     assert all((sica / name).exists() for name in re.findall(r"\\fitted\{(\w+\.pdf)\}", text))
+    assert "The formula above gives the column ``Endemic''" in text
     states = pd.read_csv(sica / "states.csv")
     assert states.iloc[1, :4].tolist() == pytest.approx([76.5820, 3.9959, 38.3171, 0.2973], abs=1e-4)
     assert pd.read_csv(sica / "elasticities.csv", index_col=0).loc["beta"].item() == pytest.approx(1)

@@ -13,11 +13,19 @@ from hivjax.model.structure.facts import structure_of
 _NUDGE = 0.99  # if lowering a parameter by 1% loses a conserved total, it must equal the others of its value
 
 
+def zero_parameters(system: System) -> tuple[Symbol, ...]:
+    return tuple(parameter for parameter, value in system.values.items() if value == 0 and _acts(parameter, system))
+
+
+def _acts(parameter: Symbol, system: System) -> bool:
+    return any(reads(move.rate, [parameter]) for move in system.moves)
+
+
 def coincidences(system: System, members: Members) -> dict[Symbol, Expr]:
     """The parameters that are zero, and those that must equal another to conserve a total, as births may deaths."""
     alike: dict[float, list[Symbol]] = defaultdict(list)
     for parameter, value in system.values.items():
-        if any(reads(move.rate, [parameter]) for move in system.moves):
+        if _acts(parameter, system):
             alike[value].append(parameter)
     held: dict[Symbol, Expr] = dict.fromkeys(alike.pop(0.0, []), S.Zero)
 

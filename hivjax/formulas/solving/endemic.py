@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import sympy
 from sympy import Add, Basic, Expr, Max, S, Symbol
 
@@ -16,12 +15,10 @@ from hivjax.formulas.algebra.names import (
     NUMBER,
     RATES,
     UNKNOWN,
+    UNSEEN,
     Named,
     all_names,
-    expanded,
-    expander,
     named,
-    ordered,
     rewriter,
     size,
     substituter,
@@ -30,7 +27,7 @@ from hivjax.formulas.algebra.names import (
 from hivjax.formulas.algebra.numbers import at_generic_point
 from hivjax.formulas.algebra.system import Roles, State, System, Values
 from hivjax.formulas.algebra.tidying import Tidier, as_rational, factored, is_rational_in
-from hivjax.formulas.solving.elimination import Chain, Problem, Trial, resolved, solutions, trial
+from hivjax.formulas.solving.elimination import Chain, Problem, Trial, solutions, trial
 from hivjax.formulas.solving.steady import (
     on_branch_at,
     steady_equations,
@@ -38,13 +35,12 @@ from hivjax.formulas.solving.steady import (
     with_counters,
     without_counters,
 )
+from hivjax.formulas.solving.witnesses import witnesses
 
-SAMPLES = 2000  # sets of values, at all of which a solution must be negative or complex to be left out
-_WITNESSES = 3
 _FEW_STATES = 8  # up to which the equations are tried as they are too. With more, that seldom ends well
 _MOST_FACES = 32
-_DECADES = 2  # by which a value may differ from the model's in those samples
-_FURTHER_DECADES = 8
+_DIGITS = 50  # at the generic point, whose numbers are about 1
+_SAME = 1e-25
 _ABOVE_THRESHOLD = 2.0  # stands for R0 where a sign is chosen, so that R0 - 1 is written so at any values
 
 Face = frozenset[Symbol]  # the infected states that are present
@@ -113,20 +109,9 @@ def on_face(system: System, roles: Roles, beside: Values, present: Face, r0: Exp
 
 
 def _existing(chains: Sequence[Chain], system: System, roles: Roles, r0: Expr | None) -> list[Candidate]:
-    """The solutions that are states at some plausible values. If none is, it looks much further."""
-    maybe_shares = {parameter for parameter, value in system.values.items() if 0 <= value <= 1}
-    for decades, shares in ((_DECADES, maybe_shares), (_FURTHER_DECADES, maybe_shares & _complemented(system))):
-        witnessed = [(chain, _witnesses(chain, system, decades, shares)) for chain in chains]
-        if found := [Candidate(_state(chain, system, roles, r0), at) for chain, at in witnessed if at]:
-            return found
-    return []
-
-
-def _complemented(system: System) -> set[Symbol]:
-    """The parameters that a rate takes from 1, as in 1 - p - q."""
-    sums = (total for move in system.moves for total in expanded(move.rate).atoms(Add))
-    complements = (total for total in sums if abs(total.as_coeff_Add()[0]) == 1)
-    return {symbol for total in complements for term in total.args if (-term).is_Symbol for symbol in symbols_of(term)}
+    thresholds = [] if r0 is None else _strain_numbers(r0)
+    witnessed = ((chain, witnesses(chain, system, thresholds)) for chain in chains)
+    return [Candidate(_state(chain, system, roles, thresholds), at) for chain, at in witnessed if at]
 
 
 def _reach(tried: Trial) -> tuple[bool, int]:
@@ -139,41 +124,17 @@ def _length(state: State) -> int:
     return sum(map(size, values)) + sum(size(name.definition) for name in all_names(values) if not name.mark)
 
 
-def _witnesses(chain: Chain, system: System, decades: float, shares: set[Symbol]) -> list[Values]:
-    """Of random values, the nearest to the model's at which the solution is real and not negative.
-
-    Each differs from the model's by up to so many powers of ten, and the `shares` stay at most 1.
-    """
-    values = [expanded(value) for unknown, value in resolved(chain).items() if unknown in system.states]
-    parameters = ordered(frozenset().union(*map(symbols_of, values)))
-    random = np.random.default_rng(0)
-    spreads = np.linspace(0, decades, SAMPLES + 1)[1:]
-    samples = []
-    for parameter in parameters:
-        sample = (system.values[parameter] or 1.0) * 10 ** (spreads * random.uniform(-1, 1, SAMPLES))
-        samples.append(np.minimum(sample, 1) if parameter in shares else sample)
-    plain = [Symbol(f"p{place}") for place in range(len(parameters))]
-    function = sympy.lambdify(plain, list(map(expander(dict(zip(parameters, plain))), values)), cse=True)
-    with np.errstate(all="ignore"):
-        sizes = np.array([np.broadcast_to(own, SAMPLES) for own in function(*samples)], complex)
-    exists = (np.isfinite(sizes) & (sizes.imag == 0) & ((sizes.real >= 0) | system.signed)).all(0)
-    chosen = np.flatnonzero(exists)[:_WITNESSES]
-    return [{parameter: float(sample[at]) for parameter, sample in zip(parameters, samples)} for at in chosen]
-
-
 def _strain_numbers(r0: Expr) -> Sequence[Expr]:
     return r0.args if isinstance(r0, Max) else [Named(NUMBER, r0, DISEASE_FREE)]
 
 
-def _state(chain: Chain, system: System, roles: Roles, r0: Expr | None) -> State:
-    thresholds = [] if r0 is None else _strain_numbers(r0)
+def _state(chain: Chain, system: System, roles: Roles, thresholds: Sequence[Expr]) -> State:
     tidier = Tidier({**system.values, **dict.fromkeys(thresholds, _ABOVE_THRESHOLD)})
     known: State = {}
     state: State = {}
     for unknown, value in chain:
         value = value.xreplace(known)
-        has_square_root = value.has(S.Half)
-        if not has_square_root:
+        if not value.has(S.Half):  # the exponent of a square root, whose form `_roots` has chosen
             value = tidier.simplest(value) if known else tidier.with_names(value)
         value = _through_thresholds(value, thresholds, tidier)
         if unknown in system.states:
@@ -210,3 +171,18 @@ def _through_thresholds(value: Expr, thresholds: Sequence[Expr], tidier: Tidier)
 def _sums_in(expression: Expr) -> set[frozenset[Expr]]:
     """The factors of its numerator that are sums, each with either sign."""
     return {frozenset([factor, -factor]) for factor in sympy.Mul.make_args(factored(expression)) if factor.is_Add}
+
+
+def are_twins(first: State, second: State) -> bool:
+    """Whether they differ only in the sign of a square root."""
+    flipped = rewriter(lambda part: -part if part.is_Pow and part.exp == S.Half else None)
+    generic = at_generic_point()
+    shown = substituter({}, lambda name: name.stem == UNSEEN)
+    differences = (generic(flipped(shown(first[symbol]))) - generic(shown(second[symbol])) for symbol in first)
+    # A counter is infinite in both, so their difference is NaN.
+    return all(one is S.NaN or abs(complex(one.evalf(_DIGITS))) < _SAME for one in differences)
+
+
+def has_square_root(state: State) -> bool:
+    formulas = [*state.values(), *(name.definition for name in all_names(state.values()))]
+    return any(power.exp == S.Half for formula in formulas for power in formula.atoms(sympy.Pow))

@@ -9,13 +9,16 @@ from hivjax.formulas.algebra.flows import grouped_terms, is_loss
 from hivjax.formulas.algebra.names import DISEASE_FREE, ENDEMIC, NUMBER, Named, all_names
 from hivjax.formulas.algebra.system import Pulse, State
 from hivjax.formulas.derivation import Derivation
-from hivjax.formulas.equilibria import equilibria
+from hivjax.formulas.equilibria import endemic_states, equilibria
+from hivjax.formulas.solving.endemic import are_twins, has_square_root
 from hivjax.formulas.solving.next_generation import marked
 from hivjax.formulas.typesetting.printer import width
 from hivjax.formulas.typesetting.typesetter import LINE, Display, Line, Row, Typesetter
 
 Block = str | Display  # words may hold mathematics between dollar signs, and nothing else of TeX
 
+_R = r"\mathcal{R}"
+R0 = _R + "_{0}"
 USUAL = ("equations", "disease_free", "r0", "equilibria")
 _LARGEST_MATRIX = 12  # rows, beyond which not even one letter for each entry fits the page
 _MOST_ZEROS = 10  # that are named one by one
@@ -31,6 +34,10 @@ class Parts:
         self.typesetter = Typesetter(self.system)
         self.tex = self.typesetter.tex
         self.display = self.typesetter.display
+        # Not one of them may be a letter of the model's.
+        self.F, self.V, self.J = (self.typesetter.free_letter(one, rf"\mathbf{{{one}}}") for one in "FVJ")
+        self.P = self.typesetter.free_letter("P", r"\chi", r"\mathcal{P}")
+        self.any_parameter = self.typesetter.free_letter("x", "q", r"\vartheta", r"\ell")
 
     def _listed(self, symbols: Sequence[Symbol]) -> str:
         return ", ".join(f"${self.typesetter.label(symbol)}$" for symbol in symbols)
@@ -83,7 +90,7 @@ class Parts:
     def jacobian(self) -> list[Block]:
         self._require_room(len(self.system.states))
         matrix = self.derivation.jacobian()
-        return [f"The Jacobian, by {self._listed(self.system.states)}, is", self.display([Row("J", [matrix])])]
+        return [f"The Jacobian, by {self._listed(self.system.states)}, is", self.display([Row(self.J, [matrix])])]
 
     def _state(self, state: State, mark: str) -> list[Block]:
         names = marked({symbol: state[symbol] for symbol in self.system.states}, mark)
@@ -110,8 +117,9 @@ class Parts:
         if F.rows > _LARGEST_MATRIX:
             return ["The spectral radius of the next-generation matrix is", self.display([Row(name, [r0])])]
         return [
-            f"{order}, the new infections $F$, the other transfers $V$ and the spectral radius of $F V^{{-1}}$ are",
-            self.display([Row("F", [F]), Row("V", [V]), Row(name, [r0])]),
+            f"{order}, the new infections ${self.F}$, the other transfers ${self.V}$ and the spectral radius of "
+            f"${self.F} {self.V}^{{-1}}$ are",
+            self.display([Row(self.F, [F]), Row(self.V, [V]), Row(name, [r0])]),
         ]
 
     def matrices(self) -> list[Block]:
@@ -120,16 +128,17 @@ class Parts:
         self._require_room(F.rows)
         order = f"For the infected in the order {self._listed(self.derivation.basis().roles.infected)}"
         return [
-            rf"{order}, $\mathcal{{R}}_{{0}}$ is the spectral radius of $F V^{{-1}}$, with",
-            self.display([Row("F", [F]), Row("V", [V])]),
+            rf"{order}, $\mathcal{{R}}_{{0}}$ is the spectral radius of ${self.F} {self.V}^{{-1}}$, with",
+            self.display([Row(self.F, [F]), Row(self.V, [V])]),
         ]
 
     def elasticities(self) -> list[Block]:
         elasticities = self.derivation.elasticities()
         r0 = self.derivation.r0()
+        x = self.any_parameter
         if not isinstance(r0, Max):
             rows = [Row(rf"\Upsilon_{{{self.tex(name)}}}", [own]) for name, own in elasticities.items()]
-            meaning = r"$\Upsilon_{x} = (x / \mathcal{R}_{0}) \, \partial \mathcal{R}_{0} / \partial x$"
+            meaning = rf"$\Upsilon_{{{x}}} = ({x} / {R0}) \, \partial {R0} / \partial {x}$"
             return [f"The elasticities {meaning} are", self.display(rows)] if rows else []
         rows = [
             Row(rf"\Upsilon_{{{self.tex(name)}}}^{{{self.tex(number)}}}", [own])
@@ -137,24 +146,31 @@ class Parts:
             for name, cases in elasticities.items()
             if (own := _where_largest(cases, number, r0.args)) != 0
         ]
-        meaning = r"$\Upsilon_{x}^{\mathcal{R}} = (x / \mathcal{R}) \, \partial \mathcal{R} / \partial x$"
+        meaning = rf"$\Upsilon_{{{x}}}^{{{_R}}} = ({x} / {_R}) \, \partial {_R} / \partial {x}$"
         opening = r"$\mathcal{R}_{0}$ has the elasticities of the largest of its numbers"
         return [f"{opening}. With {meaning}, those that are not 0 are", self.display(rows)]
 
     def equilibria(self) -> list[Block]:
         """The endemic ones."""
-        states, caveat = equilibria(self.derivation)
-        infected = self.derivation.basis().roles.infected
-        endemic = [state for state in states if not infected or any(state[symbol] != 0 for symbol in infected)]
-        kind = "endemic" if infected else "steady"
-        if not endemic:
+        _, caveat, zeros = equilibria(self.derivation)
+        states = endemic_states(self.derivation)
+        kind = "endemic" if self.derivation.basis().roles.infected else "steady"
+        if not states:
             return [f"No isolated {kind} state was found by solving the equations."]
         blocks: list[Block] = []
-        for number, state in enumerate(endemic):
-            opening = "Another is" if number else f"{'One' if caveat or endemic[1:] else 'The'} {kind} state is"
+        if zeros:
+            blocks.append(f"Let ${' = '.join(map(self.tex, zeros))} = 0$, as in the model.")
+        for number, state in enumerate(states):
+            if number and self.derivation.run(are_twins, states[number - 1], state):
+                blocks.append("Another is the same, with the opposite sign before the square root.")
+                continue
+            is_alone = len(states) == 1 and not caveat and not has_square_root(state)
+            opening = "Another is" if number else f"{'The' if is_alone else 'One'} {kind} state is"
             blocks += [opening, *self._state(state, ENDEMIC)]
         condition = "real" if self.system.signed else "real and not negative"
-        blocks.append(f"{'Each' if endemic[1:] else 'It'} exists where its values are {condition}.")
+        blocks.append(f"{'It' if len(states) == 1 else 'Each'} exists where its values are {condition}.")
+        if len(states) == 1 and has_square_root(states[0]):
+            blocks.append("With the other sign of the root, it existed at none of many random values.")
         return [*blocks, f"There may be others: {caveat}."] if caveat else blocks
 
     def characteristic(self) -> list[Block]:
@@ -168,8 +184,8 @@ class Parts:
         polynomial = self.derivation.characteristic(state)
         root = self.tex(self.system.variables.root)
         return [
-            f"At {where} the characteristic equation is $P({root}) = 0$, with",
-            self.display([Row(f"P({root})", [polynomial])], mark="" if state else ENDEMIC),
+            f"At {where} the characteristic equation is ${self.P}({root}) = 0$, with",
+            self.display([Row(f"{self.P}({root})", [polynomial])], mark="" if state else ENDEMIC),
         ]
 
 
@@ -220,7 +236,9 @@ def _environment(lines: Sequence[Line], end: str, packs: bool) -> str:
     else:
         name = "align*"
         rows = [f"{left} &= " + " \\\\\n    &\\quad {}".join(right) for left, right in lines]
-    return f"\\begin{{{name}}}\n  " + ", \\\\\n  ".join(rows) + f"{end}\n\\end{{{name}}}"
+    has_matrices = any(r"\begin{array}" in row for row in rows)  # F and V belong on one page
+    separator = ", \\\\*\n  " if has_matrices else ", \\\\\n  "
+    return f"\\begin{{{name}}}\n  " + separator.join(rows) + f"{end}\n\\end{{{name}}}"
 
 
 def latex(blocks: Sequence[Block]) -> str:

@@ -116,6 +116,10 @@ class Typesetter:
         numbered = (f"{letter}_{{{'0,' * bool(name.mark)}{number}}}" for number in count(1))
         self._numbered[name] = next(tex for options in (first, numbered) for tex in options if tex not in taken)
 
+    def free_letter(self, *choices: str) -> str:
+        """The first that the model does not use, or else the last."""
+        return next((tex for tex in choices if tex not in self._tex.values()), choices[-1])
+
     def is_defined(self, name: Named) -> bool:
         return name in self._defined or (name.is_own and not name.mark and name.stem in self._defined)
 

@@ -51,8 +51,23 @@ class Equations:
             raise ModelError(
                 "these are not all terms of its equation. Copy them from [equations], to which they are not added."
             )
+        if self._has_lost_a_factor(target, products):
+            raise ModelError(
+                "these are only a part of a term of its equation, which has another factor, such as (1 - u). "
+                "Copy the whole term from [equations]."
+            )
         self.rest[target] = rest
         self._named[target] = terms
+
+    def _has_lost_a_factor(self, target: Key, named: Products) -> bool:
+        """Whether taking them out of a written term would leave a multiple of them, as -u x is of x in (1 - u) x."""
+        for sign, term in signed_terms(self.rest[target]):
+            present = added([self.multiplier.expand(term)], sign)
+            taken = _shared(present, named)
+            if any(_is_multiple(left, product) for left in subtracted(present, taken) for product in taken):
+                return True
+            named = subtracted(named, taken)
+        return False
 
     def infections(self, infected: Collection[str], can_join: Callable[[Key, Key], bool]) -> list[Infection]:
         """Those that were named. `can_join` says whether a flow from one key to another keeps both equations."""
@@ -64,16 +79,29 @@ class Equations:
         moved: dict[tuple[Key | None, Key], Products] = {}
         for people, gains in alike.items():
             keys = [key for key in self.rest if key in people and all(can_join(key, target) for target in gains)]
-            source = self._take_from_source(keys, added(gains.values(), -1), infected)
+            sources = self._sources(keys, added(gains.values(), -1), infected)
             for target, products in gains.items():
-                moved.setdefault((source, target), {}).update(products)
-        return [
-            Infection(source, target, self._named[target] if own == named[target] else self._written(own))
-            for (source, target), own in moved.items()
-        ]
+                for product, number in products.items():
+                    # What cancels between the targets, as p x and (1 - p) x do, goes with what it is a multiple of.
+                    multiple_of = (other for other in sources if _is_multiple(product, other))
+                    whole = product if product in sources else next(multiple_of, None)
+                    moved.setdefault((sources.get(whole), target), {})[product] = number
+        return [Infection(source, target, self._written(target, own)) for (source, target), own in moved.items()]
 
-    def _written(self, products: Products) -> Node:
-        return sum_of(self.multiplier.terms(products))
+    def _sources(self, keys: list[Key], loss: Products, infected: Collection[str]) -> dict[Product | None, Key | None]:
+        """Who loses each product. With two infections, those who have either can catch the other."""
+        if source := self._take_from_source(keys, loss, infected):
+            return dict.fromkeys([*loss, None], source)
+        return {product: self._take_from_source(keys, {product: number}, infected) for product, number in loss.items()}
+
+    def _written(self, target: Key, products: Products) -> Node:
+        """As the file has them, if they are some of its terms, which keeps its names."""
+        terms = [(sign, term) for sign, term in signed_terms(self._named[target]) if self._is_among(term, products)]
+        is_whole = added(added([self.multiplier.expand(term)], sign) for sign, term in terms) == products
+        return sum_of(terms if is_whole else self.multiplier.terms(products))
+
+    def _is_among(self, term: Node, products: Products) -> bool:
+        return self.multiplier.expand(term).keys() <= products.keys()
 
     def _people_in(self, product: Product) -> frozenset[Hashable]:
         names = (factor for factor, power in product if power > 0 and isinstance(factor, Reference))
@@ -93,8 +121,19 @@ class Equations:
         kept: list[tuple[int, Node]] = []
         for sign, term in signed_terms(self.rest[key]):
             present = added([self.multiplier.expand(term)], sign)
-            shared = (product for product in present if present[product] * unwanted.get(product, 0) > 0)
-            taken = {product: min(present[product], unwanted[product], key=abs) for product in shared}
+            taken = _shared(present, unwanted)
             kept += self.multiplier.terms(subtracted(present, taken)) if taken else [(sign, term)]
             unwanted = subtracted(unwanted, taken)
         return None if unwanted else sum_of(kept)
+
+
+def _shared(present: Products, wanted: Products) -> Products:
+    """As much of `wanted` as is there with the same sign."""
+    alike = (product for product in present if present[product] * wanted.get(product, 0) > 0)
+    return {product: min(present[product], wanted[product], key=abs) for product in alike}
+
+
+def _is_multiple(product: Product, of: Product | None) -> bool:
+    """Whether it has all the factors of the other, each to that power or beyond."""
+    powers = dict(product)
+    return of is not None and all(powers.get(factor, 0) / power >= 1 for factor, power in of)

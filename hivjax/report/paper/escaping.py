@@ -28,6 +28,8 @@ _SIGNS = {
     "°": r"$^{\circ}$",
     "−": "$-$",
     "µ": r"$\mu$",
+    "⁺": "$^{+}$",
+    "⁻": "$^{-}$",
     **{sign: f"$\\{name}$" for sign, name in zip("≤≥×±→≈·∞", "leq geq times pm to approx cdot infty".split())},
     **{sign: f"$_{{{digit}}}$" for digit, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
     **{sign: f"$^{{{digit}}}$" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
@@ -47,4 +49,5 @@ def sentence(text: str) -> str:
     """One of hivjax's own, with R0 as its symbol."""
     text = re.sub(r"(?<!\S)'(?=\S)", "‘", text)  # TeX sets a plain quote as a closing one
     text = re.sub(r'"([^"]*)"', r"“\1”", text)
+    text = re.sub(r"(?<!\S)-(?=\d)", "−", text)  # a hyphen could end the line, and leave the number positive
     return re.sub(r"\bR0\b(?!\\_)", r"$\\mathcal{R}_{0}$", escaped(text))

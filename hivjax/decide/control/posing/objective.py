@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -96,7 +97,13 @@ def _delayed(name: str) -> Rate:
 
 def _one_number(label: str, function: Rate) -> Rate:
     def checked(t: Array, y: Names, p: Names, flow: Names) -> Array:
-        value = jnp.asarray(call_with(function, t, y, p, flow), float)
+        try:
+            value = jnp.asarray(call_with(function, t, y, p, flow), float)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                f"The function for `{label}` needs a plain number where it gets one that JAX traces. Use jax.numpy in "
+                "place of NumPy or math, and jnp.where in place of `if`."
+            ) from error
         if value.size != 1:
             raise InputError(f"The function for `{label}` must give one number, not the shape {value.shape}. Sum it.")
         return value.reshape(())

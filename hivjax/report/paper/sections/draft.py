@@ -4,9 +4,12 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
+import numpy as np
+
 from hivjax.dynamics.states import Equilibrium, equilibria
 from hivjax.dynamics.verdict.analysis import Analysis, analyze
 from hivjax.errors import HivjaxError, NoFormulaError
+from hivjax.formulas.equilibria import endemic_states
 from hivjax.formulas.symbolic import frozen
 from hivjax.formulas.typesetting.parts import Block, Parts, latex, lines_in
 from hivjax.model.entries import labelled
@@ -15,7 +18,6 @@ from hivjax.model.notation import tex_names
 from hivjax.report.page import Report
 from hivjax.report.paper.overview import Overview
 
-R0 = r"\mathcal{R}_{0}"
 _MOST_LINES = 45  # of one formula with its definitions: a page
 
 
@@ -78,6 +80,13 @@ class Draft:
                 raise NoFormulaError("It would fill more than a page. hj.symbolic gives it in Python.")
             return [latex(part(parts))]
         return []
+
+    def numbers_of_formulas(self) -> list[np.ndarray | None]:
+        """Each endemic formula at the model's values, by entry; None where it is negative or complex."""
+        derivation = self._analysed_overview.parts().derivation
+        compare = derivation.basis().compare
+        found = [compare.numbers_of(state, compare.members.own) for state in endemic_states(derivation)]
+        return [None if x is None or ((x < 0).any() and not self.spec.signed) else x for x in found]
 
     def symbol(self, name: str) -> str:
         return f"${self.symbols[name]}$"

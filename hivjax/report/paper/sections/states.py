@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hivjax.dynamics.states import Equilibrium
+from hivjax.formulas.checks.members import agree
+from hivjax.formulas.equilibria import SAME_STATE
 from hivjax.formulas.typesetting.parts import Parts
 from hivjax.model.spec import Spec
 from hivjax.report.figures.canvas import panel_axes
@@ -21,6 +23,9 @@ from hivjax.solve.solution import Solution
 _MOST_STATES = 5  # that fit the page as the columns of a table
 _MOST_ROOTS = 4  # listed for each state
 _REAL = 1e-7  # rounding can split a double root by this share of its size
+_DECAY_TIMES = 4  # of the slowest root, after which 2% of a departure is left
+_MOST_HORIZONS = 10  # on a longer axis the outbreak would be a mere line
+_POINTS = 2001
 _FEW_PANELS = 4  # compartments, up to which each has a panel of its own
 _STABILITY = {True: "stable", False: "unstable", None: "not known"}
 
@@ -34,9 +39,26 @@ def states_section(draft: Draft) -> list[str]:
     return [
         *paragraphs,
         r"Table~\ref{tab:states} has the steady states that a numerical search finds at the values of "
-        r"Table~\ref{tab:parameters}.",
+        r"Table~\ref{tab:parameters}." + (_formulas_among_them(draft) if paragraphs else ""),
         _table_of_states(draft),
     ]
+
+
+def _formulas_among_them(draft: Draft) -> str:
+    """Which column of the table each formula gives."""
+    headings = _headings(draft.spec, draft.equilibria)
+    found = [np.concatenate([np.ravel(state[name]) for name in draft.spec.initial]) for state in draft.equilibria]
+    formulas = draft.numbers_of_formulas()
+    sentences = []
+    for place, numbers in enumerate(formulas):
+        subject = "The formula above" if len(formulas) == 1 else f"Formula {place + 1} above"
+        if numbers is None:
+            sentences.append(f"{subject} is negative or complex there.")
+        elif same := [heading for heading, x in zip(headings, found) if agree(numbers, x, SAME_STATE)]:
+            sentences.append(f"{subject} gives the column ``{same[0]}''.")
+        else:
+            sentences.append(f"{subject} gives none of these, but a state that the search missed or cannot reach.")
+    return "".join(f" {one}" for one in sentences)
 
 
 def _cycle(draft: Draft) -> list[str]:
@@ -79,7 +101,7 @@ def _headings(spec: Spec, states: Sequence[Equilibrium]) -> list[str]:
 
 def stability_section(draft: Draft) -> list[str]:
     if draft.is_steady:
-        paragraphs = draft.formula("the characteristic equation", Parts.characteristic)
+        paragraphs = draft.formula("the characteristic equation at any state", Parts.characteristic)
         if not paragraphs and draft.has_r0:
             paragraphs = draft.formula("that equation without infection", Parts.characteristic_without_infection)
         paragraphs += _roots(draft)
@@ -87,12 +109,23 @@ def stability_section(draft: Draft) -> list[str]:
         paragraphs = _floquet(draft)
     verdict = [sentence(verdict_of(draft.analysis))] if draft.analysis is not None and draft.has_r0 else []
     with draft.leaving_out("the figure of the course"):
-        course = simulate(draft.model, outputs=list(draft.spec.initial))
+        course = simulate(draft.model, times=_times(draft), outputs=list(draft.spec.initial))
         caption = f"The course from the initial state{'' if draft.at is None else ', with nothing frozen'}."
         draft.report.figures["trajectories"] = Figure(caption, lambda: _draw_course(draft.spec, course))
         words = " ".join([*verdict, r"Figure~\ref{fig:trajectories} shows the course."])
         return [*paragraphs, words, latex.figure("trajectories", caption)]
     return paragraphs + verdict
+
+
+def _times(draft: Draft) -> np.ndarray | None:
+    """Long enough to show the approach to a stable state. None leaves the model's usual times."""
+    spec = draft.spec
+    stable = [state for state in draft.equilibria if state.stable] if draft.is_steady and draft.at is None else []
+    rates = [-root.real for state in stable for root in np.asarray(state.roots) if root.real < 0]
+    if not rates or spec.dynamics.discrete:
+        return None
+    span = np.clip(_DECAY_TIMES / min(rates), spec.horizon, _MOST_HORIZONS * spec.horizon)
+    return spec.start + span * np.linspace(0, 1, _POINTS) ** 2  # closer at first, where the changes are quick
 
 
 def _roots(draft: Draft) -> list[str]:

@@ -6,17 +6,18 @@ from matplotlib.axes import Axes
 from hivjax.dynamics.stability.strains import INVASION, OWN_R0
 from hivjax.errors import NoFormulaError
 from hivjax.formulas.reading.entries import in_time
-from hivjax.formulas.typesetting.parts import Parts
+from hivjax.formulas.typesetting.parts import R0, Parts
 from hivjax.model.notation import tex_name
 from hivjax.report.figures.sensitivities import tornado
 from hivjax.report.page import Figure, Table
 from hivjax.report.paper import latex
-from hivjax.report.paper.sections.draft import R0, Draft
+from hivjax.report.paper.sections.draft import Draft
 from hivjax.sensitivity.local import elasticities
 
 _DIGITS = 4  # of a threshold
 _MOST_ELASTICITIES = 40  # a page
 _NEGLIGIBLE = 1e-9  # an elasticity below this is a rounded zero
+_TIE = 1e-6  # relative
 _FOUR_DECIMALS = 1e-3  # the least elasticity of which four decimals show two digits
 _WIDTH = 4.8  # inches of the figure, as is the next
 _BAR = 0.2
@@ -114,13 +115,15 @@ def _elasticities(draft: Draft) -> list[str]:
         others = " All others are smaller."
     elif has_zeros and are_all_single:
         others = " That of any other parameter is 0."
+    strongest = [name for name, value in shown.items() if abs(value) > (1 - _TIE) * abs(values[0])]
     rows = [
         (draft.symbol(name), f"${value:+.4f}$" if abs(value) >= _FOUR_DECIMALS else latex.number(value, 2))
         for name, value in shown.items()
     ]
     return [
         r"Table~\ref{tab:elasticities} and Figure~\ref{fig:elasticities} have the values. "
-        rf"${R0}$ responds most to {draft.symbol(names[0])}: a rise of 1\% changes it by about ${values[0]:+.3g}$\%.",
+        rf"${R0}$ responds most to {draft.listed(strongest)}: a rise of 1\% in {draft.symbol(names[0])} changes it by "
+        rf"about ${values[0]:+.3g}$\%.",
         latex.table("elasticities", caption + others, "lr", ["Parameter", "Elasticity"], rows),
         latex.figure("elasticities", caption),
     ]
