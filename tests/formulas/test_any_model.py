@@ -1,5 +1,7 @@
 """Formulas of random and of published models, against numbers from other routes and at values that they never saw."""
 
+import re
+
 import numpy as np
 import pytest
 import random_models
@@ -70,3 +72,15 @@ def test_the_equations_of_sbml_give_its_course(name):
     sol = hj.simulate(model, times=[0, 1.0], rtol=1e-8)
     start, end = np.array([sol[name] for name in equations]).T
     assert_close(solve_ivp(slopes, (0, 1), start, "LSODA", rtol=1e-10, atol=1e-12).y[:, -1], end, 1e-6)
+
+
+def test_the_r0_of_sbml_once_its_infection_is_declared():
+    """Perelson, Kirschner and De Boer's threshold is N = N_crit, which is where R0 = 1."""
+    text = hj.model_text(hj.load_model(real_file("models/BIOMD0000000874.xml", "sbml")))
+    text = text.replace("signed = true", "").replace("infected = []", 'infected = ["T_1", "T_2", "V"]')
+    text = re.sub(r"(Production_of_Latently\w+ = \{.*) \}", r"\1, new_infection = true }", text)
+    maths = hj.symbolic(model_of(text))
+    k_1, k_2, mu_T, mu_V, N = sympy.symbols("k_1 k_2 mu_T mu_V N")
+    cells = maths.disease_free["T"]
+    critical = (k_2 + mu_T) * (mu_V + k_1 * cells) / (k_2 * k_1 * cells)
+    assert sympy.simplify(maths.r0 * critical / N) == 1

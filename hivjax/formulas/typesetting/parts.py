@@ -236,9 +236,7 @@ def _environment(lines: Sequence[Line], end: str, packs: bool) -> str:
     else:
         name = "align*"
         rows = [f"{left} &= " + " \\\\\n    &\\quad {}".join(right) for left, right in lines]
-    has_matrices = any(r"\begin{array}" in row for row in rows)  # F and V belong on one page
-    separator = ", \\\\*\n  " if has_matrices else ", \\\\\n  "
-    return f"\\begin{{{name}}}\n  " + separator.join(rows) + f"{end}\n\\end{{{name}}}"
+    return f"\\begin{{{name}}}\n  " + ", \\\\\n  ".join(rows) + f"{end}\n\\end{{{name}}}"
 
 
 def latex(blocks: Sequence[Block]) -> str:

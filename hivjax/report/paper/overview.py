@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hivjax.formulas.typesetting.parts import Block, Parts
     from hivjax.report.diagram.picture import Layout
 
-DIAGRAM_CAPTION = "The flows. Infected compartments are shaded, and heavy arrows are new infections."
+_KEY = " Infected compartments are shaded, and heavy arrows are new infections."
 
 
 class Overview:
@@ -22,6 +22,7 @@ class Overview:
         self.at = at
         self.model = model
         self.seconds = seconds
+        self.caption = "The flows." + (_KEY if model._spec.infected else "")
 
     @cached_property
     def _outcome(self) -> "tuple[Parts, list[Block]] | HivjaxError":
@@ -55,7 +56,7 @@ class Overview:
 
     def figures(self) -> dict[str, Figure]:
         return {
-            "diagram": Figure(DIAGRAM_CAPTION, self._draw_diagram, is_optional=True),
+            "diagram": Figure(self.caption, self._draw_diagram, is_optional=True),
             "equations": Figure("The equations.", self._draw_equations, is_optional=True),
         }
 

@@ -10,7 +10,6 @@ from hivjax.report.diagram.tikz import tikz
 from hivjax.report.page import Table
 from hivjax.report.paper import latex
 from hivjax.report.paper.escaping import escaped, sentence
-from hivjax.report.paper.overview import DIAGRAM_CAPTION
 from hivjax.report.paper.sections.draft import Draft
 
 _MOST_ENTRIES = 12  # of an array or a stratum that are listed one by one
@@ -71,7 +70,7 @@ def _diagram(draft: Draft) -> list[str]:
         picture = tikz(draft.overview.layout)
         report.figures = {"diagram": draft.overview.figures()["diagram"], **report.figures}
         report.files["diagram.tikz"] = lambda: picture
-        return [latex.figure("diagram", DIAGRAM_CAPTION)]
+        return [latex.figure("diagram", draft.overview.caption)]
     return []
 
 

@@ -22,6 +22,7 @@ from hivjax.solve.solution import Solution
 
 _MOST_STATES = 5  # that fit the page as the columns of a table
 _MOST_ROOTS = 4  # listed for each state
+_ROUNDED_ZERO = 1e-15  # of the largest compartment, the precision of a float
 _REAL = 1e-7  # rounding can split a double root by this share of its size
 _DECAY_TIMES = 4  # of the slowest root, after which 2% of a departure is left
 _MOST_HORIZONS = 10  # on a longer axis the outbreak would be a mere line
@@ -81,7 +82,10 @@ def _table_of_states(draft: Draft) -> str:
     if len(found) > len(shown):
         draft.leave_out(f"{len(found) - len(shown)} more steady states", "See states.csv.")
 
-    rows = [(draft.symbol(name), *map(latex.number, own[:_MOST_STATES])) for name, own in totals.items()]
+    sizes = np.array(list(totals.values()))[:, :_MOST_STATES]
+    largest = np.max(np.abs(sizes), axis=0, where=np.isfinite(sizes), initial=0)
+    sizes[np.abs(sizes) < _ROUNDED_ZERO * largest] = 0
+    rows = [(draft.symbol(name), *map(latex.number, row)) for name, row in zip(totals, sizes.tolist())]
     has_arrays = spec.ages or any(spec.shapes.values())
     caption = "Steady states, summed over strata and ages." if has_arrays else "Steady states."
     if any(state.growth for state in shown):
