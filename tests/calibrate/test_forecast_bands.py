@@ -128,6 +128,7 @@ def test_a_forecast_names_an_undetermined_parameter_that_could_take_it_out_of_it
         found.forecast("y", [25])
 
 
+@pytest.mark.slow
 def test_a_band_that_holds_the_whole_range_needs_no_warning():
     series = hj.Series(T, 10 * T + NOISE)
     fit = hj.fit(switching(lambda later: later), {"y": series}, ["rate", "later"], {"later": 0.5}, starts=1)
@@ -147,6 +148,7 @@ def test_a_ridge_that_leaves_the_forecast_alone_neither_warns_nor_widens():
     np.testing.assert_allclose(ends(ridge.forecast("y", [25])), expected, atol=0.05 * np.ptp(expected))
 
 
+@pytest.mark.slow
 def test_a_forecast_says_when_it_rests_on_the_end_of_the_range_searched():
     model = hj.Model(
         lambda t, y, p: {"cases": hj.Flow(None, "y", p.rate * jnp.where(t > 20, p.k, 1 - 1 / (1 + p.k) ** 0.5))},

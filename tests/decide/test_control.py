@@ -282,6 +282,7 @@ def test_the_unit_of_time_changes_nothing(seed):
     assert_close(other.to_pandas(), usual.to_pandas(), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_adjoint_with_a_delay():
     # For x' = c x(t - 1) - u and the burden x, the method of steps gives z in the time s that is left.
     model = hj.Model(

@@ -38,6 +38,7 @@ def test_the_r0_of_a_random_model_holds_at_other_values(seed):
 
 @settings(max_examples=2, phases=[Phase.generate])
 @given(st.builds(Epidemic, st.integers(1, 2), st.booleans(), st.sampled_from(["none", "delay", "map"]), st.just(0)))
+@pytest.mark.slow
 def test_names_order_and_strata_do_not_change_r0(epidemic):
     expected = float(hj.r0(Writing(epidemic).model()))
     for writing in (Writing(epidemic, shuffle=1), Writing(epidemic, "strata"), Writing(epidemic, "arrays")):

@@ -78,6 +78,7 @@ def test_a_step_that_is_not_declared(case, writing):
 
 @FEW
 @given(CAMPAIGNS)
+@pytest.mark.slow
 def test_a_window_that_is_not_declared(case):
     check_every_period(case, "two comparisons", declared=False, analysed=False)
 

@@ -82,6 +82,7 @@ def test_users_text_stays_text():
         assert printed.count(r"\input{secret}") >= 3 and printed.count("50% of") >= 3
 
 
+@pytest.mark.slow
 def test_what_a_model_lacks_is_left_out_with_the_reason():
     decay = model_of('[initial]\nX = 1\n[parameters]\nk = 2\n[equations]\nX = "3 - k * X"')
     notes = hj.write_paper("decay", decay)
@@ -95,6 +96,7 @@ def test_what_a_model_lacks_is_left_out_with_the_reason():
     assert r"\mathcal{R}_{0} = 1.2$" in Path("frozen/paper.tex").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_without_sympy_a_paper_names_the_extra_and_a_diagram_has_names():
     script = """
 import sys

@@ -86,6 +86,7 @@ def test_the_order_is_kept_across_events(method, order):
     assert np.log2(coarse / fine) / 2 > order - 0.5
 
 
+@pytest.mark.slow
 def test_repeated_events_with_hysteresis_and_their_derivatives():
     assert hj.simulate(HYSTERESIS, times=[10])["x"][0] == pytest.approx(hysteresis(0.5, 0.8, 10), rel=2e-6)
     expected = central_difference(lambda low: hysteresis(low, 0.8, 10), 0.5)
@@ -103,6 +104,7 @@ def test_an_event_in_python_fires_when_its_number_rises_through_zero():
         assert (sol["count"][0], sol["x"][0]) == (7, pytest.approx(math.exp(7 * math.log(2) - 5), rel=1e-6))
 
 
+@pytest.mark.slow
 def test_a_schedule_by_mod_has_the_derivative_of_its_times():
     model = model_of('[initial]\ny = 1\n[parameters]\non = 0.3\n[equations]\ny = "-y * (mod(t, 1) < on)"')
     assert hj.simulate(model, times=[6.5])["y"][0] == pytest.approx(math.exp(-2.1), rel=1e-6)

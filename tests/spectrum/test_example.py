@@ -37,6 +37,7 @@ def test_effective_r_starts_at_the_rate_times_the_time_spent_infected():
     np.testing.assert_allclose(hj.effective_r(model, times=times), rate * years_infected.sum(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_effective_r_hardly_moves_when_the_first_few_are_treated():
     before, after = hj.effective_r(hj.load_model("epp"), {"art_target.values": [0, 100]}, [2003.85, 2004.05])
     assert after == pytest.approx(before, rel=0.02)
