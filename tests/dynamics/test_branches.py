@@ -45,7 +45,7 @@ def a_at_b(b, k=0.5):
     return 0.5 * S / (0.1 + k * b * 0.2 * (1 - S))
 
 
-@pytest.mark.parametrize("k", [0.5, pytest.param(0.01, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("k", [0.5, 0.01])
 @pytest.mark.slow
 def test_a_window_of_coexistence_between_two_values_that_were_searched(k):
     table = hj.bifurcation(STRAINS, "b", [0.0, 9.0], {"k": k})
