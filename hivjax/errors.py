@@ -1,8 +1,9 @@
 """Errors and warnings that a user can cause."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 
@@ -49,6 +50,16 @@ class TimeLimitError(NoFormulaError):
 
 class HivjaxWarning(UserWarning):
     """A result needs a second look: members failed, or a theorem's assumptions do not hold."""
+
+
+@contextlib.contextmanager
+def passed_on(stacklevel: int) -> "Iterator[list[warnings.WarningMessage]]":
+    """Records the warnings of a block, and then passes them on. `stacklevel` is as for `warnings.warn`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HivjaxWarning)
+        yield caught
+    for one in caught:
+        warnings.warn(one.message, stacklevel=stacklevel + 2)  # past this frame and contextlib's
 
 
 def own_messages(caught: "list[warnings.WarningMessage]") -> list[str]:

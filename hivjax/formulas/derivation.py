@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple, TypeVar, cast
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar, cast
 
 from sympy import Expr, ImmutableMatrix, Symbol
 
@@ -23,6 +23,7 @@ from hivjax.formulas.solving import linearisation, next_generation, steady
 from hivjax.model.model import Model, resolve
 from hivjax.model.structure import periodicity
 
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
@@ -34,17 +35,20 @@ class Basis(NamedTuple):
     compare: Comparisons
 
 
-def kept(method: Callable[["Derivation"], Result]) -> Callable[["Derivation"], Result]:
+def kept(
+    method: Callable[Concatenate["Derivation", Arguments], Result],
+) -> Callable[Concatenate["Derivation", Arguments], Result]:
     """A refusal is kept too, so that no time limit is waited for twice."""
 
     @functools.wraps(method)
-    def remembering(self: "Derivation") -> Result:
-        if method not in self.outcomes:
+    def remembering(self: "Derivation", /, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        call = (method, *arguments, *named.items())
+        if call not in self.outcomes:
             try:
-                self.outcomes[method] = method(self)
+                self.outcomes[call] = method(self, *arguments, **named)
             except HivjaxError as error:
-                self.outcomes[method] = error
-        if isinstance(outcome := self.outcomes[method], HivjaxError):
+                self.outcomes[call] = error
+        if isinstance(outcome := self.outcomes[call], HivjaxError):
             raise outcome
         return cast(Result, outcome)
 
@@ -58,7 +62,7 @@ class Derivation:
         self.model = model
         self.at = at
         self.seconds = seconds
-        self.outcomes: dict[Callable[..., object], object] = {}
+        self.outcomes: dict[tuple[object, ...], object] = {}
         self.spec, batch = resolve(self.model)
         self.values = batch.values
         self.numerical = Numerical(self.model, at)
@@ -175,6 +179,11 @@ class Derivation:
 
     def characteristic(self, state: State) -> Expr:
         """A compartment that `state` lacks stays a symbol."""
+        return self._characteristic(tuple(state.items()))
+
+    @kept
+    def _characteristic(self, entries: tuple[tuple[Symbol, Expr], ...]) -> Expr:
+        state = dict(entries)
         with self.refusing("the characteristic equation"):
             self.require_plain()
             system, roles, compare = self.basis()

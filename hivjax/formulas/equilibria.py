@@ -39,7 +39,7 @@ def equilibria(derivation: Derivation) -> Equilibria:
             search.run()
             warn(f"The endemic formulas hold where {' = '.join(map(str, zeros))} = 0, as in the model.")
         reason = "; ".join(dict.fromkeys(search.obstacles))
-        if reason and not any(map(search.is_endemic, search.states)):
+        if reason and not any(map(search.roles.is_endemic, search.states)):
             raise NoFormulaError(reason)
     if reason:
         warn(f"There may be other steady states, for which no formula was found: {reason}. See hj.equilibria.")
@@ -58,9 +58,6 @@ class _Search:
         with contextlib.suppress(HivjaxError):
             self.states.append(derivation.disease_free())
             self.r0 = derivation.r0()
-
-    def is_endemic(self, state: State) -> bool:
-        return not self.roles.infected or any(state[symbol] != 0 for symbol in self.roles.infected)
 
     def _numerical(self, member: Member) -> list[np.ndarray]:
         numerical = self.derivation.numerical
@@ -131,7 +128,4 @@ class _Search:
 
 
 def endemic_states(derivation: Derivation) -> list[State]:
-    """All of them, for a model with no infected compartments."""
-    infected = derivation.basis().roles.infected
-    states = equilibria(derivation).states
-    return [state for state in states if not infected or any(state[symbol] != 0 for symbol in infected)]
+    return list(filter(derivation.basis().roles.is_endemic, equilibria(derivation).states))

@@ -1,7 +1,6 @@
 """Any results as one HTML page."""
 
 import os
-import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -16,7 +15,7 @@ from hivjax.data.writing import Folder
 from hivjax.decide.campaigns import Campaign
 from hivjax.decide.control.result import Control
 from hivjax.dynamics.verdict.analysis import Analysis
-from hivjax.errors import HivjaxWarning, InputError, own_messages
+from hivjax.errors import InputError, own_messages, passed_on
 from hivjax.model.model import Model
 from hivjax.report.findings.analyses import describe_analysis
 from hivjax.report.findings.decisions import describe_campaign, describe_comparison, describe_schedule
@@ -57,13 +56,10 @@ def write_report(path: str | os.PathLike[str], *results: object, overwrite: bool
 def _section(result: object) -> tuple[Report, Images]:
     """A warning that arises on the way goes on the page, and to the caller too."""
     report = Report()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", HivjaxWarning)
+    with passed_on(stacklevel=4) as caught:
         _describe(report, result)
         images = report.draw("png")
     report.warnings = own_messages(caught)
-    for one in caught:
-        warnings.warn(one.message, stacklevel=4)
     return report, images
 
 

@@ -72,7 +72,7 @@ def checked_by_pontryagin(problem: Problem, optimum: Optimum) -> Pontryagin:
         coarse = sweep
     else:
         warn(f"The adjoints still changed by {100 * error:.2g}% on the finest steps, so they are only that accurate.")
-    gap = float(sweep.gains[optimum.used].sum() / (np.abs(optimum.measured.parts).sum() or 1.0))
+    gap = float(sweep.gains[optimum.used].sum() / (optimum.measured.size or 1.0))
     if gap > _LARGE_GAP:
         warn(
             f"Pontryagin's condition is missed by {100 * gap:.2g}% of the total, so a better schedule may exist. "

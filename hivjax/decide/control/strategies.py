@@ -109,7 +109,7 @@ class Strategies:
         for fewer, more in permutations((own for own in self.optima if own.found.is_feasible), 2):
             is_within = (fewer.used <= more.used).all() and may_idle[more.used & ~fewer.used].all()
             gain = more.measured.total - fewer.measured.total
-            if is_within and gain > AGREEMENT * np.abs(more.measured.parts).sum():
+            if is_within and gain > AGREEMENT * more.measured.size:
                 warn(
                     f"The optimum of {self.problem.listed(more.used, ' + ')} is only a local one, since "
                     f"{self.problem.listed(fewer.used, ' + ')} alone does better. Try more `starts`."

@@ -166,3 +166,7 @@ class Roles:
     totals: tuple[Total, ...]
     totals_without_infection: tuple[Total, ...]
     scale_free: bool
+
+    def is_endemic(self, state: State) -> bool:
+        """Every state is, in a model with no infected compartments."""
+        return not self.infected or any(state[symbol] != 0 for symbol in self.infected)

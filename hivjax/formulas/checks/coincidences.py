@@ -25,9 +25,9 @@ def coincidences(system: System, members: Members) -> dict[Symbol, Expr]:
     """The parameters that are zero, and those that must equal another to conserve a total, as births may deaths."""
     alike: dict[float, list[Symbol]] = defaultdict(list)
     for parameter, value in system.values.items():
-        if _acts(parameter, system):
+        if value != 0 and _acts(parameter, system):
             alike[value].append(parameter)
-    held: dict[Symbol, Expr] = dict.fromkeys(alike.pop(0.0, []), S.Zero)
+    held: dict[Symbol, Expr] = dict.fromkeys(zero_parameters(system), S.Zero)
 
     def totals(member: Member) -> int:
         return len(structure_of(members.spec, Batch(member.values)).conserved_without_infection.weights)

@@ -119,10 +119,15 @@ class Comparisons:
         x = self.members.evaluated([state[symbol] for symbol in self.system.states], [member.point])[0]
         return None if np.isnan(x).any() or x.imag.any() else x.real
 
+    def where_it_exists(self, state: State, member: Member) -> Vector | None:
+        """As `numbers_of`, and None too if it is negative where the model cannot be."""
+        x = self.numbers_of(state, member)
+        return None if x is None or ((x < 0).any() and not self.system.signed) else x
+
     def is_steady(self, state: State, roles: Roles, member: Member) -> bool | None:
         """None where it does not exist."""
-        x = self.numbers_of(state, member)
-        if x is None or ((x < 0).any() and not self.system.signed):
+        x = self.where_it_exists(state, member)
+        if x is None:
             return None
         counted = self._counted(roles)
         x = np.where(counted, x, 0)

@@ -80,11 +80,12 @@ def _problem(system: System, roles: Roles, present: Face, with_forces: bool) -> 
     extra = {Symbol(f"force {n}"): force for n, force in enumerate(forces(system))} if with_forces else {}
     for symbol, force in extra.items():
         system = with_factor_replaced(system, force, symbol)
+    unknown = set(without_counters(system, roles)) - set(absent)
     rates = {
         state: Add(*terms)
         - state * (named(RATES, exits) if exits.is_Add and not symbols_of(exits) & set(extra) else exits)
         for state, (terms, exits) in grouped_terms(system).items()
-        if state in without_counters(system, roles) and state not in absent
+        if state in unknown
     }
     equations = steady_equations(rates, roles, roles.totals if present else roles.totals_without_infection)
     equations += [(symbol, symbol - force) for symbol, force in extra.items()]

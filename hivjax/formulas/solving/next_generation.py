@@ -93,7 +93,8 @@ def matrices(system: System, roles: Roles, disease_free: State, numerical: Value
     tidier = Tidier(system.values)
 
     def slopes(moves: list[Move], sign: int) -> ImmutableMatrix:
-        rates = [sign * at_rest(system.rates(moves)[state]) for state in roles.infected]
+        by_state = system.rates(moves)
+        rates = [sign * at_rest(by_state[state]) for state in roles.infected]
         matrix = ImmutableMatrix([[at_state(derivative(rate, by)) for by in roles.infected] for rate in rates])
         if matrix.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity):
             raise NoFormulaError("its flows have no derivative, as formulas, where no one is infected")

@@ -4,7 +4,7 @@ They are taken out of their equations, so the rates of change stay as they are w
 their factors loses just what the infected gain, that compartment is their source.
 """
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 from hivjax.errors import ModelError
@@ -27,6 +27,12 @@ class Infection(NamedTuple):
     source: Key | None
     target: Key
     rate: Node
+
+
+class _Taking(NamedTuple):
+    written: tuple[int, Node]  # a term, with its sign
+    taken: Products
+    left: Products
 
 
 class Equations:
@@ -61,13 +67,8 @@ class Equations:
 
     def _has_lost_a_factor(self, target: Key, named: Products) -> bool:
         """Whether taking them out of a written term would leave a multiple of them, as -u x is of x in (1 - u) x."""
-        for sign, term in signed_terms(self.rest[target]):
-            present = added([self.multiplier.expand(term)], sign)
-            taken = _shared(present, named)
-            if any(_is_multiple(left, product) for left in subtracted(present, taken) for product in taken):
-                return True
-            named = subtracted(named, taken)
-        return False
+        takings = self._takings(target, named)
+        return any(_is_multiple(left, product) for one in takings for left in one.left for product in one.taken)
 
     def infections(self, infected: Collection[str], can_join: Callable[[Key, Key], bool]) -> list[Infection]:
         """Those that were named. `can_join` says whether a flow from one key to another keeps both equations."""
@@ -118,13 +119,21 @@ class Equations:
 
     def _without(self, key: Key, unwanted: Products) -> Node | None:
         """An equation without these products, or None if it lacks any. Other terms stay as they are written."""
+        takings = list(self._takings(key, unwanted))
+        if added(one.taken for one in takings) != unwanted:
+            return None
         kept: list[tuple[int, Node]] = []
+        for one in takings:
+            kept += self.multiplier.terms(one.left) if one.taken else [one.written]
+        return sum_of(kept)
+
+    def _takings(self, key: Key, wanted: Products) -> Iterator[_Taking]:
+        """From each written term of an equation in turn, as much of `wanted` as it has."""
         for sign, term in signed_terms(self.rest[key]):
             present = added([self.multiplier.expand(term)], sign)
-            taken = _shared(present, unwanted)
-            kept += self.multiplier.terms(subtracted(present, taken)) if taken else [(sign, term)]
-            unwanted = subtracted(unwanted, taken)
-        return None if unwanted else sum_of(kept)
+            taken = _shared(present, wanted)
+            wanted = subtracted(wanted, taken)
+            yield _Taking(written=(sign, term), taken=taken, left=subtracted(present, taken))
 
 
 def _shared(present: Products, wanted: Products) -> Products:

@@ -1,11 +1,10 @@
 """A paper's folder, from the command line or from Python."""
 
 import os
-import warnings
 
 from hivjax.data.writing import Folder
 from hivjax.dynamics.critical import single_model
-from hivjax.errors import HivjaxWarning, InputError, import_extra, own_messages
+from hivjax.errors import InputError, import_extra, own_messages, passed_on
 from hivjax.formulas.symbolic import SECONDS, checked_limit
 from hivjax.model.model import Model, Params
 from hivjax.report.page import PAGE, Report
@@ -28,11 +27,8 @@ def describe_paper(report: Report, model: Model, at: float | None, seconds: floa
     from hivjax.report.paper.sections.contents import sections_of
 
     limit = checked_limit(SECONDS if seconds is None else seconds)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", HivjaxWarning)
+    with passed_on(stacklevel=2) as caught:
         sections = sections_of(report, single_model(model, None, "A paper"), at, limit)
-    for one in caught:
-        warnings.warn(one.message, stacklevel=2)
     text = latex.document(escaped(model.name), sections, list(map(sentence, report.notes + own_messages(caught))))
     report.title = f"The model {model.name}"
     report.files[SOURCE] = lambda: text
@@ -63,13 +59,9 @@ def write_paper(
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"write_paper needs a folder's path first, not {repr(folder)[:60]}.")
     report = Report()
-    with Folder(folder, [*FILES, PAGE], overwrite) as staged:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", HivjaxWarning)
-            describe_paper(report, single_model(model, params, "write_paper"), at, seconds)
-            images = report.draw(FORMAT)
+    with passed_on(stacklevel=2) as caught, Folder(folder, [*FILES, PAGE], overwrite) as staged:
+        describe_paper(report, single_model(model, params, "write_paper"), at, seconds)
+        images = report.draw(FORMAT)
         report.warnings = own_messages(caught)
         report.write(staged, images, FORMAT)
-    for one in caught:
-        warnings.warn(one.message, stacklevel=2)
     return report.notes

@@ -1,4 +1,4 @@
-"""Which parts of a model read its controls, or its past."""
+"""Which parts of a model read its controls."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -13,7 +13,6 @@ from hivjax.numerics.arrays import Array, Values, inputs_used
 
 class Readers(NamedTuple):
     outputs_of_controls: tuple[str, ...]
-    outputs_of_past: tuple[str, ...]
     in_pulses: tuple[str, ...]  # the controlled parameters that a pulse reads
     in_past: tuple[str, ...]  # and those that a delay or a history reads
 
@@ -36,16 +35,12 @@ def readers(spec: Spec, targets: tuple[Target, ...], outputs: tuple[str, ...]) -
     def read_by(function: Callable[[Values], object]) -> tuple[str, ...]:
         return tuple(name for name, is_read in inputs_used(function, controlled)[0].items() if is_read)
 
-    def reads(name: str) -> list[bool]:
-        def output(levels: Values, past: Values) -> Array | None:
-            return spec.observe_at(t, state, {**values, **levels}, past).get(name)
+    def reads_a_control(name: str) -> bool:
+        return bool(read_by(lambda levels: spec.observe_at(t, state, {**values, **levels}, past).get(name)))
 
-        return [any(used.values()) for used in inputs_used(output, controlled, past)]
-
-    found = {name: reads(name) for name in outputs if name not in spec.initial}
+    computed = [name for name in dict.fromkeys(outputs) if name not in spec.initial]
     return Readers(
-        outputs_of_controls=tuple(name for name, (controls, _) in found.items() if controls),
-        outputs_of_past=tuple(name for name, (_, delays) in found.items() if delays),
+        outputs_of_controls=tuple(filter(reads_a_control, computed)),
         in_pulses=read_by(pulses),
         in_past=read_by(remembered),
     )

@@ -50,7 +50,7 @@ class Optimum:
     @property
     def is_accurate(self) -> bool:
         """Whether the search saw the total that a full simulation gives."""
-        return abs(self.found.total - self.measured.total) <= AGREEMENT * np.abs(self.measured.parts).sum()
+        return abs(self.found.total - self.measured.total) <= AGREEMENT * self.measured.size
 
     @property
     def keeps_limits(self) -> bool:
@@ -290,7 +290,7 @@ def _rank(found: Found) -> tuple[float, float]:
 
 
 def _other_optima(ranked: list[Found], check: Measured) -> tuple[float, ...]:
-    apart = AGREEMENT * np.abs(check.parts).sum()
+    apart = AGREEMENT * check.size
     return tuple(own.total for own in ranked if own.converged and own.total > ranked[0].total + apart)
 
 

@@ -24,6 +24,11 @@ class Measured(NamedTuple):
     def total(self) -> float:
         return float(self.parts.sum())
 
+    @property
+    def size(self) -> float:
+        """Of the total, whose parts may cancel."""
+        return float(np.abs(self.parts).sum())
+
     def excess(self, sizes: Float[np.ndarray, " limits"]) -> Float[np.ndarray, " times"]:
         """The most by which any limit is passed at each time, relative to its size."""
         return np.max((self.highest - self.ceilings) / sizes, axis=1, initial=0.0)

@@ -15,6 +15,7 @@ from hivjax.formulas.typesetting.parts import Block, Parts, latex, lines_in
 from hivjax.model.entries import labelled
 from hivjax.model.model import Model
 from hivjax.model.notation import tex_names
+from hivjax.model.structure import periodicity
 from hivjax.report.page import Report
 from hivjax.report.paper.overview import Overview
 
@@ -30,7 +31,7 @@ class Draft:
         self.spec = model._spec
         self.at = at
         self.analysed = model if at is None else frozen(model, at)
-        self.is_steady = at is not None or not (self.spec.uses_time or self.spec.pulses)
+        self.is_steady = at is not None or periodicity.is_steady(self.spec)
         self.overview = Overview(model, seconds)
         self._analysed_overview = self.overview if at is None else Overview(model, seconds, at)
         constants = [
@@ -85,8 +86,7 @@ class Draft:
         """Each endemic formula at the model's values, by entry; None where it is negative or complex."""
         derivation = self._analysed_overview.parts().derivation
         compare = derivation.basis().compare
-        found = [compare.numbers_of(state, compare.members.own) for state in endemic_states(derivation)]
-        return [None if x is None or ((x < 0).any() and not self.spec.signed) else x for x in found]
+        return [compare.where_it_exists(state, compare.members.own) for state in endemic_states(derivation)]
 
     def symbol(self, name: str) -> str:
         return f"${self.symbols[name]}$"
