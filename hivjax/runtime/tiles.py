@@ -29,6 +29,7 @@ from hivjax.runtime.progress import Progress
 from hivjax.runtime.settings import Settings
 from hivjax.runtime.threads import cores, on_all_cores
 from hivjax.runtime.tiling import FEW_MEMBERS, Tiling
+from hivjax.runtime.transfers import fetch
 
 Static = TypeVar("Static", bound=Hashable)  # compiled in
 Shared = TypeVar("Shared")  # arrays that all members share
@@ -148,7 +149,8 @@ class PreparedKernel(Generic[Result]):
             self.mesh = _mesh() if batch.varying else None
             device_count = self.mesh.size if self.mesh else 1
             accelerator = devices.accelerator()
-            self.threaded = self.mesh is None and accelerator is None
+            self.is_accelerated = accelerator is not None
+            self.threaded = self.mesh is None and not self.is_accelerated
             self.tiles_per_call = tiling.per_call if self.threaded else 1
 
             def compiled(width: int) -> jax.stages.Compiled:
@@ -191,7 +193,10 @@ class PreparedKernel(Generic[Result]):
             else:
                 done = self.call(rows[first : first + self.tiles_per_call], floats, with_count)
             for result, leaf in zip(results, jax.tree.leaves(done)):
-                result[first : first + used] = np.asarray(leaf)[:used]
+                if self.is_accelerated:
+                    fetch(leaf, into=result[first : first + 1])
+                else:
+                    result[first : first + used] = np.asarray(leaf)[:used]
 
         starts = range(0, count, per_call)
         is_shared_out = self.threaded and len(starts) > 1

@@ -143,7 +143,8 @@ def test_the_hessian_of_r0_is_the_closed_forms():
 def test_lapack_is_never_given_a_batch():
     """jaxlib can hang for ever on batched factorisations that run at once, but only now and then."""
     model = infection_only("b * (1 + 0.8 * sin(2 * pi * t)) * I", top="period = 1")
-    text = jax.jit(jax.grad(lambda g: hj.r0(model, {"g": g}).sum())).lower(np.full(3, 0.5)).as_text()
+    with jax.default_device(jax.devices("cpu")[0]):
+        text = jax.jit(jax.grad(lambda g: hj.r0(model, {"g": g}).sum())).lower(np.full(3, 0.5)).as_text()
     shapes = re.findall(r"@lapack_.*? : \(tensor<([\dx]+)xf64>", text)
     assert shapes and all(shape.count("x") == 1 for shape in shapes)
 

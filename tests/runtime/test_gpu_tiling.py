@@ -50,6 +50,17 @@ def test_the_pilot_stays_on_the_cpu_and_the_members_are_hardly_padded(calls):
     assert len(calls) > 1 and all(width <= 64 for width, where in calls if where == "cpu")
 
 
+@pytest.mark.parametrize("piece_bytes", [2**28, 700_000, 1], ids=["whole", "in pieces", "member by member"])
+def test_large_results_come_back_complete_even_while_something_else_is_traced(calls, monkeypatch, piece_bytes):
+    monkeypatch.setattr("hivjax.runtime.transfers._PIECE_BYTES", piece_bytes)
+    k, times = np.linspace(0.1, 2, 250), np.linspace(0, 1, 1001)
+    model = model_of(DECAY)
+    scaled = jax.jit(lambda scale: scale * hj.simulate(model, {"k": k}, times, dt=0.01)["y"])(2.0)
+    assert_close(scaled, 2 * np.exp(-np.outer(k, times)), 1e-8)
+    assert on_device(calls) == [256]
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="a real GPU's memory cannot be made small")
 def test_tiles_fit_the_memory_and_a_member_that_cannot_is_refused(calls, monkeypatch):
     k = np.linspace(0.1, 2, 3000)
     model = model_of(DECAY)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -26,10 +27,15 @@ def platform() -> str:
     return device.platform if (device := _default_device()) else jax.default_backend()
 
 
+@cache
+def _memory_of(device: jax.Device) -> float:
+    """Asking a GPU takes a millisecond, and one simulation would ask a dozen times."""
+    return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+
+
 def accelerator() -> Accelerator | None:
     if platform() != "cpu":
-        statistics = (_default_device() or jax.local_devices()[0]).memory_stats() or {}
-        return Accelerator(memory=statistics.get("bytes_limit", math.inf))
+        return Accelerator(memory=_memory_of(_default_device() or jax.local_devices()[0]))
     if _default_device() is not None or not (gigabytes := os.environ.get(REHEARSAL)):
         return None
     with contextlib.suppress(ValueError):
