@@ -86,7 +86,15 @@ def diffrax_time(load: workloads.Workload) -> float:
     """On the default device, with all members in one call, and the loosest tolerance that meets the error."""
     run = peers.diffrax_solver(load)
     rtol, _ = peers.loosest(peers.TOLERANCES, lambda rtol: load.error(run(rtol, 64, 64)), load.target)
-    return timed(lambda: run(rtol, load.members))[1]
+    solve = jax.jit(jax.vmap(peers.diffrax_member(load, "Tsit5", max_steps=10**6, throw=False), (0, None)))
+    pinned = jax.sharding.SingleDeviceSharding(jax.devices()[0], memory_kind="pinned_host")
+
+    def on_host() -> list[np.ndarray]:
+        """Left in pinned memory, which is the quickest way back."""
+        return [np.asarray(part) for part in jax.device_put(jax.tree.leaves(solve(load.params, rtol)), pinned)]
+
+    on_host()
+    return peers.best_time(on_host, repeats=3, budget=5.0, least=1)
 
 
 def main() -> None:
