@@ -77,24 +77,29 @@ def tasks(members: int) -> list[Task]:
     ]
 
 
+def warm_time(run: Callable[[], object]) -> float:
+    """The same rule for hivjax and for its peer."""
+    return peers.best_time(run, repeats=3, budget=5.0, least=1)
+
+
 def timed(run: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:
     """The result, and the best warm time."""
-    return np.asarray(run()), peers.best_time(run, repeats=3, budget=5.0, least=1)
+    return np.asarray(run()), warm_time(run)
 
 
 def diffrax_time(load: workloads.Workload) -> float:
     """On the default device, with all members in one call, and the loosest tolerance that meets the error."""
     run = peers.diffrax_solver(load)
     rtol, _ = peers.loosest(peers.TOLERANCES, lambda rtol: load.error(run(rtol, 64, 64)), load.target)
-    solve = jax.jit(jax.vmap(peers.diffrax_member(load, "Tsit5", max_steps=10**6, throw=False), (0, None)))
+    solve = peers.diffrax_batch(load)
     pinned = jax.sharding.SingleDeviceSharding(jax.devices()[0], memory_kind="pinned_host")
 
     def on_host() -> list[np.ndarray]:
         """Left in pinned memory, which is the quickest way back."""
         return [np.asarray(part) for part in jax.device_put(jax.tree.leaves(solve(load.params, rtol)), pinned)]
 
-    on_host()
-    return peers.best_time(on_host, repeats=3, budget=5.0, least=1)
+    on_host()  # compiles
+    return warm_time(on_host)
 
 
 def main() -> None:

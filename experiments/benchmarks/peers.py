@@ -62,9 +62,14 @@ def second_compartment(solution):
     return solution[1] if isinstance(solution, tuple) else solution[:, 1]
 
 
-def diffrax_solver(load: Workload, method: str = "Tsit5"):
+def diffrax_batch(load: Workload, method: str = "Tsit5"):
+    """Many members' solutions in one compiled call, left on the device."""
     one = diffrax_member(load, method, max_steps=10**6, throw=False)
-    solve = jax.jit(jax.vmap(one, (0, None)))
+    return jax.jit(jax.vmap(one, (0, None)))
+
+
+def diffrax_solver(load: Workload, method: str = "Tsit5"):
+    solve = diffrax_batch(load, method)
     pool = ThreadPoolExecutor(CORES)
     states = sum(np.size(part) for part in jax.tree.leaves(workloads.equations(load)[1]))
 
