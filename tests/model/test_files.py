@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import SIR, assert_close, model_of
 
 import hivjax as hj
-from hivjax.model.files.syntax import parse
+from hivjax.model.files.language.syntax import parse
 
 
 def values_of(expressions, parameters="a = 2\nb = 0.5"):

@@ -12,7 +12,7 @@ import numpy as np
 from hivjax.calibrate.petab.files import Row, as_number
 from hivjax.calibrate.petab.slopes import Sloped
 from hivjax.model.batch import Batch
-from hivjax.model.files.evaluation import FUNCTIONS
+from hivjax.model.files.language.evaluation import FUNCTIONS
 from hivjax.numerics.arrays import Array, Values
 from hivjax.runtime.jacobians import with_slopes
 from hivjax.runtime.tiles import over_members

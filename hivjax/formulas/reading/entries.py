@@ -1,7 +1,7 @@
 """Which of a model's names become symbols."""
 
 from hivjax.model.coefficients.forms import OfAge
-from hivjax.model.files.expressions import TimeSwitch
+from hivjax.model.files.language.expressions import TimeSwitch
 from hivjax.model.spec import Spec
 
 

@@ -10,9 +10,9 @@ from hivjax.errors import ModelError
 from hivjax.model.coefficients.forms import Coefficient, Ramp, Sinusoid, Step, Table
 from hivjax.model.coefficients.random_walk import RandomWalk
 from hivjax.model.files.document import expect, expect_keys
-from hivjax.model.files.evaluation import CONSTANT, Scope, evaluate, walk
-from hivjax.model.files.expressions import Compiler
-from hivjax.model.files.syntax import parse
+from hivjax.model.files.language.evaluation import CONSTANT, Scope, evaluate, walk
+from hivjax.model.files.language.expressions import Compiler
+from hivjax.model.files.language.syntax import parse
 from hivjax.model.notation import spelled
 from hivjax.model.strata import Strata
 from hivjax.model.values import Parameter, constants

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 from hivjax.errors import ModelError
-from hivjax.model.files.products import (
+from hivjax.model.files.language.products import (
     Multiplier,
     Product,
     Products,
@@ -18,7 +18,7 @@ from hivjax.model.files.products import (
     subtracted,
     sum_of,
 )
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 
 Key: TypeAlias = tuple[str, tuple[str, ...]]  # a compartment, and its indices as they are written
 

@@ -23,11 +23,11 @@ from hivjax.model.files.document import (
     expect_keys,
     load_toml,
 )
-from hivjax.model.files.evaluation import CONSTANT, FLOW, PAST, STATE, TIME, Scope, walk
-from hivjax.model.files.expressions import Compiler, Formula
 from hivjax.model.files.infections import Equations, Infection, Key
-from hivjax.model.files.products import Multiplier
-from hivjax.model.files.syntax import Node, normalise, parse
+from hivjax.model.files.language.evaluation import CONSTANT, FLOW, PAST, STATE, TIME, Scope, walk
+from hivjax.model.files.language.expressions import Compiler, Formula
+from hivjax.model.files.language.products import Multiplier
+from hivjax.model.files.language.syntax import Node, normalise, parse
 from hivjax.model.indexing import Indices, Placement, letters_of
 from hivjax.model.model import Model, assemble
 from hivjax.model.parameters import checked_prior

@@ -15,8 +15,8 @@ from hivjax.errors import ModelError
 from hivjax.model import kernels
 from hivjax.model.files.declarations import COEFFICIENTS
 from hivjax.model.files.document import FORMAT
-from hivjax.model.files.expressions import TimeSwitch
-from hivjax.model.files.printing import Term, interpret, number
+from hivjax.model.files.language.expressions import TimeSwitch
+from hivjax.model.files.language.printing import Term, interpret, number
 from hivjax.model.files.reader import parse_model
 from hivjax.model.model import Model, resolve
 from hivjax.model.parameters import number_of

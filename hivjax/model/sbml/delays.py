@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from hivjax.model.files.evaluation import walk
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.evaluation import walk
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.sbml import terms
 from hivjax.model.sbml.document import unsupported
 from hivjax.model.sbml.draft import DELAY, Draft

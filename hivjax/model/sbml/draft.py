@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from hivjax.errors import ModelError
 from hivjax.model.files.document import MOST_ENTRIES
-from hivjax.model.files.evaluation import walk
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.evaluation import walk
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.sbml import terms
 from hivjax.model.sbml.terms import TIME, ZERO
 

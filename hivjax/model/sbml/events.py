@@ -8,7 +8,7 @@ events notes what is needed in a compartment of its own. Events of equal priorit
 from typing import NamedTuple
 
 from hivjax.errors import warn
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.sbml import lots, terms
 from hivjax.model.sbml.document import unsupported
 from hivjax.model.sbml.draft import DELAY, Draft, PulseEntry

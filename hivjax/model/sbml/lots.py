@@ -4,7 +4,7 @@ Each draws a lot when it is set off, and waits until no rival holds a higher one
 whose state is a compartment. So the translation stays a plain model file, and a run can be repeated.
 """
 
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.sbml import terms
 from hivjax.model.sbml.terms import ZERO, call, joined, number
 

@@ -8,7 +8,7 @@ import libsbml
 
 from hivjax.errors import ModelError
 from hivjax.model.files.document import MOST_TERMS
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.sbml import terms
 from hivjax.model.sbml.document import unsupported
 from hivjax.model.sbml.terms import ONE, TIME, ZERO, call, compare, joined, number, truth

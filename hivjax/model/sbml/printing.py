@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 
 from hivjax.model.files.document import FORMAT
-from hivjax.model.files.syntax import MOST_CHARACTERS, MOST_NESTING, Node
+from hivjax.model.files.language.syntax import MOST_CHARACTERS, MOST_NESTING, Node
 from hivjax.model.sbml import terms
 from hivjax.model.sbml.draft import Draft, FlowEntry, PulseEntry
 

@@ -1,8 +1,8 @@
 """Rate rules as flows, one for each term, so that a term can be marked as an infection."""
 
 from hivjax.model.files.document import MOST_ENTRIES
-from hivjax.model.files.products import signed_terms
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.products import signed_terms
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.sbml.draft import Draft, FlowEntry
 
 _MOST_FLOWS = MOST_ENTRIES // 4  # past this each rule stays whole, to leave room for the other entries

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 
 ZERO = Node("number", "0")
 ONE = Node("number", "1")

@@ -14,7 +14,7 @@ import libsbml
 
 from hivjax.errors import ModelError
 from hivjax.model.files.document import entry
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.sbml import terms
 from hivjax.model.sbml.delays import Delays
 from hivjax.model.sbml.document import unsupported

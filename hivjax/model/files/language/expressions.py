@@ -11,10 +11,21 @@ import numpy as np
 from hivjax.errors import ModelError, hint
 from hivjax.model import kernels
 from hivjax.model.coefficients.forms import Coefficient
-from hivjax.model.files import evaluation
-from hivjax.model.files.evaluation import CONSTANT, FLOW, FUNCTIONS, LAG, PAST, STATE, TIME, Scope, free_indices, walk
-from hivjax.model.files.indices import Indexer, LetterStrata
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language import evaluation
+from hivjax.model.files.language.evaluation import (
+    CONSTANT,
+    FLOW,
+    FUNCTIONS,
+    LAG,
+    PAST,
+    STATE,
+    TIME,
+    Scope,
+    free_indices,
+    walk,
+)
+from hivjax.model.files.language.indices import Indexer, LetterStrata
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.indexing import Indices, running
 from hivjax.model.notation import spelled
 from hivjax.model.strata import Strata, joined

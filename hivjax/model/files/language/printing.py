@@ -9,7 +9,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from hivjax.errors import ModelError
-from hivjax.model.files.evaluation import FUNCTIONS
+from hivjax.model.files.language.evaluation import FUNCTIONS
 from hivjax.numerics.arrays import Array, Numbers
 
 

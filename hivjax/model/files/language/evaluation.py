@@ -12,7 +12,7 @@ import numpy as np
 
 from hivjax.errors import ModelError
 from hivjax.model import indexing
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.indexing import Indices, Letters, aligned, letters_of, running, shape_of
 from hivjax.model.values import Names
 from hivjax.numerics.arrays import Array, Values

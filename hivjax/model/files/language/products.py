@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
 from hivjax.errors import ModelError
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 
 Product: TypeAlias = frozenset[tuple[Hashable, int]]  # each factor with its power
 Products: TypeAlias = dict[Product, Fraction]  # a sum: each product with the number that it is multiplied by

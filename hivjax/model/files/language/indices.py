@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hivjax.errors import ModelError, hint
-from hivjax.model.files.syntax import Node
+from hivjax.model.files.language.syntax import Node
 from hivjax.model.indexing import Index, Indices
 from hivjax.model.strata import Strata, joined
 

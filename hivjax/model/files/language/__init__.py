@@ -1,0 +1,1 @@
+"""The expressions of a model file: parsing, binding, computing and printing them."""
