@@ -15,9 +15,11 @@ from hivjax.data.parameter_tables import read_parameters as read_parameters
 from hivjax.data.reading import read_locations as read_locations
 from hivjax.data.reading import read_series as read_series
 from hivjax.data.series import Series as Series
+from hivjax.decide.allocation.allocating import allocate as allocate
 from hivjax.decide.campaigns import least_cost_pulse as least_cost_pulse
 from hivjax.decide.control.optimal import optimal_control as optimal_control
-from hivjax.decide.scenarios import compare as compare
+from hivjax.decide.evaluation.evaluating import cost_effectiveness as cost_effectiveness
+from hivjax.decide.scenarios.comparing import compare as compare
 from hivjax.dynamics.bifurcations import bifurcation as bifurcation
 from hivjax.dynamics.bifurcations import hopf_point as hopf_point
 from hivjax.dynamics.branches.centre_manifold import bifurcation_direction as bifurcation_direction
@@ -42,6 +44,7 @@ from hivjax.errors import NoEquilibriumError as NoEquilibriumError
 from hivjax.errors import NoFormulaError as NoFormulaError
 from hivjax.errors import NoThresholdError as NoThresholdError
 from hivjax.formulas.symbolic import symbolic as symbolic
+from hivjax.model.changes.change import Change as Change
 from hivjax.model.coefficients.forms import OfAge as OfAge
 from hivjax.model.coefficients.forms import OfTime as OfTime
 from hivjax.model.coefficients.forms import Ramp as Ramp
@@ -49,6 +52,8 @@ from hivjax.model.coefficients.forms import Sinusoid as Sinusoid
 from hivjax.model.coefficients.forms import Step as Step
 from hivjax.model.coefficients.forms import Table as Table
 from hivjax.model.coefficients.random_walk import RandomWalk as RandomWalk
+from hivjax.model.economics.economics import Economics as Economics
+from hivjax.model.economics.programmes import Programme as Programme
 from hivjax.model.files.writer import model_text as model_text
 from hivjax.model.kernels import Density as Density
 from hivjax.model.kernels import Gamma as Gamma

@@ -5,7 +5,17 @@ import re
 from functools import cache
 from pathlib import Path
 
-from hivjax.catalogue import epp, national, pulse_art, risk_groups, sica, staged_vertical, vaccine, vertical_delay
+from hivjax.catalogue import (
+    epp,
+    national,
+    programmes,
+    pulse_art,
+    risk_groups,
+    sica,
+    staged_vertical,
+    vaccine,
+    vertical_delay,
+)
 from hivjax.catalogue.entry import Entry
 from hivjax.errors import InputError, hint, require_known
 from hivjax.model.loading import read_model
@@ -13,7 +23,7 @@ from hivjax.model.model import Model
 
 ENTRIES: dict[str, Entry] = {
     module.ENTRY.name: module.ENTRY
-    for module in (sica, vertical_delay, staged_vertical, vaccine, pulse_art, national, risk_groups, epp)
+    for module in (sica, vertical_delay, staged_vertical, vaccine, pulse_art, national, risk_groups, programmes, epp)
 }
 
 

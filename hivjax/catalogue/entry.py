@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from importlib import resources
 
+from hivjax.model.files.reader import parse_model
 from hivjax.model.model import Model, assemble
 from hivjax.model.parts import Theory
 
@@ -20,3 +22,8 @@ class Entry:
         origin = plain._spec.origin or ("catalogue", self.name)
         spec = dataclasses.replace(plain._spec, name=self.name, theory=self.theory, horizon=self.horizon, origin=origin)
         return assemble(spec.keeping_traces_of(plain._spec), plain._values)
+
+
+def from_file(name: str) -> Callable[[], Model]:
+    """The `build` of a model file in this folder."""
+    return lambda: parse_model((resources.files(__package__) / name).read_text("utf-8"), name)

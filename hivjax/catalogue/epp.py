@@ -11,7 +11,8 @@ from hivjax.catalogue.entry import Entry
 from hivjax.catalogue.epp_transmission import PRIORS, RHybrid
 from hivjax.model.coefficients.forms import Table
 from hivjax.model.indexing import Index, Placement
-from hivjax.model.model import Model, Params
+from hivjax.model.model import Model
+from hivjax.model.parameters import Declarations
 from hivjax.model.parts import Flow, Output, Theory
 from hivjax.model.values import Names, Parameter
 from hivjax.numerics.arrays import Array
@@ -118,7 +119,7 @@ OUTPUTS = {
 }
 
 # The natural history is that of Botswana's file of 2018. The population and the ART programme are made up.
-_PARAMETERS: Params = {
+_PARAMETERS: Declarations = {
     "r": Parameter(RHybrid(spans=4), 0, doc="transmission rate"),
     "log_iota": Parameter(-8.0, *_SEED_RANGE, doc="logarithm of the rate of infection while the epidemic is seeded"),
     "seed_time": Parameter(1975.5, doc="when the seeding begins; it lasts 0.1 years"),

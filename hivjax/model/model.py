@@ -1,7 +1,7 @@
 """The public model: a structure and the values of its parameters."""
 
+import copy
 import dataclasses
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias, TypeVar, cast
 
@@ -10,13 +10,18 @@ import numpy as np
 
 from hivjax.errors import InputError, ModelError, require_known
 from hivjax.model.batch import Batch, checked_batch
+from hivjax.model.changes import checks, declaring
+from hivjax.model.changes.declaring import Additions
+from hivjax.model.changes.variants import variant
 from hivjax.model.coefficients.forms import Coefficient
 from hivjax.model.coefficients.per_member import split_members
+from hivjax.model.economics.economics import Economics
+from hivjax.model.economics.programmes import NUMBERS, Programmes, outputs_of, parameters_of, reading_coverage
 from hivjax.model.entries import is_entry, with_entries
 from hivjax.model.kernels import Delay
-from hivjax.model.parameters import Default, Params, flatten, joined_priors
-from hivjax.model.parts import AgeStructured, Caption, Flow, Output, Pulse
-from hivjax.model.spec import Initial, Spec
+from hivjax.model.parameters import Declarations, Default, Params, flatten, joined_priors
+from hivjax.model.parts import AgeStructured, Flow, Outputs, Pulse, split_captions
+from hivjax.model.spec import Histories, Initial, Spec
 from hivjax.model.strata import Declared, Strata, split
 from hivjax.model.time import Dynamics
 from hivjax.model.tracing.delayed_flows import with_flows_delayed
@@ -27,11 +32,6 @@ from hivjax.numerics.arrays import Array, Numbers, Values, as_numbers
 from hivjax.numerics.distributions import Ranges
 
 InitialValues: TypeAlias = Mapping[str, Value | Numbers | AgeStructured]
-Histories: TypeAlias = Mapping[str, Value | Numbers]
-Outputs: TypeAlias = Mapping[str, Callable[..., Array] | Output]
-
-_VARIANTS: OrderedDict[object, Spec] = OrderedDict()  # lets equal variants share compiled code
-_VARIANTS_KEPT = 64
 
 Entry = TypeVar("Entry")
 
@@ -53,6 +53,8 @@ class Model:
             `Output` adds a unit and a label.
         strata: each stratum's labels, or their number. Keys of `initial`, `parameters` and `outputs` then name
             their axes, as in `"I[risk, stage]"`.
+        programmes: named `Programme` objects, whose spending buys coverage.
+        economics: an `Economics`, for costs and DALYs.
         switches: times at which `flows` itself jumps, so that steps end there.
         start: the time of the initial state.
         period: the period of any seasonal terms. Sinusoids and periodic pulses supply their own.
@@ -86,13 +88,15 @@ class Model:
         flows: Callable[..., Mapping[str, Flow]],
         *,
         initial: InitialValues,
-        parameters: Params | None = None,
+        parameters: Declarations | None = None,
         infected: Sequence[str] = (),
         delays: Mapping[str, Delay] | None = None,
         history: Histories | None = None,
         pulses: Mapping[str, Pulse] | None = None,
         outputs: Outputs | None = None,
         strata: Declared | None = None,
+        programmes: Programmes | None = None,
+        economics: Economics | None = None,
         switches: Sequence[Value] = (),
         start: float = 0.0,
         period: Value | None = None,
@@ -107,12 +111,13 @@ class Model:
     ) -> None:
         named = Strata.of(strata or {})
         initial, compartments = _without_axes(initial, named)
-        parameters, arrays = _without_axes(parameters or {}, named)
-        outputs, reported = _without_axes(outputs or {}, named)
+        programmes = _checked_programmes(programmes, taken=[*initial, *(parameters or {}), *(outputs or {})])
+        parameters, arrays = _without_axes({**(parameters or {}), **parameters_of(programmes)}, named)
+        outputs, reported = _without_axes({**(outputs or {}), **outputs_of(programmes)}, named)
         named.require_few_states(compartments)
         named = named.with_axes(arrays | compartments | reported)
         flat, coefficients, values, own_priors = flatten(parameters, named)
-        functions, captions = _split_captions(outputs)
+        functions, captions = split_captions(outputs)
         numbers = [name for name, own in flat.items() if own.value.ndim and name.rpartition(".")[0] in coefficients]
         declared = Spec(
             name=name,
@@ -127,6 +132,8 @@ class Model:
             pulses=dict(pulses or {}),
             outputs=functions,
             captions=captions,
+            programmes=programmes,
+            economics=economics,
             dynamics=Dynamics.declared(discrete, step),
             strata=named.with_axes({name: arrays[name.rpartition(".")[0]] for name in numbers}),
             switches=tuple(switches),
@@ -138,7 +145,7 @@ class Model:
             free=tuple(free),
             priors=joined_priors(own_priors, priors or {}),
         )
-        self._spec = with_flows_delayed(declared)
+        self._spec = with_flows_delayed(_reading_coverage(declared))
         validate(self._spec)
         self._values = dict(checked_batch(self._spec, values).values)
 
@@ -176,7 +183,7 @@ class Model:
         history: Histories | None = None,
         outputs: Outputs | None = None,
     ) -> "Model":
-        """A copy with other values. A parameter may become a coefficient, or by `Parameter` get another range.
+        """A copy with other values. A parameter may become a coefficient, have a `Change`, or get another range.
 
         Args:
             params: values by parameter. An array gives one value for each member of an ensemble.
@@ -217,6 +224,36 @@ def _without_axes(entries: Mapping[str, Entry], strata: Strata) -> tuple[dict[st
     return plain, axes
 
 
+def _checked_programmes(programmes: Programmes | None, taken: Sequence[str]) -> Programmes:
+    if not isinstance(programmes, Mapping | None):
+        raise ModelError(f"`programmes` must be a dict of name: hj.Programme(...), not {repr(programmes)[:40]}.")
+    for key in taken:
+        name, _, part = split(key)[0].partition(".")
+        if name in (programmes or {}) and part in (*NUMBERS, "coverage"):
+            raise ModelError(f"{key!r} is declared twice: once by the programme {name!r}.")
+    return dict(programmes or {})
+
+
+def _reading_coverage(spec: Spec) -> Spec:
+    """With the programmes' coverage in the `p` of every function that sees the state."""
+    if not spec.programmes:
+        return spec
+
+    def reading(part: Entry, *fields: str) -> Entry:
+        functions = {name: own for name in fields if callable(own := getattr(part, name, None))}
+        twin = copy.copy(part)
+        vars(twin).update({name: reading_coverage(own, spec.programmes) for name, own in functions.items()})
+        return twin
+
+    return dataclasses.replace(
+        spec,
+        flows=reading_coverage(spec.flows, spec.programmes),
+        outputs={name: reading_coverage(output, spec.programmes) for name, output in spec.outputs.items()},
+        pulses={name: reading(pulse, "set", "when") for name, pulse in spec.pulses.items()},
+        delays={name: reading(delay, "of") for name, delay in spec.delays.items()},
+    )
+
+
 def assemble(spec: Spec, values: Values) -> Model:
     model = object.__new__(Model)
     model._spec = spec
@@ -242,15 +279,7 @@ def resolve(
     for label, mapping in given.items():
         if mapping is not None and not hasattr(mapping, "items"):
             raise InputError(f"`{label}` must be a dict from names to values, not {type(mapping).__name__}.")
-    numbers: dict[str, object] = {}
-    redeclared: dict[str, Default | Parameter[Default]] = {}
-    for name, setting in () if params is None else params.items():
-        if isinstance(setting, Coefficient | Parameter) or callable(setting):
-            declared, varying = split_members(spec, str(name), setting)
-            redeclared[str(name)] = cast("Default | Parameter[Default]", declared)
-            numbers = varying | numbers
-        else:
-            numbers[str(name)] = setting
+    numbers, added, changes = _sorted_out(spec, {} if params is None else params)
     functions: dict[str, dict[str, Value | AgeStructured]] = {"initial": {}, "history": {}}
     for kind, settings in (("initial", initial), ("history", history)):
         for name, value in (settings or {}).items():
@@ -267,15 +296,46 @@ def resolve(
                 number = as_numbers(f"Parameter '{name}.{kind}'", value)
                 shape = spec.shapes.get(name, ())
                 numbers[f"{name}.{kind}"] = number if number.ndim else number + np.zeros(shape)
-    if redeclared or outputs or any(functions.values()):
-        new_history = cast(Histories, functions["history"])
-        spec, values = _variant(spec, values, redeclared, functions["initial"], new_history, outputs or {})
+    if added.declared or outputs or any(functions.values()):
+        spec, values = variant(
+            spec, values, added, functions["initial"], cast(Histories, functions["history"]), outputs
+        )
+    if changes:
+        added = declaring.added_changes(spec, declaring.placed(spec, changes))
+        spec, values = variant(spec, values, added)
+        numbers = added.numbers | numbers
     entries = {name: numbers.pop(name) for name in list(numbers) if is_entry(spec, name)}
+    for name in entries:
+        if (own := declaring.name_of_entry(name)) in spec.coefficients:
+            raise InputError(f"{name!r} is the coefficient {own!r} in this model. Set the numbers of that.")
     for name in numbers.keys() & spec.parameters.keys() & spec.strata.axes_of.keys():
         value = as_numbers(f"Parameter {name!r}", numbers[name])
         numbers[name] = value if value.ndim else spec.strata.filled(name, value)
     batch = checked_batch(spec, {**values, **numbers}, check_cycles)
-    return spec, with_entries(spec, batch, entries) if entries else batch
+    batch = with_entries(spec, batch, entries) if entries else batch
+    if spec.overrides and params is not None and not batch.traced:
+        checks.require_in_range(spec, batch)
+    return spec, batch
+
+
+def _sorted_out(spec: Spec, params: Params) -> tuple[dict[str, object], Additions, dict[str, object]]:
+    """The plain values, what is declared anew, and the changes."""
+    numbers: dict[str, object] = {}
+    added = Additions()
+    changes: dict[str, object] = {}
+    for key, setting in params.items():
+        name = str(key)
+        if declaring.changes_in(setting):
+            changes[name] = setting
+        elif not (isinstance(setting, Coefficient | Parameter) or callable(setting)):
+            numbers[name] = setting
+        elif is_entry(spec, name):
+            declaring.add_coefficient_of_entry(added, spec, name, setting)
+        else:
+            declared, varying = split_members(spec, name, setting)
+            added.declared[name] = cast("Default | Parameter[Default]", declared)
+            added.numbers |= varying
+    return added.numbers | numbers, added, changes
 
 
 def with_values(model: Model, params: Params | None) -> Model:
@@ -300,64 +360,6 @@ def current_value(spec: Spec, batch: Batch, name: str) -> Batch:
         value = np.multiply.outer(value, np.ones(spec.shapes[compartment]))
     varies = len(value) > 1 and not (value == value[0]).all()
     return Batch({**batch.values, name: value if varies else value[0]}, batch.varying + ((name,) if varies else ()))
-
-
-def _variant(
-    spec: Spec,
-    values: dict[str, Array],
-    redeclared: Params,
-    initial: Mapping[str, Initial],
-    history: Histories,
-    outputs: Outputs,
-) -> tuple[Spec, dict[str, Array]]:
-    known: dict[str, Parameter[Default]] = {**spec.parameters, **spec.coefficients}
-    declared: dict[str, Parameter[Default]] = {}
-    replaced = set(redeclared)
-    for name, value in redeclared.items():
-        require_known("parameter", name, known)
-        declared[name] = value if isinstance(value, Parameter) else dataclasses.replace(known[name], value=value)
-        if name in spec.coefficients:
-            replaced |= {f"{name}.{number}" for number in spec.coefficients[name].value.numbers()}
-    flat, coefficients, new_values, new_priors = flatten(declared, spec.strata)
-    functions, captions = _split_captions(outputs)
-
-    def kept(entries: Mapping[str, Entry]) -> dict[str, Entry]:
-        return {name: entry for name, entry in entries.items() if name not in replaced}
-
-    all_parameters = kept(spec.parameters) | flat
-    all_coefficients = kept(spec.coefficients) | coefficients
-    gone = replaced - all_parameters.keys()
-    key = (
-        spec,
-        tuple((name, np.shape(p.value), p.min, p.max, p.doc) for name, p in flat.items()),
-        tuple((name, p.value.form(), p.min, p.max) for name, p in coefficients.items()),
-        tuple(tuple(change.items()) for change in (initial, history, outputs)),
-        tuple(new_priors.items()),
-    )
-    if key not in _VARIANTS:
-        variant = dataclasses.replace(
-            spec,
-            parameters=all_parameters,
-            coefficients=all_coefficients,
-            initial={**spec.initial, **initial},
-            history={**spec.history, **history},
-            outputs={**spec.outputs, **functions},
-            captions={name: caption for name, caption in spec.captions.items() if name not in outputs} | captions,
-            free=tuple(name for name in spec.free if split(name)[0] not in gone),
-            priors={name: prior for name, prior in spec.priors.items() if split(name)[0] not in gone} | new_priors,
-            origin=None,
-        )
-        validate(variant)
-        _VARIANTS[key] = variant
-        if len(_VARIANTS) > _VARIANTS_KEPT:
-            _VARIANTS.popitem(last=False)
-    return up_to_date(_VARIANTS[key]).with_defaults(all_parameters, all_coefficients), kept(values) | new_values
-
-
-def _split_captions(outputs: Outputs) -> tuple[dict[str, Callable[..., Array]], dict[str, Caption]]:
-    functions = {name: output.value if isinstance(output, Output) else output for name, output in outputs.items()}
-    captions = {name: Caption(own.unit, own.label) for name, own in outputs.items() if isinstance(own, Output)}
-    return functions, captions
 
 
 def _as_initial(name: str, value: Value | Numbers | AgeStructured) -> Initial:

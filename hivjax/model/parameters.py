@@ -1,13 +1,14 @@
 """Parameters as users give them, turned into the flat numbers, coefficients and priors that a model keeps."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from hivjax.errors import ModelError
+from hivjax.model.changes.change import Change
 from hivjax.model.coefficients.forms import Coefficient, OfTime
 from hivjax.model.strata import Strata
 from hivjax.model.values import Parameter
@@ -15,7 +16,8 @@ from hivjax.numerics.arrays import Array, Numbers, as_numbers, concrete
 from hivjax.numerics.distributions import Range, Ranges, distribution
 
 Default: TypeAlias = Numbers | Coefficient | Callable[..., Array]
-Params: TypeAlias = Mapping[str, Default | Parameter[Default]]
+Declarations: TypeAlias = Mapping[str, Default | Parameter[Default]]
+Params: TypeAlias = Mapping[str, Default | Parameter[Default] | Change | Sequence[Change]]
 
 _SMALLEST_POSITIVE = 1e-30  # the lower bound of a period or a width
 
@@ -35,12 +37,14 @@ def number_of(name: str, coefficient: Parameter[Coefficient], number: str) -> Pa
     return Parameter(form.numbers()[number], *bounds, doc=f"{number} of {coefficient.doc or name}")
 
 
-def flatten(parameters: Params, strata: Strata) -> Flattened:
+def flatten(parameters: Declarations, strata: Strata) -> Flattened:
     plain: dict[str, Parameter[object]] = {}
     coefficients = {}
     for name, given in parameters.items():
         declared = given if isinstance(given, Parameter) else Parameter(given)
         _require_a_range(name, declared)
+        if isinstance(declared.value, Change):
+            raise ModelError(f"{name!r} needs a value of its own. Then give the Change in `params`, or to `replace`.")
         form = OfTime(declared.value) if callable(declared.value) else declared.value
         if not isinstance(form, Coefficient):
             plain[name] = declared

@@ -84,6 +84,15 @@ class Caption(NamedTuple):
         return f"{self.label or name} ({self.unit})" if self.unit else self.label or name
 
 
+Outputs: TypeAlias = Mapping[str, Callable[..., Array] | Output]
+
+
+def split_captions(outputs: Outputs) -> tuple[dict[str, Callable[..., Array]], dict[str, Caption]]:
+    functions = {name: output.value if isinstance(output, Output) else output for name, output in outputs.items()}
+    captions = {name: Caption(own.unit, own.label) for name, own in outputs.items() if isinstance(own, Output)}
+    return functions, captions
+
+
 @dataclass(frozen=True)
 class Pulse:
     """A jump in the state: `every` so often from the model's start, `at` listed times, or `when` the state says so.

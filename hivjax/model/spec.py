@@ -3,7 +3,7 @@
 import copy
 import math
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeAlias, cast
@@ -16,7 +16,10 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from hivjax.errors import ModelError, require_known
+from hivjax.model.changes.overrides import Override
 from hivjax.model.coefficients.forms import Coefficient
+from hivjax.model.economics.economics import Economics, Terms
+from hivjax.model.economics.programmes import Programmes
 from hivjax.model.indexing import Placement
 from hivjax.model.kernels import Delay, Kernel
 from hivjax.model.parts import AgeStructured, Caption, Cohorts, Flow, Pulse, Theory, sum_rows
@@ -30,6 +33,7 @@ from hivjax.numerics.distributions import Range
 PROBE_COHORTS = 97  # unlike any array compartment's length, so a rate per cohort is recognised by its shape
 
 Initial: TypeAlias = Value | Array | AgeStructured
+Histories: TypeAlias = Mapping[str, Value | Numbers]
 
 
 class Route(NamedTuple):
@@ -87,6 +91,9 @@ class Spec:
     definitions: Mapping[str, Callable[..., Array]] = field(default_factory=dict)  # a file's names, for its formulas
     captions: Mapping[str, Caption] = field(default_factory=dict)  # of the outputs that declare one
     priors: Mapping[str, Range] = field(default_factory=dict)  # that `fit` uses unless it is given others
+    overrides: tuple[Override, ...] = ()  # in the order in which they act
+    programmes: Programmes = field(default_factory=dict)
+    economics: Economics | None = None
     dynamics: Dynamics = Dynamics()
     horizon: float = 100.0
     theory: Theory = field(default_factory=Theory)
@@ -184,20 +191,45 @@ class Spec:
         return jnp.broadcast_to(evaluate(given, constants(values)), self.shapes[name])
 
     def values_at(self, t: Array, values: Values, leads: Values | None = None) -> Names:
-        """The parameters at time `t`, unless `values` has them. A coefficient's clock runs ahead by its lead."""
-        now = dict(values)
-        for name, declared in self.coefficients.items():
-            if name in values:
-                continue
-            form: Coefficient = declared.value
-            own = {number: values[f"{name}.{number}"] for number in form.numbers()}
-            now[name] = form.evaluate(t + (leads or {}).get(name, 0.0), own, constants(values))
+        """The parameters as the model reads them at time `t`. `values` may have the coefficients already."""
+        now = self._with_coefficients(t, values, leads)
+        if self.overrides:
+            # A file's `initial(X)` stays what it was, though its formula's parameters change.
+            computed = [name for name, start in self.initial.items() if isinstance(start, str) or callable(start)]
+            starts = self.initial_state(values) if computed else {}
+            now |= {f"{name}.initial": starts[name] for name in computed}
+        for override in self.overrides:
+            now[override.target.parameter] = override.applied(now)
         return Names("parameter", now)
 
     def coefficients_at(self, t: Array, values: Values, leads: Values | None = None) -> dict[str, Array]:
-        """The coefficients of time alone, for computing them once and passing them on with `values`."""
-        p = self.values_at(t, values, leads)
-        return {name: jnp.asarray(p[name], float) for name in self.coefficients if not callable(p[name])}
+        """The coefficients of time alone, for computing them once and passing them on with `values`.
+
+        Any change to a whole coefficient is left to `values_at`.
+        """
+        now = self._with_coefficients(t, values, leads)
+        return {name: jnp.asarray(now[name], float) for name in self.coefficients if not callable(now[name])}
+
+    def _with_coefficients(self, t: Array, values: Values, leads: Values | None) -> dict[str, Array]:
+        """`values`, and each coefficient that it lacks. A coefficient's clock runs ahead by its lead."""
+        now = dict(values)
+
+        def add(names: Iterable[str], numbers: Values) -> None:
+            for name in names:
+                if name not in now:
+                    form = self.coefficients[name].value
+                    own = {number: numbers[f"{name}.{number}"] for number in form.numbers()}
+                    now[name] = form.evaluate(t + (leads or {}).get(name, 0.0), own, constants(numbers))
+
+        # A coefficient's own numbers may be changed too, so what changes them comes first.
+        of_numbers = [override for override in self.overrides if override.target.parameter in self.parameters]
+        needed = {name for override in of_numbers for name in (override.window, override.level)}
+        add([name for name in self.coefficients if name in needed], values)
+        changed = dict(now) if of_numbers else values
+        for override in of_numbers:
+            changed = {**changed, override.target.parameter: override.applied(changed)}
+        add(self.coefficients, changed)
+        return now
 
     def signal(self, delay: Delay, t: Array, state: Values, p: Names) -> Array:
         """What `delay` remembers, at one time."""
@@ -243,6 +275,13 @@ class Spec:
                 name, jnp.asarray(call_with(output, t, Names("compartment", state), p, now))
             )
         return seen
+
+    def economic_terms(self, t: Array, state: Values, p: Names, past: Values) -> Terms | None:
+        if not self.programmes and self.economics is None:
+            return None
+        seen = self.observe(t, state, p, past)
+        now = Names("flow or delay", {**past, **{name: seen[name] for name in self.routes}})
+        return Terms.at(self.programmes, self.economics, t, Names("compartment", state), p, now)
 
     def jump(self, pulse: Pulse, t: Array, state: Values, p: Names) -> dict[str, Array]:
         """The state after a pulse. Age-structured compartments are given as people per cohort."""
@@ -426,6 +465,7 @@ class Spec:
             self.may_fire_at_start(values),
             self.initial_state(values),
             self.observe(t, state, p, past),
+            self.economic_terms(t, state, p, past),
             [self.initial_density(name, cast(Cohorts, state[name]).age, values) for name in self.ages],
             [self.signal(delay, t, plain, p) for delay in self.delays.values()],
             [self.jump(pulse, t, state, p) for pulse in self.pulses.values()],
@@ -455,6 +495,10 @@ class Spec:
             require_known("parameter", name, [*self.parameters, *(f"{c}.initial" for c in self.shapes)])
         lowest = -math.inf if self.signed else 0.0
         return Parameter(np.zeros(self.shapes[compartment]), lowest, doc=f"{kind} value of {compartment}")
+
+    def declared(self, name: str) -> Parameter[object]:
+        """A whole parameter or a coefficient, for its range and its meaning."""
+        return self.coefficients.get(name) or self.parameters[name]
 
     def in_range(self, values: Values) -> Array:
         """Whether one member's values are allowed, for when they cannot be checked before the run."""

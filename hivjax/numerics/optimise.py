@@ -1,4 +1,4 @@
-"""Minimising many problems at once inside the unit box, with optax.
+"""Minimising many problems at once inside the unit box or another region, with optax.
 
 Every iteration is one batched evaluation, and a member whose trial fails falls back on its own best point. With
 NumPy's arrays the loop runs in Python, and under JAX's tracing it is one compiled loop.
@@ -148,6 +148,21 @@ def movable(point: Point) -> Bool[np.ndarray, "members free"]:
     return ~(((point.u <= 0) & (point.gradient >= 0)) | ((point.u >= 1) & (point.gradient <= 0)))
 
 
+class Region:
+    """Where a search may go: the unit box, unless a subclass says otherwise."""
+
+    def along_face(self, point: Point) -> Callable[[np.ndarray], np.ndarray]:
+        """The projection of each member's vector onto the directions in which its point is free to move."""
+        free = movable(point)
+        return lambda vector: vector * free
+
+    def nearest(self, u: Float[np.ndarray, "members free"]) -> Float[np.ndarray, "members free"]:
+        return _arrays_of(u).clip(u, 0, 1)
+
+
+UNIT_BOX = Region()
+
+
 class _LineSearch(NamedTuple):
     point: Point
     state: "optax.OptState"
@@ -164,10 +179,13 @@ def quasi_newton(
     steps: int | Array,
     tolerance: float = 0.0,
     least_gain: float = 0.0,
+    region: Region = UNIT_BOX,
+    patience: int = _STALLS,
 ) -> tuple[Point, Bool[np.ndarray, " members"]]:
     """L-BFGS with bounds, backtracking by one trial per iteration. Also says whose progress has stopped.
 
-    A step is progress if the loss falls by the share `tolerance` of itself, and by `least_gain`.
+    A step is progress if the loss falls by the share `tolerance` of itself, and by `least_gain`. Progress has
+    stopped after `patience` trials in a row without any.
     """
     init, update = _batched(_lbfgs(), None)
     xp = _arrays_of(point)
@@ -175,10 +193,10 @@ def quasi_newton(
 
     def step(now: _LineSearch) -> _LineSearch:
         point = now.point
-        free = movable(point)
-        gradient = point.gradient * free
+        along_face = region.along_face(point)
+        gradient = along_face(point.gradient)
         scaled, updated = update(point.u, point.loss, gradient, now.state, None)
-        scaled = xp.asarray(scaled) * free
+        scaled = along_face(xp.asarray(scaled))
         steepest = gradient / (xp.abs(gradient).max(1, keepdims=True) + 1e-300)
         leads_down = xp.sum(scaled * gradient, axis=1) > 0
         state = chosen(now.moved, chosen(leads_down, updated, fresh), now.state)
@@ -186,10 +204,10 @@ def quasi_newton(
 
         longest = xp.abs(direction).max(1)
         length = xp.where(now.moved, _LONGEST_MOVE / xp.maximum(longest, _LONGEST_MOVE), now.length / _BACKTRACK)
-        trial = evaluate(xp.clip(point.u + length[:, None] * direction, 0, 1), owners)
+        trial = evaluate(region.nearest(point.u + length[:, None] * direction), owners)
         moved = trial.loss < point.loss
         progressed = trial.loss < point.loss * (1 - tolerance * xp.sign(point.loss)) - least_gain
-        stalls = xp.where(length * longest < _SHORTEST_MOVE, _STALLS, now.stalls + 1)
+        stalls = xp.where(length * longest < _SHORTEST_MOVE, patience, now.stalls + 1)
         stalls = xp.where(progressed, 0, stalls)
         return _LineSearch(chosen(moved, trial, point), state, direction, length, moved, stalls)
 
@@ -202,5 +220,5 @@ def quasi_newton(
         moved=xp.ones(members, bool),
         stalls=xp.zeros(members, int),
     )
-    last = _repeated(step, first, steps, lambda now: xp.any(now.stalls < _STALLS))
-    return last.point, last.stalls >= _STALLS
+    last = _repeated(step, first, steps, lambda now: xp.any(now.stalls < patience))
+    return last.point, last.stalls >= patience

@@ -32,20 +32,33 @@ class Checkpoint(NamedTuple):
             raise InputError(f"A run that failed cannot be resumed. {solution.message}")
         last = int(np.argmax(solution.t))
         t = float(solution.t[last])
-        step = spec.dynamics.discrete
-        if step and abs(math.remainder(t - solution._t0, step)) > JUST_AFTER * step:
+        if _is_within_a_step(spec, t - solution._t0):
             raise InputError(f"The solution ends at {t:g}, within a step of the map. End it where a step starts.")
         at_last = (slice(None),) * np.ndim(solution.ok) + (last,)
         return cls(t=t, state={name: solution[name][at_last] for name in spec.initial})
 
 
-def _require_no_past(spec: Spec) -> None:
+def can_resume(spec: Spec, t: float) -> bool:
+    """Whether the state at `t` of a run from the model's start is all that the rest depends on."""
+    return not _needs_of_the_past(spec) and not _is_within_a_step(spec, t - spec.start)
+
+
+def _is_within_a_step(spec: Spec, elapsed: float) -> bool:
+    step = spec.dynamics.discrete
+    return step is not None and abs(math.remainder(elapsed, step)) > JUST_AFTER * step
+
+
+def _needs_of_the_past(spec: Spec) -> list[str]:
     needs = [f"the delay {name!r}" for name in spec.delays]
     needs += [f"the age-structured compartment {name!r}" for name in spec.ages]
-    if needs := needs or [f"initial({name})" for name in _initial_values_read(spec)]:
+    return needs or [f"initial({name})" for name in _initial_values_read(spec)]
+
+
+def _require_no_past(spec: Spec) -> None:
+    if needs := _needs_of_the_past(spec):
         raise InputError(
             f"A solution does not hold the past that {needs[0]} needs, so its run cannot be resumed. "
-            "Simulate from the start, with a Step for what changes."
+            "Simulate from the start, with a Change for what changes."
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jax.typing import DTypeLike
 
 from hivjax.errors import InputError, warn
+from hivjax.model.changes.checks import require_within
 from hivjax.model.model import Histories, InitialValues, Model, Params, resolve
 from hivjax.model.strata import split
 from hivjax.numerics.arrays import Numbers, concrete
@@ -71,6 +72,10 @@ def simulate(
         initial = checkpoint.state
     spec, batch = resolve(model, params, initial=initial, history=history)
     job = Job.of(spec, batch, times, t0=t0, dt=dt, rtol=rtol, outputs=outputs, ages=ages, dtype=dtype, method=method)
+    if not resumed:  # a run may end before a change, but no change lies beyond the model's whole horizon
+        first = min(spec.start, job.request.t0)
+        last = max(job.times.max(), spec.start + spec.horizon)
+        require_within(spec, batch, first, last, besides=model._spec)
     solution = (job.resumed() if resumed else job).solve(batch, progress)
     if concrete(solution.error) is not None and solution.message:
         warn(solution.message)

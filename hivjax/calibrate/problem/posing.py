@@ -17,6 +17,7 @@ from hivjax.calibrate.problem.problem import Problem, Solving
 from hivjax.calibrate.problem.unknowns import Unknowns
 from hivjax.data.series import Moment
 from hivjax.errors import InputError, require_count, require_known
+from hivjax.model.changes.change import Change
 from hivjax.model.model import Model, Params, resolve, with_values
 from hivjax.model.parameters import Default
 from hivjax.model.spec import Spec
@@ -26,7 +27,7 @@ from hivjax.numerics.arrays import as_numbers
 
 Starts: TypeAlias = Moment | str | Mapping[str, Moment] | None  # the `t0` of a fit
 ByLocation: TypeAlias = Mapping[str, ArrayLike]
-OwnParams: TypeAlias = Mapping[str, Default | Parameter[Default] | ByLocation]
+OwnParams: TypeAlias = Mapping[str, Default | Parameter[Default] | Change | Sequence[Change] | ByLocation]
 
 
 class Posed(NamedTuple):

@@ -18,6 +18,7 @@ from hivjax.errors import DataError, InputError, require_known
 from hivjax.model.batch import Batch
 from hivjax.model.model import Model, assemble
 from hivjax.model.spec import Spec
+from hivjax.model.strata import split
 from hivjax.model.time import Dynamics
 from hivjax.numerics.arrays import as_numbers
 from hivjax.solve import arguments
@@ -116,7 +117,7 @@ class Problem:
 
     def drawn_futures(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         """Of the fitted coefficients whose future is drawn from a known distribution."""
-        fitted = {name.partition(".")[0] for name in self.space.names}
+        fitted = {split(name)[0].rpartition(".")[0] for name in self.space.names}
         forms = {name: declared.value for name, declared in self.model._spec.coefficients.items() if name in fitted}
         drawn = {f"{name}.{n}": v for name, form in forms.items() for n, v in form.drawn_future(rng, count).items()}
         return {name: values for name, values in drawn.items() if name not in self.space.names}

@@ -64,7 +64,8 @@ def _frozen(spec: Spec, at: float) -> Spec:
         return delay if isinstance(delay.of, str) else replace(delay, of=signal)
 
     delays = {name: stopped(delay) for name, delay in spec.delays.items()}
-    return replace(spec, flows=flows, delays=delays, coefficients={}, pulses={}, outputs={}, switches=(), period=None)
+    without = replace(spec, coefficients={}, overrides=(), pulses={}, outputs={}, programmes={}, economics=None)
+    return replace(without, flows=flows, delays=delays, switches=(), period=None)
 
 
 @lru_cache(maxsize=64)

@@ -16,6 +16,7 @@ from hivjax.formulas.algebra.worker import within
 from hivjax.formulas.reading.entries import entry_names, in_time
 from hivjax.formulas.reading.tracing import Tape
 from hivjax.model import kernels, parts
+from hivjax.model.changes.change import InForce
 from hivjax.model.coefficients.forms import OfTime, Ramp, Sinusoid, Step
 from hivjax.model.spec import Spec
 from hivjax.model.strata import split
@@ -25,7 +26,7 @@ from hivjax.model.values import Names, call_with, constants, evaluate
 from hivjax.numerics.arrays import Array, Values
 
 MOST_STATES = 100  # each has an equation of its own, and a row and a column in the Jacobian
-_WITH_A_FORMULA = (Sinusoid, Step, Ramp, OfTime)  # a table's or a walk's is its list of values
+_WITH_A_FORMULA = (Sinusoid, Step, Ramp, OfTime, InForce)  # a table's or a walk's is its list of values
 
 
 class Inputs(NamedTuple):
@@ -94,7 +95,7 @@ class Reader:
         values = {**inputs.parameters, **self.starts}
         by_formula = [name for name in in_time(spec) if isinstance(spec.coefficients[name].value, _WITH_A_FORMULA)]
         others = {name: value for name, value in inputs.coefficients.items() if name not in by_formula}
-        now = spec.values_at(inputs.time, values | others)
+        now = spec.coefficients_at(inputs.time, values | others)
         return {
             "initial": spec.initial_state(values),
             "coefficients": {name: _floats(now[name]) for name in by_formula},

@@ -46,7 +46,7 @@ class Typesetter:
         self._in_flows = all_names(rates)
         own = [name.stem for name in self._in_flows if name.is_own]
         # A coefficient stands where its first number was declared.
-        wholes = [Symbol(parameter.name.partition(".")[0]) for parameter in system.values]
+        wholes = [Symbol(parameter.name.rpartition(".")[0] or parameter.name) for parameter in system.values]
         constants = [whole if whole in system.coefficients else own for whole, own in zip(wholes, system.values)]
         declared = list(dict.fromkeys([*constants, *system.values, *system.coefficients, *system.states]))
         self._tex = tex_names([*map(str, declared), *own])

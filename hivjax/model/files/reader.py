@@ -12,8 +12,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from hivjax.errors import ModelError, hint
+from hivjax.model.changes.checks import require_within
 from hivjax.model.coefficients.forms import Coefficient
-from hivjax.model.files import declarations
+from hivjax.model.files import decisions, declarations
 from hivjax.model.files.document import (
     FORMAT,
     MOST_ENTRIES,
@@ -29,15 +30,18 @@ from hivjax.model.files.language.expressions import Compiler, Formula
 from hivjax.model.files.language.products import Multiplier
 from hivjax.model.files.language.syntax import Node, normalise, parse
 from hivjax.model.indexing import Indices, Placement, letters_of
-from hivjax.model.model import Model, assemble
-from hivjax.model.parameters import checked_prior
+from hivjax.model.model import Model, assemble, resolve
+from hivjax.model.parameters import Params, checked_prior, joined_priors
 from hivjax.model.parts import Caption, Flow, Output, Pulse
 from hivjax.model.spec import Route, Spec
 from hivjax.model.strata import Strata, joined, split
+from hivjax.model.tracing.validation import validate
 from hivjax.model.values import Names, Value
 from hivjax.numerics.arrays import Array
+from hivjax.numerics.distributions import Ranges
 
 _SECTIONS = "strata initial history parameters priors define flows equations new_infections pulses outputs".split()
+_SECTIONS += ["programmes", "economics", "changes"]
 _SETTINGS = "name doc time_unit start step discrete signed format infected period free switches all_outputs".split()
 _DYNAMIC = (CONSTANT, TIME, STATE, PAST)
 
@@ -53,6 +57,15 @@ def parse_model(text: str, label: str) -> Model:
         model._spec, origin=("file", text), on_request=reader.on_request(model._spec), definitions=reader.definitions()
     )
     return assemble(spec.keeping_traces_of(model._spec), model._values)
+
+
+def _with_changes(model: Model, changes: Params, free: list[str], priors: Ranges) -> Model:
+    """`free` and `priors` come last, since they may name the numbers of a change."""
+    spec, batch = resolve(model, changes)
+    require_within(spec, batch, spec.start, math.inf, besides=model._spec)
+    spec = dataclasses.replace(spec, free=tuple(free), priors=joined_priors(spec.priors, priors))
+    validate(spec)
+    return assemble(spec, batch.values)
 
 
 class _Flow(NamedTuple):
@@ -81,6 +94,7 @@ class _Reader:
         self.parameters = self._each(
             "parameters", lambda key, value: declarations.parameter(value, strata.shape(split(key)[1]))
         )
+        self.programmes = self._each("programmes", decisions.ProgrammeTable.read)
         axes = self.compartments | dict(split(key) for key in self.parameters)
         self.compiler = Compiler(dict.fromkeys(self.sections["flows"], FLOW) | self._kinds(), strata, axes)
 
@@ -125,7 +139,7 @@ class _Reader:
                         raise ModelError("a name starts with a letter, and has only letters, digits and _.")
                 varies = kind == "parameter" and isinstance(self.parameters[key].value, Coefficient)
                 kinds[name] = "coefficient" if varies else kind
-        return kinds
+        return kinds | {name: kind for table in self.programmes.values() for name, kind in table.kinds().items()}
 
     def _each(self, section: str, read: Callable[[str, object], Read]) -> dict[str, Read]:
         found = {}
@@ -177,11 +191,17 @@ class _Reader:
         pulses = self._each("pulses", self._pulse)
         outputs = dict(self._output(name, own) for name, own in self._formulas("outputs").items())
         priors = self._each("priors", lambda name, given: checked_prior(name, declarations.prior(given)))
+        programmes = self._each("programmes", lambda name, _: self.programmes[name].programme(compiler))
+        economics = None
+        if section := self.sections["economics"]:
+            economics = decisions.economics(section, self.label, compiler, self._parse, self._compartment)
+        changes = self._each("changes", lambda _, given: decisions.changes(given))
         with entry(self.label, ""):
             if not moves and not pulses:
                 raise ModelError("nothing changes in this model. Add [flows] or [equations].")
             get = self.document.get
-            return Model(
+            free = [normalise(expect(name, str, "free")) for name in expect(get("free", []), list, "free")]
+            model = Model(
                 flows,
                 strata=self.strata.labels_of,
                 initial=initial,
@@ -193,16 +213,19 @@ class _Reader:
                 parameters={**self.parameters, **compiler.switches},
                 delays=compiler.delays,
                 infected=infected,
-                free=[normalise(expect(name, str, "free")) for name in expect(get("free", []), list, "free")],
+                programmes=programmes,
+                economics=economics,
+                free=() if changes else free,
                 name=expect(get("name", Path(self.label).stem), str, "name"),
                 doc=expect(get("doc", ""), str, "doc"),
                 time_unit=expect(get("time_unit", "years"), str, "time_unit"),
                 start=expect(get("start", 0), float, "start"),
                 step=expect(get("step"), float, "step") if "step" in self.document else None,
                 discrete=declarations.number(get("discrete"), "discrete") if "discrete" in self.document else None,
-                priors=priors,
+                priors={} if changes else priors,
                 signed=expect(get("signed", False), bool, "signed"),
             )
+            return _with_changes(model, changes, free, priors) if changes else model
 
     def on_request(self, spec: Spec) -> dict[str, Callable[..., Array]]:
         """With `all_outputs`, the parameters and definitions that a solution can be asked for too."""
@@ -210,12 +233,16 @@ class _Reader:
             if not expect(self.document.get("all_outputs", False), bool, "all_outputs"):
                 return {}
         kinds = self.compiler.kinds.items()
-        return {n: self._function(Node(kind, n)) for n, kind in kinds if kind != FLOW and n not in spec.output_shapes}
+        return {
+            n: self.compiler.function(Node(kind, n))
+            for n, kind in kinds
+            if kind != FLOW and n not in spec.output_shapes
+        }
 
     def definitions(self) -> dict[str, Callable[..., Array]]:
         """Those of [define], by their names with their strata."""
         names = [name for name in self.compiler.definitions if self.compiler.kinds.get(name) == "defined"]
-        return {joined(n, self.compiler.axes.get(n, ())): self._function(Node("defined", n)) for n in names}
+        return {joined(n, self.compiler.axes.get(n, ())): self.compiler.function(Node("defined", n)) for n in names}
 
     def _infections_apart(
         self, equations: dict[str, list[Formula]], infected: list[str]
@@ -305,6 +332,9 @@ class _Reader:
         compiler = self.compiler
         starts = self._starts()
         formulas = self._formulas("define") | starts
+        for name, table in self.programmes.items():
+            with entry(self.label, f"[programmes] {name}"):
+                formulas |= table.definitions(self._parse)
         rates = {name: [Formula((), flow.rate)] for name, flow in flows.items() if compiler.kinds[name] == FLOW}
         needs = {}
         for name, own in (formulas | rates).items():
@@ -333,7 +363,8 @@ class _Reader:
                 with entry(self.label, f"[initial] {name.removesuffix('.initial')}"):
                     bound = Node("unless set", name, (compiler.bind(starts[name][0].node, (CONSTANT,)),))
             else:
-                bound = self._bound("define", name, formulas[name], _DYNAMIC)
+                section = "programmes" if "." in name else "define"
+                bound = self._bound(section, name, formulas[name], _DYNAMIC)
             compiler.define(name, bound)
         return early
 
@@ -394,14 +425,13 @@ class _Reader:
             lambda t, y, p: dict(zip(formulas, compiler.evaluate(changes, Scope(p, t, y)))),
             every=self._constant(table["every"]) if "every" in table else None,
             at=[self._constant(time) for time in (at if isinstance(at, list) else [at])],
-            when=self._function(compiler.bind(self._parse(table["when"]), _DYNAMIC)) if "when" in table else None,
+            when=self.compiler.function(compiler.bind(self._parse(table["when"]), _DYNAMIC))
+            if "when" in table
+            else None,
             at_start=at_start if isinstance(at_start, bool) else self._constant(at_start),
         )
 
     def _output(self, name: str, formulas: list[Formula]) -> tuple[str, Output]:
         bound = self._bound("outputs", name, formulas, (*_DYNAMIC, FLOW))
         key = joined(name, [index.stratum for index in bound.indices if bound.kind == "pieces"])
-        return key, Output(self._function(bound), **self.captions.get(name, Caption())._asdict())
-
-    def _function(self, bound: Node) -> Callable[..., Array]:
-        return lambda t, y, p, now: self.compiler.evaluate([bound], Scope(p, t, y, now))[0]
+        return key, Output(self.compiler.function(bound), **self.captions.get(name, Caption())._asdict())

@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 
 from hivjax.errors import ModelError
 from hivjax.model import kernels
+from hivjax.model.changes.change import InForce
+from hivjax.model.economics.programmes import NUMBERS
 from hivjax.model.files.declarations import COEFFICIENTS
 from hivjax.model.files.document import FORMAT
 from hivjax.model.files.language.expressions import TimeSwitch
@@ -34,17 +36,19 @@ class _Writer:
     def __init__(self, model: Model) -> None:
         self.spec = model._spec
         self.values = model._values
-        self.plain = [name for name in self.spec.parameters if name.split(".")[0] not in self.spec.coefficients]
-        forms = {name: declared.value for name, declared in self.spec.coefficients.items()}
+        spec = self.spec
+        self.plain = [name for name in spec.parameters if name.rpartition(".")[0] not in spec.coefficients]
+        forms = {name: declared.value for name, declared in spec.coefficients.items()}
         self.switches = {name: form for name, form in forms.items() if isinstance(form, TimeSwitch)}
-        self.coefficients = [name for name in forms if name not in self.switches]
+        self.coefficients = [name for name, form in forms.items() if not isinstance(form, TimeSwitch | InForce)]
+        self.of_programmes = [f"{name}.{part}" for name in spec.programmes for part in (*NUMBERS, "coverage")]
         self.defined: dict[Term, str] = {}
 
     def trace(
         self, function: Callable[..., object], past: Mapping[str, Term] | None = None, clock: str = "t"
     ) -> PyTree[Term]:
         """The terms that `function(t, y, p, past)` returns."""
-        parameters = [*self.plain, *self.coefficients]
+        parameters = [*self.plain, *self.coefficients, *self.of_programmes]
         starts = {n: number(value) for n, value in self.values.items() if n.endswith(".initial")}
         terms = (
             Term(clock),
@@ -201,11 +205,14 @@ class _Writer:
         values = self.values
         past = {name: self.delay(delay) for name, delay in spec.delays.items()}
         terms = self.trace(lambda t, y, p, earlier: spec.observe(t, y._values, p, earlier._values), past)
-        definitions = self.definitions([terms[name] for name in (*spec.routes, *spec.outputs)])
+        economic = self.trace(lambda t, y, p, earlier: spec.economic_terms(t, y._values, p, earlier._values), past)
+        outputs = [name for name in spec.outputs if name not in self.of_programmes]
+        definitions = self.definitions([terms[name] for name in (*spec.routes, *outputs)])
         given = {n: values.get(f"{n}.history", spec.history.get(n)) for n in spec.initial}
         history = {name: self.history(entry) for name, entry in given.items() if entry is not None}
-        declared = [*self.plain, *self.coefficients]
-        definitions += _entries({n: self.quoted(terms[n]) for n in spec.on_request if n not in declared})  # all_outputs
+        declared = [name for name in (*self.plain, *self.coefficients) if name not in self.of_programmes]
+        on_request = [name for name in spec.on_request if name not in declared and "." not in name]  # all_outputs
+        definitions += _entries({name: self.quoted(terms[name]) for name in on_request})
         starts = {**spec.initial, **{n: values[f"{n}.initial"] for n in spec.initial if f"{n}.initial" in values}}
         return {
             "initial": _entries({name: self.quoted(self.value(start)) for name, start in starts.items()}),
@@ -215,8 +222,36 @@ class _Writer:
             "define": definitions,
             "flows": _entries({name: self.flow(route, terms[name]) for name, route in spec.routes.items()}),
             "pulses": _entries({name: self.pulse(pulse, past) for name, pulse in spec.pulses.items()}),
-            "outputs": _entries({name: self.output(name, terms[name]) for name in spec.outputs}),
+            "outputs": _entries({name: self.output(name, terms[name]) for name in outputs}),
+            **{f"programmes.{_key(name)}": self.programme(name, economic.eligible[name]) for name in spec.programmes},
+            "economics": self.economics(economic) if spec.economics else [],
+            "changes": self.changes(),
         }
+
+    def programme(self, name: str, eligible: Term) -> list[str]:
+        numbers = {number: self.parameter(f"{name}.{number}") for number in NUMBERS}
+        return _entries(numbers | {"eligible": self.quoted(eligible)})
+
+    def economics(self, terms: PyTree[Term]) -> list[str]:
+        fields = {name: self.quoted(term) for name in ("cost", "years_lost") if (term := getattr(terms, name))}
+        weights = _entries({name: self.quoted(weight) for name, weight in terms.disability.items()})
+        return _entries(fields | {"disability": _inline(weights)})
+
+    def changes(self) -> list[str]:
+        tables: dict[str, list[str]] = {}
+        latest: dict[str, float] = {}
+        for override in self.spec.overrides:
+            name = override.target.parameter
+            window = self.spec.coefficients.get(override.window or "")
+            if window is None or not isinstance(window.value, InForce):
+                raise ModelError(f"{name!r} is changed in a way that a file cannot say")
+            numbers = {key: self.values[f"{override.window}.{key}"] for key in window.value.numbers()}
+            if numbers["at"] < latest.get(name, -math.inf):
+                raise ModelError(f"the changes of {name!r} act out of the order of their times")
+            latest[name] = float(numbers["at"])
+            numbers["factor" if override.is_factor else "to"] = self.values[override.level]
+            tables.setdefault(name, []).append(_inline(_entries({k: _toml_number(v) for k, v in numbers.items()})))
+        return _entries({name: f"[{', '.join(own)}]" for name, own in tables.items()})
 
     def settings(self) -> list[str]:
         spec = self.spec
@@ -256,10 +291,12 @@ def _inline(fields: Iterable[str]) -> str:
     return f"{{ {', '.join(fields)} }}"
 
 
+def _key(name: str) -> str:
+    return name if re.fullmatch("[A-Za-z0-9_]+", name) else _string(name)
+
+
 def _entries(table: Mapping[str, str]) -> list[str]:
-    return [
-        f"{name if re.fullmatch('[A-Za-z0-9_]+', name) else _string(name)} = {text}" for name, text in table.items()
-    ]
+    return [f"{_key(name)} = {text}" for name, text in table.items()]
 
 
 def model_text(model: Model) -> str:

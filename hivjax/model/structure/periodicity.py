@@ -42,7 +42,9 @@ def _times_read(spec: Spec) -> tuple[bool, frozenset[str]]:
     t, _, values, _ = spec.probe()
     held = {name: np.ones(shape.shape) for name, shape in jax.eval_shape(spec.coefficients_at, t, values).items()}
     reads_time, reads = inputs_used(lambda t, held: _rates_and_jumps(spec, {**values, **held}, t), t, held)
-    return reads_time, frozenset(name for name, is_read in reads.items() if not is_read)
+    # A change may also act through another coefficient, by one of its numbers, and that one was held above.
+    changing = {name for override in spec.overrides for name in (override.window, override.level)}
+    return reads_time, frozenset(name for name, is_read in reads.items() if not is_read and name not in changing)
 
 
 def _coefficients_read(spec: Spec) -> dict[str, Coefficient]:

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from hivjax.errors import ModelError, require_known
+from hivjax.model.economics.economics import Economics
+from hivjax.model.economics.validation import validate_economics
 from hivjax.model.kernels import Delay
 from hivjax.model.parts import Pulse
 from hivjax.model.spec import Spec
@@ -42,4 +44,9 @@ def validate(spec: Spec) -> None:
         if not spec.signed and isinstance(value, float | np.ndarray) and np.min(value) < 0:
             raise ModelError(f"{name!r} starts negative. If it is not a population, declare the model signed.")
 
+    if not isinstance(spec.economics, Economics | None):
+        raise ModelError(f"`economics` must be a hj.Economics, not {repr(spec.economics)[:40]}.")
+
     up_to_date(spec)  # this traces the rest, and notes what the functions read
+    if spec.programmes or spec.economics:
+        validate_economics(spec)

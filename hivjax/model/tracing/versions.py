@@ -51,7 +51,7 @@ def _require_as_pickled(spec: Spec) -> None:
 def _functions(spec: Spec) -> object:
     forms = [declared.value.form() for declared in spec.coefficients.values()]
     parts = (spec.initial, spec.delays, spec.history, spec.pulses, spec.outputs, spec.switches, spec.period)
-    return spec.flows, forms, parts
+    return spec.flows, forms, parts, [programme.eligible for programme in spec.programmes.values()], spec.economics
 
 
 def _version(spec: Spec) -> Version:

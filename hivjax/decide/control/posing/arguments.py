@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias, TypeVar, cast
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from hivjax.decide.control.posing.schedules import Target
-from hivjax.decide.scenarios import infection_flows
+from hivjax.decide.counting import infection_flows
 from hivjax.errors import InputError, require_count, require_known
 from hivjax.model.batch import check_range
+from hivjax.model.changes.declaring import target_of
 from hivjax.model.coefficients.forms import OfAge
 from hivjax.model.model import Model, resolve
 from hivjax.model.spec import Spec
@@ -61,26 +61,19 @@ def targets(spec: Spec, given: str | Sequence[str]) -> tuple[Target, ...]:
 
 
 def _target(spec: Spec, name: str) -> Target:
-    whole, indices = (name, ()) if name in spec.parameters else split(name)
-    owner, _, part = whole.rpartition(".")
-    if owner in spec.initial and part in ("initial", "history"):
-        raise InputError(f"{name!r} is read only before the run, so it cannot be a control.")
-    if owner in spec.coefficients:
+    found = target_of(spec, name)
+    whole = found.parameter
+    if (owner := whole.rpartition(".")[0]) in spec.coefficients:
         raise InputError(f"{name!r} is a number of the coefficient {owner!r}, so it is constant. Control {owner!r}.")
-    require_known("parameter", whole, [*spec.parameters, *spec.coefficients])
-    if whole in spec.parameters:
-        shape = np.shape(spec.parameters[whole].value)
-    elif isinstance(spec.coefficients[whole].value, OfAge):
+    if whole in spec.coefficients and isinstance(spec.coefficients[whole].value, OfAge):
         raise InputError(f"{whole!r} is a function of age, which a schedule in time cannot stand for.")
-    elif whole in spec.strata.axes_of:
-        shape = spec.strata.shape(spec.strata.axes_of[whole])
-    else:
-        shape = jax.eval_shape(spec.coefficients_at, spec.start, spec.defaults)[whole].shape
-    if indices and not shape:
-        raise InputError(f"{whole!r} is one number, so it has no entry {name!r}.")
-    position = spec.all_strata.position(name, shape) if indices else ()
-    entries = np.arange(math.prod(shape)).reshape(shape)[position]
-    return Target(name=name, parameter=whole, shape=shape, entries=tuple(entries.ravel().tolist()))
+    if any(override.target.parameter == whole for override in spec.overrides):
+        raise InputError(
+            f"{whole!r} has a Change, or a coefficient for an entry, which would act on top of its schedule. "
+            "Use the model without that."
+        )
+    entries = np.flatnonzero(found.mask)
+    return Target(name=name, parameter=whole, shape=found.shape, entries=tuple(entries.tolist()))
 
 
 def _for_each(label: str, given: Mapping[str, Setting], controls: tuple[Target, ...]) -> list[Setting]:
@@ -105,7 +98,7 @@ def bounds(spec: Spec, controls: tuple[Target, ...], given: Bounds) -> Float[np.
 
 
 def _require_in_range(spec: Spec, target: Target, label: str, values: Float[np.ndarray, " values"]) -> None:
-    declared = spec.coefficients.get(target.parameter) or spec.parameters[target.parameter]
+    declared = spec.declared(target.parameter)
     check_range(f"{label} of {target.name!r}", values, declared.min, declared.max, varies=False)
 
 

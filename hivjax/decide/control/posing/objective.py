@@ -12,10 +12,9 @@ from jaxtyping import Float
 from hivjax.decide.control.posing import arguments
 from hivjax.decide.control.posing.arguments import Costs, Rate, Terms
 from hivjax.decide.control.posing.schedules import Target
+from hivjax.decide.counting import summed
 from hivjax.errors import InputError
-from hivjax.model.parts import Cohorts
 from hivjax.model.spec import Spec
-from hivjax.model.strata import Position
 from hivjax.model.values import Names, Parameter, call_with
 from hivjax.numerics.arrays import Array
 from hivjax.solve.records import TOTAL
@@ -114,7 +113,7 @@ def _one_number(label: str, function: Rate) -> Rate:
 def _burden(spec: Spec, form: _Form) -> Rate:
     if callable(form.burden):
         return _one_number("burden", form.burden)
-    terms = [_summed(spec, *spec.selected(name)) for name in form.burden]
+    terms = [summed(spec, name) for name in form.burden]
     first = len(form.targets)
 
     def burden(t: Array, y: Names, p: Names, flow: Names) -> Array:
@@ -122,26 +121,6 @@ def _burden(spec: Spec, form: _Form) -> Rate:
         return sum((weights[first + i] * term(t, y, p, flow) for i, term in enumerate(terms)), jnp.zeros(()))
 
     return burden
-
-
-def _summed(spec: Spec, whole: str, position: Position) -> Rate:
-    """The sum of an output's entries at `position`."""
-    declared = {**spec.on_request, **spec.outputs}.get(whole)
-    is_compartment = whole in spec.initial
-    strata = spec.strata
-    flows = [whole]
-    if declared is None and not is_compartment and whole not in spec.routes:  # an inflow at age zero
-        flows = [name for name, route in spec.routes.items() if f"{route.target}_inflow" == whole]
-
-    def summed(t: Array, y: Names, p: Names, flow: Names) -> Array:
-        if is_compartment:
-            people: Array | Cohorts = y[whole]
-            return people.total if isinstance(people, Cohorts) else jnp.sum(people[position])
-        if declared is not None:
-            return jnp.sum(strata.filled(whole, jnp.asarray(call_with(declared, t, y, p, flow)))[position])
-        return sum((jnp.sum(flow[name][position]) for name in flows), jnp.zeros(()))
-
-    return summed
 
 
 def _cost(form: _Form) -> Rate:

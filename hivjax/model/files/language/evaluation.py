@@ -12,10 +12,13 @@ import numpy as np
 
 from hivjax.errors import ModelError
 from hivjax.model import indexing
+from hivjax.model.economics.programmes import coverage
 from hivjax.model.files.language.syntax import Node
 from hivjax.model.indexing import Indices, Letters, aligned, letters_of, running, shape_of
 from hivjax.model.values import Names
 from hivjax.numerics.arrays import Array, Values
+
+COVERAGE = "_coverage"  # the function of a programme, which no hint offers
 
 FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {  # with the number of arguments; 0 means two or more
     **{name: (getattr(jnp, name), 1) for name in ["exp", "log", "log10", "log2", "log1p", "expm1", "sqrt", "abs"]},
@@ -32,6 +35,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {  # with the number of
     "max": (lambda *x: reduce(jnp.maximum, x), 0),
     "if": (lambda test, yes, no: jnp.where(test != 0, yes, no), 3),
     "where": (lambda test, yes, no: jnp.where(test != 0, yes, no), 3),
+    COVERAGE: (coverage, 4),
 }
 _OPERATORS = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "<": operator.lt,

@@ -200,6 +200,10 @@ class Compiler:
             return float(bound.text) if bound.kind == "number" else bound.text
         return self._functions.setdefault(bound, lambda p: self.evaluate([bound], Scope(p))[0])
 
+    def function(self, bound: Node) -> Callable[..., Array]:
+        """As outputs are called."""
+        return lambda t, y, p, now: self.evaluate([bound], Scope(p, t, y, now))[0]
+
     def evaluate(self, nodes: list[Node], scope: Scope) -> list[Array]:
         needed = {name for node in nodes for kind, name in self.uses(node) if kind == "defined"}
         defined: dict[str, Array] = {}

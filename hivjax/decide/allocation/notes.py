@@ -1,0 +1,46 @@
+"""What a reader must know of a plan."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hivjax.decide.allocation.problem import Problem
+from hivjax.decide.allocation.search import Optimum, start_count
+
+_SAME = 1e-6  # relative; a difference within the solver's error
+_NO_HELP = 1e-6  # of the burden, for the whole budget again
+
+UNSETTLED = "The search did not settle, so a better split may lie near this one."
+
+
+def notes(problem: Problem, best: Optimum, burden: str) -> Iterator[str]:
+    names = list(problem.spec.programmes)
+    low, high = problem.limits
+    starts = start_count(len(names))
+    rivals = best.rivals[best.rivals > best.burden + _SAME * abs(best.burden)]
+    if not best.converged:
+        yield UNSETTLED
+    if rivals.size:
+        yield (
+            f"The {starts} starts, corners included, ended at different local optima. This is the best that was found, "
+            f"and the next has {burden} of about {rivals.min():.4g}."
+        )
+    else:
+        yield f"This is the best of {starts} starts, corners included. No search can prove that none is better."
+    if rivals.size < best.rivals.size:
+        yield "Other splits do just as well."
+    for name, spend, least, most in zip(names, best.spend, low, high):
+        if (spend <= least and least > 0) or np.isclose(spend, most, rtol=_SAME, atol=0):
+            yield f"{name} is held at its {'lower' if spend <= least else 'upper'} bound."
+    useless = (best.spend > low) & (-best.gradient * best.budget <= _NO_HELP * abs(best.burden))
+    if useless.any():
+        listed = ", ".join(name for name, is_useless in zip(names, useless) if is_useless)
+        yield f"The whole budget is spent, though the last of the money for {listed} does not lower {burden}."
+    first, last = problem.current.spend
+    if not np.allclose(first, last, rtol=_SAME, atol=0):
+        yield (
+            f"Current spending goes from {first.sum():.6g} to {last.sum():.6g} a year over the period. The plan is "
+            "compared with that course, and is itself constant."
+        )
+    if failed := np.sum(~problem.ok):
+        yield f"{failed} of {len(problem.ok)} members failed, and are left out of every plan alike."

@@ -1,0 +1,102 @@
+"""The burden of many plans, and its gradient, in one batch."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from hivjax.decide.allocation.problem import TOTAL_BURDEN, Plans, Problem
+from hivjax.model.batch import Batch
+from hivjax.numerics.arrays import Array, Values
+from hivjax.runtime.tiles import PreparedKernel
+from hivjax.runtime.tiling import Tiling
+from hivjax.solve.accuracy import policy
+from hivjax.solve.accuracy.discretisation import Discretisation, Solver
+from hivjax.solve.plan import Frame
+from hivjax.solve.solution import OK
+
+SAMPLE = 4  # members that stand for the ensemble while the starts are explored
+_SEARCH_RTOL = 1e-4  # the steps are halved after they meet it, and a search is checked against accurate runs
+_WIDEST_TILE = 16  # most calls have few plans, and pay for the whole of a tile
+
+
+class Slopes(NamedTuple):
+    """Of the mean burden. It is infinite for a plan under which a member fails."""
+
+    burden: Float[np.ndarray, " plans"]
+    gradient: Float[np.ndarray, "plans programmes"]
+
+
+class _Compiled(NamedTuple):
+    solver: Solver
+    spends: tuple[str, ...]
+    error_limit: float
+
+
+def _burden_of_tile(static: _Compiled, values: Values, frame: Frame) -> Float[Array, "1+programmes members"]:
+    """The burden and then its slopes; NaN if the run failed."""
+
+    def total(spends: Values) -> tuple[Array, Array]:
+        run, valid = static.solver.run({**values, **spends}, frame)
+        totals = run.records[:2, static.solver.row(TOTAL_BURDEN)]
+        burden = totals[1] - totals[0]
+        return burden.sum(), jnp.where(static.solver.status(run, valid, static.error_limit) == OK, burden, jnp.nan)
+
+    slopes, burden = jax.grad(total, has_aux=True)({name: values[name] for name in static.spends})
+    return jnp.stack([burden, *(slopes[name] for name in static.spends)])
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Members, and the weight of each in the mean burden."""
+
+    problem: Problem
+    steps: Discretisation
+    members: Batch
+    weights: Float[np.ndarray, " members"]
+    _prepared: dict[int, PreparedKernel[Array]] = field(default_factory=dict)  # by the number of plans
+
+    @classmethod
+    def whole(cls, problem: Problem, steps: Discretisation) -> "Ensemble":
+        size = problem.batch.size
+        return cls(problem, steps, problem.batch, np.full(size, 1 / size))
+
+    def sample(self) -> "Ensemble":
+        """A few members, each of which stands for an equal part of the burden under current spending."""
+        sizes = np.abs(self.problem.current.burdens)
+        if len(sizes) <= SAMPLE:
+            return self
+        sizes = sizes if sizes.any() else np.ones(len(sizes))
+        order = np.argsort(sizes)
+        shares = np.cumsum(sizes[order]) / sizes.sum()
+        chosen = order[np.searchsorted(shares, (np.arange(SAMPLE) + 0.5) / SAMPLE)]
+        return Ensemble(self.problem, self.steps, self.members.take(chosen), sizes.mean() / sizes[chosen] / SAMPLE)
+
+    def __call__(self, plans: Plans) -> Slopes:
+        if len(plans) not in self._prepared:
+            self._prepared[len(plans)] = self._kernel_for(plans)
+        spends = dict(zip(self.problem.spends, plans.repeat(self.members.size, axis=0).T))
+        numbers = np.reshape(self._prepared[len(plans)].run(spends), (len(plans), self.members.size, -1))
+        means = np.sum(numbers * self.weights[:, None], axis=1)
+        is_sound = np.isfinite(means).all(1)
+        return Slopes(np.where(is_sound, means[:, 0], np.inf), np.where(is_sound[:, None], means[:, 1:], 0))
+
+    def _kernel_for(self, plans: Plans) -> PreparedKernel[Array]:
+        batch = self.problem.under(plans, self.members)
+        solver, frame = self.steps.solver(batch.varying)
+        error_limit = max(policy.error_limit(self.steps.request, traced=True), policy.COARSE_STEP_ERROR)
+        # One width however many plans there are, so that there is one compilation. Reverse mode needs twice the room.
+        width = max(1, min(self.steps.fits_cache // 2, _WIDEST_TILE))
+        tiling = Tiling.for_searches(width)
+        return PreparedKernel(
+            _burden_of_tile, _Compiled(solver, self.problem.spends, error_limit), batch, frame, tiling
+        )
+
+
+def steps_for(problem: Problem, plans: Plans) -> Discretisation:
+    """Steps that suit the members under these plans."""
+    batch = problem.under(plans, problem.batch.take(problem.batch.sample(2 * SAMPLE)))
+    return problem.job(batch, _SEARCH_RTOL).discretise(batch, tuned=True)

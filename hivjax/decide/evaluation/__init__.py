@@ -1,0 +1,1 @@
+"""Economic evaluation: costs and DALYs, their ratios, and what better knowledge would be worth."""

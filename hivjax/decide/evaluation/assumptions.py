@@ -1,0 +1,53 @@
+"""What an evaluation rests on, in words."""
+
+from hivjax.decide.evaluation.ledger import Discounting, Ledger
+from hivjax.errors import warn
+from hivjax.model.economics.quantities import Quantity
+from hivjax.model.time import calendar_unit
+
+
+def _shown(quantity: Quantity) -> str:
+    if callable(quantity):
+        return "by the model's formula"
+    return quantity if isinstance(quantity, str) else ", ".join(f"{x:g}" for x in quantity.flat)  # type: ignore[union-attr]
+
+
+def assumptions(ledger: Ledger, discounting: Discounting) -> list[str]:
+    spec = ledger.spec
+    economics = ledger.economics
+    found = [
+        _counted("Infections", ledger.infections, "new_infection"),
+        _counted("Deaths", ledger.deaths, "hiv_death"),
+    ]
+    if economics.gives_dalys:
+        weights = "; ".join(f"{name} {_shown(weight)}" for name, weight in economics.disability.items())
+        lost = "none" if economics.years_lost is None else _shown(economics.years_lost)
+        found.append(
+            f"DALYs are years lived with disability (weights: {weights or 'none'}) and years lost to HIV deaths (for "
+            f"each: {lost}). A death's years count in full, also beyond the period."
+        )
+    if "cost" in ledger.measures:
+        unit = str(calendar_unit(spec.time_unit)).removesuffix("s")
+        parts = ["the programmes' spending a year"] if spec.programmes else []
+        parts += [] if economics.cost is None else [f"the model's other costs, which are a rate per {unit}"]
+        found.append(f"Costs are {', and '.join(parts)}. Money is in the model's own currency.")
+    if discounting.discount and {"cost", "dalys"} & set(ledger.measures):
+        found.append(
+            f"Costs and DALYs are discounted at {100 * discounting.discount:g}% a year from {discounting.since:g}. "
+            "Infections and deaths are not discounted."
+        )
+    return found
+
+
+def _counted(label: str, flows: tuple[str, ...], mark: str) -> str:
+    if not flows:
+        return f"{label} are not counted, because no flow is marked {mark}."
+    return f"{label} are the flow{'s' * (len(flows) > 1)} {', '.join(flows)}."
+
+
+def warn_of_unvalued_deaths(ledger: Ledger) -> None:
+    if ledger.economics.gives_dalys and ledger.deaths and ledger.economics.years_lost is None:
+        warn(
+            f"{ledger.spec.name!r} has HIV deaths but no `years_lost`, so its DALYs are only years lived with "
+            "disability, and a death lowers them. Declare `years_lost`, as 0 if that is meant."
+        )

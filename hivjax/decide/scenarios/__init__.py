@@ -1,0 +1,1 @@
+"""Scenarios against a baseline, on the same members."""
