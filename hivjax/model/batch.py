@@ -86,7 +86,7 @@ class Batch:
         return np.unique(np.concatenate([extremes, spaced]))
 
 
-def checked_batch(spec: Spec, given: Mapping[str, object], check_cycles: bool = True) -> Batch:
+def checked_batch(spec: Spec, given: Mapping[str, object], check_courses: bool = True) -> Batch:
     """Check names, shapes and ranges, and find which values vary between members."""
     values = {}
     sizes = {}
@@ -105,7 +105,7 @@ def checked_batch(spec: Spec, given: Mapping[str, object], check_cycles: bool = 
         listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
         raise InputError(f"Parameter arrays must have one value for each member, but {listed}.")
     for name, coefficient in spec.coefficients.items():
-        if check_cycles and isinstance(coefficient.value, Sinusoid):
+        if check_courses and isinstance(coefficient.value, Sinusoid):
             mean, swing = (concrete(values[f"{name}.{number}"]) for number in ("mean", "amplitude"))
             if mean is not None and swing is not None and mean.ndim + swing.ndim <= 2:
                 for extreme in (mean - np.abs(swing), mean + np.abs(swing)):

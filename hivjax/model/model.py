@@ -268,7 +268,7 @@ def resolve(
     initial: InitialValues | None = None,
     history: Histories | None = None,
     outputs: Outputs | None = None,
-    check_cycles: bool = True,
+    check_courses: bool = True,
 ) -> tuple[Spec, Batch]:
     """The structure and the checked values that a call's arguments describe."""
     if not isinstance(model, Model):
@@ -311,9 +311,9 @@ def resolve(
     for name in numbers.keys() & spec.parameters.keys() & spec.strata.axes_of.keys():
         value = as_numbers(f"Parameter {name!r}", numbers[name])
         numbers[name] = value if value.ndim else spec.strata.filled(name, value)
-    batch = checked_batch(spec, {**values, **numbers}, check_cycles)
+    batch = checked_batch(spec, {**values, **numbers}, check_courses)
     batch = with_entries(spec, batch, entries) if entries else batch
-    if spec.overrides and params is not None and not batch.traced:
+    if spec.overrides and check_courses and params is not None and not batch.traced:
         checks.require_in_range(spec, batch)
     return spec, batch
 

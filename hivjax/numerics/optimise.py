@@ -180,12 +180,10 @@ def quasi_newton(
     tolerance: float = 0.0,
     least_gain: float = 0.0,
     region: Region = UNIT_BOX,
-    patience: int = _STALLS,
 ) -> tuple[Point, Bool[np.ndarray, " members"]]:
     """L-BFGS with bounds, backtracking by one trial per iteration. Also says whose progress has stopped.
 
-    A step is progress if the loss falls by the share `tolerance` of itself, and by `least_gain`. Progress has
-    stopped after `patience` trials in a row without any.
+    A step is progress if the loss falls by the share `tolerance` of itself, and by `least_gain`.
     """
     init, update = _batched(_lbfgs(), None)
     xp = _arrays_of(point)
@@ -207,7 +205,7 @@ def quasi_newton(
         trial = evaluate(region.nearest(point.u + length[:, None] * direction), owners)
         moved = trial.loss < point.loss
         progressed = trial.loss < point.loss * (1 - tolerance * xp.sign(point.loss)) - least_gain
-        stalls = xp.where(length * longest < _SHORTEST_MOVE, patience, now.stalls + 1)
+        stalls = xp.where(length * longest < _SHORTEST_MOVE, _STALLS, now.stalls + 1)
         stalls = xp.where(progressed, 0, stalls)
         return _LineSearch(chosen(moved, trial, point), state, direction, length, moved, stalls)
 
@@ -220,5 +218,5 @@ def quasi_newton(
         moved=xp.ones(members, bool),
         stalls=xp.zeros(members, int),
     )
-    last = _repeated(step, first, steps, lambda now: xp.any(now.stalls < patience))
-    return last.point, last.stalls >= patience
+    last = _repeated(step, first, steps, lambda now: xp.any(now.stalls < _STALLS))
+    return last.point, last.stalls >= _STALLS

@@ -47,7 +47,7 @@ def _corners(problem: Problem, links: Sequence[Link], own: Own) -> Batch:
     owners = np.arange(len(corners)) % sets
     moving = of_model(links, space.named(space.values(corners))) | {name: own[name][owners] for name in own}
     # No corner is run, so it does not matter if a sinusoid's mean is below its amplitude there.
-    return resolve(problem.model, moving, check_cycles=False)[1]
+    return resolve(problem.model, moving, check_courses=False)[1]
 
 
 def _steps(problem: Problem, links: Sequence[Link], own: Own, t0: float, times: np.ndarray) -> Discretisation:

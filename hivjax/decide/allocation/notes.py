@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hivjax.decide.allocation.problem import Problem
-from hivjax.decide.allocation.search import Optimum, start_count
+from hivjax.decide.allocation.search import Optimum
+from hivjax.decide.allocation.starts import start_count
 
 _SAME = 1e-6  # relative; a difference within the solver's error
 _NO_HELP = 1e-6  # of the burden, for the whole budget again

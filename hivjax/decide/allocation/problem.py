@@ -1,5 +1,6 @@
 """A checked problem of allocation: the model with spending that a search can set, and its accurate runs."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeAlias
@@ -24,7 +25,6 @@ from hivjax.numerics.arrays import Array
 from hivjax.solve.job import Job
 from hivjax.solve.records import TOTAL
 from hivjax.solve.resuming import can_resume
-from hivjax.solve.solution import Solution
 
 # No model can use a name with a slash.
 _BURDEN = "allocation/burden"
@@ -33,6 +33,7 @@ _WINDOW = "allocation/window"
 _IS_PLANNED = f"{_WINDOW}.on"
 TOTAL_BURDEN = TOTAL + _BURDEN
 _RUNS_AT_ONCE = 2048  # so that memory does not grow with the number of plans
+_NARROW_TILE = 8  # up to this many runs get a tile of this width, and more get the widest
 
 Plans: TypeAlias = Float[np.ndarray, "plans programmes"]
 
@@ -43,6 +44,12 @@ class Current(NamedTuple):
     burdens: Float[np.ndarray, " members"]
     spend: Float[np.ndarray, "2 programmes"]  # means over the members, at the period's start and at its end
     capacity: Float[np.ndarray, " programmes"]  # unit_cost * saturation * eligible: spending beyond it buys little
+
+
+class Runs(NamedTuple):
+    burdens: Float[np.ndarray, "plans members"]  # infinite where the run failed
+    status: np.ndarray
+    programmes: Float[np.ndarray, "plans members ends 2 programmes"]  # spending and capacity, at the period's ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +73,29 @@ class Problem:
         values |= dict(zip(self.spends, plans.repeat(members.size, axis=0).T))
         return Batch({**members.values, **values}, tuple(values))
 
-    def job(self, batch: Batch, rtol: float | None = None) -> Job:
-        return Job.of(self.spec, batch, self.between, t0=self.t0, rtol=rtol, outputs=[TOTAL_BURDEN])
+    def job(self, batch: Batch, *, dt: float | None = None, rtol: float | None = None) -> Job:
+        outputs = [TOTAL_BURDEN, _PROGRAMMES]
+        return Job.of(self.spec, batch, self.between, t0=self.t0, dt=dt, rtol=rtol, outputs=outputs)
 
-    def burdens(self, plans: Plans, rtol: float | None = None) -> Float[np.ndarray, "plans members"]:
-        """By `simulate`'s own solver, from which every reported burden comes. One that failed is infinite."""
-        per_call = max(1, _RUNS_AT_ONCE // self.batch.size)
+    def solved(self, plans: Plans, members: Batch, *, dt: float | None = None, rtol: float | None = None) -> Runs:
+        """By `simulate`'s own solver, from which every reported burden comes."""
+        # Each width of tile is compiled apart, so the calls keep to one: a narrow one for a lone member.
+        is_alone = self.batch.size == 1
+        per_call = _NARROW_TILE if is_alone else max(1, _RUNS_AT_ONCE // members.size)
+        least_runs = _NARROW_TILE if is_alone else _NARROW_TILE + 1
         found = []
         for first in range(0, len(plans), per_call):
-            batch = self.under(plans[first : first + per_call], self.batch)
-            solution = self.job(batch, rtol).solve(batch)
-            found.append(np.where(solution.ok, _gain(solution), np.inf))
-        return np.concatenate(found).reshape(len(plans), -1)
+            own = plans[first : first + per_call]
+            padded = np.resize(own, (max(len(own), math.ceil(least_runs / members.size)), own.shape[1]))
+            batch = self.under(padded, members)
+            solution = self.job(batch, dt=dt, rtol=rtol).solve(batch)
+            burdens = np.where(solution.ok, np.diff(solution[TOTAL_BURDEN])[:, 0], np.inf)
+            parts = (burdens, solution.status, solution[_PROGRAMMES])
+            found.append([np.reshape(part, (len(padded), -1, *np.shape(part)[1:]))[: len(own)] for part in parts])
+        return Runs(*map(np.concatenate, zip(*found)))
 
-    def keeping(self, kept: Bool[np.ndarray, " members"]) -> "Problem":
-        ok = self.ok.copy()
-        ok[ok] = kept
-        current = self.current._replace(burdens=self.current.burdens[kept])
-        return replace(self, batch=self.batch.take(np.flatnonzero(kept)), ok=ok, current=current)
+    def burdens(self, plans: Plans, rtol: float | None = None) -> Float[np.ndarray, "plans members"]:
+        return self.solved(plans, self.batch, rtol=rtol).burdens
 
 
 def posed(
@@ -97,23 +109,14 @@ def posed(
         t0 = between[0]
         batch, status = _at(spec, batch, t0)
 
-    own = Batch({**batch.values, _IS_PLANNED: np.zeros(())}, batch.varying)
-    solution = Job.of(spec, own, between, t0=t0, outputs=[TOTAL_BURDEN, _PROGRAMMES]).solve(own)
-    ok = surviving(np.stack([status, np.reshape(solution.status, -1)]))
-    spend, capacity = np.reshape(solution[_PROGRAMMES], (batch.size, 2, 2, -1))[ok].mean(0).swapaxes(0, 1)
-    return Problem(
-        spec=spec,
-        batch=batch if ok.all() else batch.take(np.flatnonzero(ok)),
-        t0=t0,
-        between=between,
-        limits=limits,
-        ok=ok,
-        current=Current(burdens=_gain(solution)[ok], spend=spend, capacity=capacity.max(0)),
-    )
-
-
-def _gain(solution: Solution) -> Float[np.ndarray, " runs"]:
-    return np.diff(np.reshape(solution[TOTAL_BURDEN], (-1, 2)))[:, 0]
+    unknown = Current(np.zeros(batch.size), *np.zeros((2, 0)))
+    problem = Problem(spec, batch, t0, between, limits, ok=np.ones(batch.size, bool), current=unknown)
+    unplanned = Batch({**batch.values, _IS_PLANNED: np.zeros(())}, batch.varying)
+    runs = problem.solved(limits.low[None], unplanned)
+    ok = surviving(np.stack([status, runs.status[0]]))
+    spend, capacity = runs.programmes[0, ok].mean(0).swapaxes(0, 1)
+    current = Current(burdens=runs.burdens[0, ok], spend=spend, capacity=capacity.max(0))
+    return replace(problem, batch=batch if ok.all() else batch.take(np.flatnonzero(ok)), ok=ok, current=current)
 
 
 def _spend_of(programme: str) -> str:

@@ -1,5 +1,6 @@
 """The burden of many plans, and its gradient, in one batch."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,13 +14,15 @@ from hivjax.model.batch import Batch
 from hivjax.numerics.arrays import Array, Values
 from hivjax.runtime.tiles import PreparedKernel
 from hivjax.runtime.tiling import Tiling
-from hivjax.solve.accuracy import policy
 from hivjax.solve.accuracy.discretisation import Discretisation, Solver
 from hivjax.solve.plan import Frame
 from hivjax.solve.solution import OK
 
 SAMPLE = 4  # members that stand for the ensemble while the starts are explored
-_SEARCH_RTOL = 1e-4  # the steps are halved after they meet it, and a search is checked against accurate runs
+_SEARCH_RTOL = 3e-6  # of the burden under a usual plan. Every optimum is checked against accurate runs
+_EXTREME_RTOL = 3e-4  # and under an extreme one
+_STEP_COUNTS = (6, 9, 13, 20, 30, 45, 68, 100, 150, 225)  # each leaves an eighth of the error of the last
+_ERROR_LIMIT = 0.3  # a larger sum of the error's estimates, which overstate it a hundred times, shows unstable steps
 _WIDEST_TILE = 16  # most calls have few plans, and pay for the whole of a tile
 
 
@@ -33,7 +36,6 @@ class Slopes(NamedTuple):
 class _Compiled(NamedTuple):
     solver: Solver
     spends: tuple[str, ...]
-    error_limit: float
 
 
 def _burden_of_tile(static: _Compiled, values: Values, frame: Frame) -> Float[Array, "1+programmes members"]:
@@ -43,7 +45,7 @@ def _burden_of_tile(static: _Compiled, values: Values, frame: Frame) -> Float[Ar
         run, valid = static.solver.run({**values, **spends}, frame)
         totals = run.records[:2, static.solver.row(TOTAL_BURDEN)]
         burden = totals[1] - totals[0]
-        return burden.sum(), jnp.where(static.solver.status(run, valid, static.error_limit) == OK, burden, jnp.nan)
+        return burden.sum(), jnp.where(static.solver.status(run, valid, _ERROR_LIMIT) == OK, burden, jnp.nan)
 
     slopes, burden = jax.grad(total, has_aux=True)({name: values[name] for name in static.spends})
     return jnp.stack([burden, *(slopes[name] for name in static.spends)])
@@ -84,19 +86,38 @@ class Ensemble:
         is_sound = np.isfinite(means).all(1)
         return Slopes(np.where(is_sound, means[:, 0], np.inf), np.where(is_sound[:, None], means[:, 1:], 0))
 
+    def rough_burdens(self, plans: Plans) -> Float[np.ndarray, " plans"]:
+        """Without gradients. On the search's own steps, unless a run fails on those."""
+        accuracy = self.steps.request.accuracy
+        if accuracy.dt is not None:
+            burdens = self.problem.solved(plans, self.members, dt=accuracy.dt, rtol=_ERROR_LIMIT).burdens
+            if np.isfinite(burdens).all():
+                return burdens @ self.weights
+        return self.problem.solved(plans, self.members, rtol=_EXTREME_RTOL).burdens @ self.weights
+
     def _kernel_for(self, plans: Plans) -> PreparedKernel[Array]:
         batch = self.problem.under(plans, self.members)
         solver, frame = self.steps.solver(batch.varying)
-        error_limit = max(policy.error_limit(self.steps.request, traced=True), policy.COARSE_STEP_ERROR)
         # One width however many plans there are, so that there is one compilation. Reverse mode needs twice the room.
         width = max(1, min(self.steps.fits_cache // 2, _WIDEST_TILE))
         tiling = Tiling.for_searches(width)
-        return PreparedKernel(
-            _burden_of_tile, _Compiled(solver, self.problem.spends, error_limit), batch, frame, tiling
-        )
+        return PreparedKernel(_burden_of_tile, _Compiled(solver, self.problem.spends), batch, frame, tiling)
 
 
-def steps_for(problem: Problem, plans: Plans) -> Discretisation:
-    """Steps that suit the members under these plans."""
-    batch = problem.under(plans, problem.batch.take(problem.batch.sample(2 * SAMPLE)))
-    return problem.job(batch, _SEARCH_RTOL).discretise(batch, tuned=True)
+def steps_for(problem: Problem, usual: Plans, extreme: Plans) -> Discretisation:
+    """The fewest even steps that suit some outlying members under these plans; failing that, the solver's own choice.
+
+    A gradient's cost is its number of steps, and the solver's choice has wide margins, since nothing checks it later.
+    """
+    plans = np.concatenate([usual, extreme])
+    allowed = np.repeat([_SEARCH_RTOL, _EXTREME_RTOL], [len(usual), len(extreme)])[:, None]
+    members = problem.batch.take(problem.batch.sample(SAMPLE))
+    batch = problem.under(plans, members)
+    span = problem.between[1] - problem.t0
+    counts = () if problem.spec.dynamics.discrete else _STEP_COUNTS
+    runs = (problem.solved(plans, members, dt=span / count, rtol=_ERROR_LIMIT) for count in counts)
+    for count, (coarse, fine) in zip(counts, itertools.pairwise(runs)):
+        is_sound = np.isfinite([coarse.burdens, fine.burdens]).all()
+        if is_sound and np.all(np.abs(fine.burdens - coarse.burdens) <= allowed * np.abs(fine.burdens).mean()):
+            return problem.job(batch, dt=span / count).discretise(batch)
+    return problem.job(batch, rtol=_SEARCH_RTOL).discretise(batch, tuned=True)

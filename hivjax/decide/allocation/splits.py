@@ -53,6 +53,10 @@ class Splits(Region):
     def take(self, searches: np.ndarray) -> "Splits":
         return Splits(self.budgets[searches], self.units[searches], self.low[searches], self.high[searches])
 
+    def spend(self, u: Rows, low: np.ndarray, high: np.ndarray) -> Rows:
+        """The plans in money. One that is on a bound is exactly on it."""
+        return np.where(u <= self.low, low, np.where(u >= high / self.units, high, u * self.units))
+
     def nearest(self, u: Rows) -> Rows:
         return projected(u, self.units, self.low, self.high, self.budgets)
 

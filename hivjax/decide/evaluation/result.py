@@ -170,9 +170,7 @@ class Evaluation:
         if members < _LEAST_FOR_REGRESSION:
             raise InputError(f"evppi needs {_LEAST_FOR_REGRESSION} members at the least, and has {members}.")
         if members < _MEMBERS_PER_INPUT * count:
-            warn(
-                f"{members} members are few for this EVPPI. Use {_MEMBERS_PER_INPUT * count} or more."
-            )
+            warn(f"{members} members are few for this EVPPI. Use {_MEMBERS_PER_INPUT * count} or more.")
         extras = np.concatenate([self._extra("dalys"), self._extra("cost")])
         dalys, cost = np.split(conditional_means(inputs, extras.T).T, 2)
         return self._value_of_knowing(wtp, dalys, cost)

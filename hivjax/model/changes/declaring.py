@@ -110,7 +110,8 @@ def added_changes(spec: Spec, changes: Sequence[Placed]) -> Additions:
         first = {key: number[0] for key, number in change.numbers.items()}
         usual = spec.declared(parameter)
         if change.is_factor:
-            added.declared[level] = Parameter(first.pop("level"), doc=f"factor by which {parameter} is changed")
+            least = 0.0 if usual.min >= 0 else -np.inf
+            added.declared[level] = Parameter(first.pop("level"), least, doc=f"factor by which {parameter} is changed")
         else:
             added.declared[level] = Parameter(first.pop("level"), usual.min, usual.max, f"new value of {parameter}")
         added.declared[window] = Parameter(InForce(**first), doc=f"the change in {parameter}")

@@ -25,11 +25,12 @@ Result = TypeVar("Result")
 
 _MAY_ASK = jax.__version_info__ < (0, 13)  # the attribute is undocumented, so only tested versions get it
 _WANTED = "wanted_as_one_function"  # the name of the inner function below
+_APART = "never_in_one_function"  # and of the one in `apart`
 _REFUSED = "hivjax.not_one_function"
 _WRAPPER = "as_one_function"
 _KERNEL_ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
 _SUPPORTED = frozenset(
-    "abs add and broadcast_in_dim call case ceil clamp compare concatenate constant convert cosine divide "
+    "abs add and broadcast_in_dim case ceil clamp compare concatenate constant convert cosine divide "
     "dynamic_slice dynamic_update_slice exponential exponential_minus_one floor gather get_tuple_element iota "
     "is_finite log log_plus_one maximum minimum multiply negate not optimization_barrier or pad power reduce remainder "
     "reshape return reverse round_nearest_afz round_nearest_even rsqrt select sign sine slice sqrt subtract tanh "
@@ -53,6 +54,15 @@ def as_one_function(function: Callable[..., Result], *args: object) -> Result:
 
     results = jax.jit(wanted_as_one_function)(*jax.tree.map(_mark.bind, (traced.consts, *jax.tree.leaves(args))))
     return jax.tree.unflatten(jax.tree.structure(shapes), map(_mark.bind, results))
+
+
+def apart(function: Callable[..., Result], *args: object) -> Result:
+    """`function(*args)`, which keeps any loop that holds it from being one function."""
+
+    def never_in_one_function(*args: object) -> Result:
+        return function(*args)
+
+    return jax.jit(never_in_one_function)(*args)
 
 
 def _lower_mark(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.Value]:
@@ -95,6 +105,8 @@ def _operations(parent: ir.Operation, functions: ir.SymbolTable, seen: set[str])
 
 def _is_supported(operation: ir.Operation) -> bool:
     name = operation.name.rpartition(".")[2]
+    if name == "call":
+        return not _callee(operation).startswith(_APART)
     if name == "reduce":
         return math.prod(ir.RankedTensorType(operation.operands[0].type).shape) < _LIBRARY_REDUCTION
     return name in _SUPPORTED

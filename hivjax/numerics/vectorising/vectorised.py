@@ -13,6 +13,7 @@ from hivjax.numerics.arrays import Array
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.vectorising import whole
 from hivjax.numerics.vectorising.expansion import Expansion
+from hivjax.numerics.vectorising.picking import picked
 from hivjax.numerics.vectorising.program import trace
 from hivjax.numerics.vectorising.scalars import Kind
 from hivjax.numerics.vectorising.tables import Call, Column, Layout, Sums, Table
@@ -95,20 +96,10 @@ def _added(known: Known, sums: Sums) -> Array:
 
 def _term(known: Known, column: Column) -> Array:
     weights = column.weights[:, None]
-    factors = [_picked(known[table], rows) for table, rows in column.picks]
+    factors = [picked(known[table], rows, column.present) for table, rows in column.picks]
     if not factors or (weights != 1).any():
         factors.insert(0, jnp.asarray(weights[:1] if (weights == weights[0]).all() else weights))
     term = factors[0]
     for factor in factors[1:]:
         term = term * factor
     return term if column.present.all() else jnp.where(column.present[:, None], term, np.zeros((), term.dtype))
-
-
-def _picked(table: Array, rows: np.ndarray) -> Array:
-    """Evenly spaced rows are a slice. One row that serves all is left for broadcasting."""
-    strides = np.unique(np.diff(rows))
-    if not strides.any():
-        return jax.lax.slice_in_dim(table, int(rows[0]), int(rows[0]) + 1)
-    if len(strides) == 1 and strides[0] > 0:
-        return jax.lax.slice_in_dim(table, int(rows[0]), int(rows[-1]) + 1, int(strides[0]))
-    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
