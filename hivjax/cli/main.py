@@ -10,7 +10,7 @@ import typer
 
 from hivjax import __version__
 from hivjax.cli import interrupts
-from hivjax.cli.commands import analyze, demo, fit, inspect, models, optimize, paper, sensitivity, simulate
+from hivjax.cli.commands import analyze, compare, demo, fit, inspect, models, optimize, paper, sensitivity, simulate
 from hivjax.cli.terminal import say
 from hivjax.errors import HivjaxError
 
@@ -23,6 +23,7 @@ for command in (
     sensitivity.sensitivity,
     inspect.inspect,
     fit.fit,
+    compare.compare,
     optimize.optimize,
     paper.paper,
 ):

@@ -73,6 +73,14 @@ Format = Annotated[str, typer.Option("--format", help="The figures' format: png,
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
 
 
+def given(context: typer.Context, *names: str) -> list[str]:
+    """The flags, of these parameters of the command, that the command line has."""
+    sources = {
+        own.opts[0]: context.get_parameter_source(own.name) for own in context.command.params if own.name in names
+    }
+    return [flag for flag, source in sources.items() if source and source.name != "DEFAULT"]
+
+
 def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     found = {}
     for text in texts or []:

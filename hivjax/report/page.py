@@ -29,17 +29,24 @@ class Table:
     caption: str
     columns: "pd.DataFrame | Mapping[str, Sequence[object]]"  # plain lists spare a quick command loading pandas
     shown: bool = True  # in the terminal and on the page; a long table is only a file
+    readable: "pd.DataFrame | None" = None  # what is shown in place of `columns`, which the file has
+    under: str = ""  # the figure that it follows on the page; by default it follows them all
+    first: bool = False  # whether it comes before the figures
+
+    @property
+    def _shown(self) -> "pd.DataFrame | Mapping[str, Sequence[object]]":
+        return self.columns if self.readable is None else self.readable
 
     @property
     def headings(self) -> list[str]:
-        return [str(name) for name in self.columns]
+        return [str(name) for name in self._shown]
 
     @property
     def length(self) -> int:
-        return max((len(column) for _, column in self.columns.items()), default=0)
+        return max((len(column) for _, column in self._shown.items()), default=0)
 
     def cells(self, most_rows: int | None = None) -> list[list[str]]:
-        rows = zip(*(column for _, column in self.columns.items()))
+        rows = zip(*(column for _, column in self._shown.items()))
         return [[_cell(value) for value in row] for row in islice(rows, most_rows)]
 
     def csv(self) -> bytes:
@@ -53,6 +60,7 @@ class Figure:
     caption: str
     draw: Callable[[], "Axes"]  # called only if the figure is wanted
     is_optional: bool = False  # whether a model may lack it, in which case a note says why
+    heading: str = ""
 
 
 @dataclass
@@ -60,6 +68,7 @@ class Report:
     title: str = ""
     finding: str = ""
     notes: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
     tables: dict[str, Table] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)
     files: dict[str, Callable[[], str]] = field(default_factory=dict)
@@ -74,6 +83,8 @@ class Report:
                 parts.append("\n".join([table.caption, *aligned([table.headings, *table.cells()])]))
         if self.notes:
             parts.append("\n".join(self.notes))
+        if self.assumptions:
+            parts.append("\n".join(["Assumptions", *(f"- {line}" for line in self.assumptions)]))
         return "\n\n".join(parts)
 
     def draw(self, form: str) -> Images:

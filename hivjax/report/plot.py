@@ -6,6 +6,7 @@
 
 from hivjax.report.diagram.drawing import diagram
 from hivjax.report.figures.controls import frontier
+from hivjax.report.figures.decisions import acceptability, plane, spending
 from hivjax.report.figures.dynamics import bifurcation, r0_map, thresholds
 from hivjax.report.figures.fits import fit, profile
 from hivjax.report.figures.phases import phase
@@ -15,6 +16,7 @@ from hivjax.report.figures.solutions import heatmap, trajectories
 from hivjax.report.saving import save
 
 __all__ = [
+    "acceptability",
     "bifurcation",
     "control",
     "diagram",
@@ -24,9 +26,11 @@ __all__ = [
     "indices",
     "over_time",
     "phase",
+    "plane",
     "profile",
     "r0_map",
     "save",
+    "spending",
     "thresholds",
     "tornado",
     "trajectories",

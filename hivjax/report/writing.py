@@ -12,17 +12,21 @@ from hivjax.calibrate.petab.result import PetabFit
 from hivjax.calibrate.result import Fit
 from hivjax.calibrate.sampling.posterior import Posterior
 from hivjax.data.writing import Folder
+from hivjax.decide.allocation.plan import Plan
 from hivjax.decide.campaigns import Campaign
 from hivjax.decide.control.result import Control
+from hivjax.decide.evaluation.result import Evaluation
 from hivjax.dynamics.verdict.analysis import Analysis
 from hivjax.errors import InputError, own_messages, passed_on
 from hivjax.model.model import Model
 from hivjax.report.findings.analyses import describe_analysis
 from hivjax.report.findings.decisions import describe_campaign, describe_comparison, describe_schedule
+from hivjax.report.findings.evaluations import describe_evaluation
 from hivjax.report.findings.fits import describe_backtest, describe_fits, describe_posterior
 from hivjax.report.findings.models import describe_model
 from hivjax.report.findings.national import describe_national
 from hivjax.report.findings.petab import describe_petab_fit
+from hivjax.report.findings.plans import describe_plan
 from hivjax.report.findings.populations import describe_pooled_posterior
 from hivjax.report.findings.sensitivities import describe_indices
 from hivjax.report.findings.simulations import describe_ensemble, describe_solution
@@ -40,7 +44,7 @@ def write_report(path: str | os.PathLike[str], *results: object, overwrite: bool
         path: the file to write.
         results: any of a model, a DataFrame, a fit, its posterior or backtest, and what `simulate`, `summarize`,
             `compare`, `analyze`, `prcc`, `sobol`, `derivative_measures`, `fit_locations`, `fit_from_file`, `fit_pjnz`,
-            `optimal_control` and `least_cost_pulse` return.
+            `cost_effectiveness`, `allocate`, `optimal_control` and `least_cost_pulse` return.
         overwrite: whether to replace a file that exists.
 
     >>> model = hj.load_model("sica")
@@ -89,6 +93,10 @@ def _describe(report: Report, result: object) -> None:
             describe_backtest(report, result)
         case NationalEstimates():
             describe_national(report, result)
+        case Evaluation():
+            describe_evaluation(report, result)
+        case Plan():
+            describe_plan(report, result)
         case Control():
             describe_schedule(report, result)
         case Campaign():

@@ -53,7 +53,8 @@ def test_demo(capsys):
     last = pd.read_csv("hivjax-demo/projection.csv").iloc[-1]
     assert last["year"] == 2035
     assert last["lower"] < last["value"] < last["upper"]
-    assert Path("hivjax-demo/report.html").read_text().count("data:image/png") == 2
+    assert Path("hivjax-demo/report.html").read_text().count("data:image/png") == 3
+    assert (pd.read_csv("hivjax-demo/cut.csv").query("year == 2035")["lower"] > 0).all()
 
 
 def test_models(capsys):

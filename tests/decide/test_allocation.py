@@ -143,8 +143,10 @@ beta = {beta}
 [programmes]
 condoms = {{ spend = {{ table = {{ times = [0, 9], values = [0, 90] }} }}, unit_cost = 0.3, eligible = "S" }}
 care = {{ spend = 100, unit_cost = 4, saturation = 0.9, eligible = "I" }}
+[define]
+force = "beta * (1 - 0.8 * condoms.coverage) * {infectious} / 1000"
 [flows]
-infection = {{ from = "S", to = "I", rate = "beta * (1 - 0.8 * condoms.coverage) * S * {infectious} / 1000", new_infection = true }}
+infection = {{ from = "S", to = "I", rate = "force * S", new_infection = true }}
 cure = {{ from = "I", to = "S", rate = "(0.2 + {cure} * care.coverage) * I" }}
 {more}
 """

@@ -1,5 +1,7 @@
 """What an evaluation rests on, in words."""
 
+import numpy as np
+
 from hivjax.decide.evaluation.ledger import Discounting, Ledger
 from hivjax.errors import warn
 from hivjax.model.economics.quantities import Quantity
@@ -9,7 +11,10 @@ from hivjax.model.time import calendar_unit
 def _shown(quantity: Quantity) -> str:
     if callable(quantity):
         return "by the model's formula"
-    return quantity if isinstance(quantity, str) else ", ".join(f"{x:g}" for x in quantity.flat)  # type: ignore[union-attr]
+    if isinstance(quantity, str):
+        return quantity
+    values = np.unique(np.asarray(quantity)).tolist()
+    return " or ".join(f"{value:g}" for value in values) + ", by stratum" * (len(values) > 1)
 
 
 def assumptions(ledger: Ledger, discounting: Discounting) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from hivjax.errors import ModelError
@@ -10,14 +11,14 @@ from hivjax.model.changes.change import Change
 from hivjax.model.coefficients.forms import Coefficient
 from hivjax.model.economics import programmes
 from hivjax.model.economics.economics import Economics
-from hivjax.model.economics.quantities import Quantity, checked_quantity
+from hivjax.model.economics.quantities import Quantity
 from hivjax.model.files import declarations
 from hivjax.model.files.document import entry, expect, expect_keys
-from hivjax.model.files.language.evaluation import CONSTANT, COVERAGE, FLOW, PAST, STATE, TIME
+from hivjax.model.files.language.evaluation import CONSTANT, COVERAGE, FLOW, PAST, STATE, TIME, Scope
 from hivjax.model.files.language.expressions import Compiler, Formula
 from hivjax.model.files.language.syntax import Node, normalise
 from hivjax.model.strata import split
-from hivjax.model.values import Parameter
+from hivjax.model.values import Parameter, constants
 
 Parse: TypeAlias = Callable[[object], Node]
 
@@ -86,7 +87,11 @@ class ProgrammeTable(NamedTuple):
 
 
 def _quantity(compiler: Compiler, bound: Node) -> Quantity:
-    return float(bound.text) if bound.kind == "number" else compiler.function(bound)
+    """Plain numbers stay numbers, so that they are checked at once and a report can list them."""
+    if compiler.uses(bound):
+        return compiler.function(bound)
+    with jax.ensure_compile_time_eval():
+        return np.asarray(compiler.evaluate([bound], Scope(constants({})))[0])
 
 
 def economics(
@@ -107,8 +112,6 @@ def economics(
     for written, pieces in _by_name(weights).items():
         with entry(label, f"[economics] disability of {written}"):
             name = compartment(written)
-            for number in filter(lambda value: isinstance(value, int | float), pieces.values()):
-                checked_quantity("a weight", np.asarray(number), most=1)
             axes = () if list(pieces) == [()] else compiler.axes[name]
             bound = compiler.bind_array(name, _formulas(pieces, parse), _ANYTHING, axes, Node("number", "0"))
             disability[name] = _quantity(compiler, bound)

@@ -99,7 +99,7 @@ def _opened_instance(item: object) -> tuple[object, list[object]]:
     if callable(item) and package in _NUMERICAL_LIBRARIES:
         return Identity(item), []
     is_plain_record = package == "hivjax" or kind is types.SimpleNamespace or not _is_library(kind.__module__)
-    if not is_plain_record or not hasattr(item, "__dict__") or getattr(item, "__slots__", ()):
+    if not is_plain_record or not hasattr(item, "__dict__") or bool(getattr(item, "__slots__", None)):
         raise _OpaqueError
     return Identity(item), [kind, *vars(item).values()]
 

@@ -90,10 +90,11 @@ def course(epidemic: Epidemic) -> Axes:
 
 
 def overview(title: str, panels: Sequence[Panel], last_data: float) -> Axes:
-    """Four curves with their bands and any data."""
+    """Two or four curves with their bands and any data."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(2, 2, figsize=(8, 5.6), layout="constrained")
+    rows = len(panels) // 2
+    figure, axes = plt.subplots(rows, 2, figsize=(8, 0.8 + 2.4 * rows), layout="constrained", squeeze=False)
     for ax, panel in zip(axes.flat, panels):
         labelled_axes(ax, "", panel.unit).set_title(panel.title, fontsize="medium")
         ax.fill_between(panel.times, *panel.band[1:], color=COLOURS[0], alpha=0.25, lw=0, label="95% band")

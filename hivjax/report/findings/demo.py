@@ -1,7 +1,8 @@
-"""The demonstration: South Africa's epidemic, from a fit to a scenario."""
+"""The demonstration: South Africa's epidemic, from a fit to a cut and its toll."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,14 @@ from hivjax.calibrate.result import Fit
 from hivjax.calibrate.storage import fit_text
 from hivjax.catalogue import load_model
 from hivjax.data.bundled import CREDIT, example_series
+from hivjax.data.writing import stacked
 from hivjax.model.coefficients.random_walk import RandomWalk
 from hivjax.model.model import Model
 from hivjax.report.figures.epidemics import Panel, overview
 from hivjax.report.figures.sensitivities import tornado
 from hivjax.report.page import Figure, Report, Table
 from hivjax.runtime.progress import Progress, Stages
+from hivjax.solve.records import TOTAL
 from hivjax.solve.simulate import simulate
 
 _MEMBERS = 4096
@@ -33,6 +36,9 @@ _COVERAGE = "art_coverage_percent"
 _INCIDENCE = "incidence_percent"
 _DATA = {_PREVALENCE: "prevalence_2024", _COVERAGE: "art_coverage_2024"}
 _SCENARIO = f"half as many leave treatment from {_CHANGE}"
+_CUT = 0.4
+_CUT_IN_WORDS = f"a cut lowers the rate of starting treatment by {_CUT:.0%} from {_CHANGE}"
+_TOLL = {"infection": "infections", "aids_deaths": "AIDS deaths"}
 _IN_WORDS = {
     "beta.values": "transmission rate",
     "phi.values": "rate of starting treatment",
@@ -60,24 +66,36 @@ def _fitted(progress: Progress | None) -> Fit:
     return fit_model(model, data, ["beta", "phi", "seed", "rho"], priors=priors, starts=4, progress=progress)
 
 
-def _what_if(model: Model, sets: dict[str, np.ndarray]) -> tuple[Band, dict[str, np.ndarray]]:
-    """The percentage of infections that the scenario averts by each year, and that a rise in each parameter adds.
+class _WhatIf(NamedTuple):
+    averted: Band  # by the scenario, in percent of the infections up to each year
+    drivers: dict[str, np.ndarray]  # the percentage of infections that a rise in each parameter adds
+    toll: dict[str, Band]  # the percentage that the cut adds up to each year, by flow
 
-    Runs go on from the fitted state, so that a change leaves the past alone.
-    """
+
+def _what_if(model: Model, sets: dict[str, np.ndarray]) -> _WhatIf:
+    """Runs go on from the fitted state, so that the past is run only once."""
     now = simulate(model, sets, [_CHANGE])
     usual = {name: np.full(len(sets["seed"]), model.parameters[name].value) for name in _IN_WORDS if name not in sets}
     usual |= sets | {f"{name}.initial": np.asarray(now[name])[:, 0] for name in model.compartments}
 
-    def infections(name: str, factor: float) -> np.ndarray:
-        changed = usual | {name: factor * usual[name]}
-        solution = simulate(model, changed, _LATER[1:], t0=_CHANGE, outputs=["cumulative_infection"])
-        return np.asarray(solution["cumulative_infection"])
+    def totals(factors: dict[str, float]) -> dict[str, np.ndarray]:
+        changed = usual | {name: factor * usual[name] for name, factor in factors.items()}
+        solution = simulate(model, changed, _LATER[1:], t0=_CHANGE, outputs=[TOTAL + flow for flow in _TOLL])
+        return {flow: np.asarray(solution[TOTAL + flow]) for flow in _TOLL}
 
-    baseline = infections("omega", 1.0)
-    averted = np.quantile(100 * (1 - infections("omega", 0.5) / baseline), [0.5, *TAILS_95], axis=0)
-    drivers = {name: 100 * (infections(name, 1 + _RISE) / baseline - 1)[:, -1] for name in _IN_WORDS}
-    return Band(*np.pad(averted, ((0, 0), (1, 0)))), drivers
+    baseline = totals({})
+
+    def added(factors: dict[str, float]) -> dict[str, np.ndarray]:
+        return {flow: 100 * (total / baseline[flow] - 1) for flow, total in totals(factors).items()}
+
+    def band(percent: np.ndarray) -> Band:
+        return Band(*np.pad(np.quantile(percent, [0.5, *TAILS_95], axis=0), ((0, 0), (1, 0))))
+
+    return _WhatIf(
+        averted=band(-added({"omega": 0.5})["infection"]),
+        drivers={name: added({name: 1 + _RISE})["infection"][:, -1] for name in _IN_WORDS},
+        toll={flow: band(percent) for flow, percent in added({"phi.values": 1 - _CUT}).items()},
+    )
 
 
 def _draw_drivers(drivers: dict[str, np.ndarray]) -> Axes:
@@ -102,7 +120,7 @@ def describe_demo(report: Report, stage: Stages) -> None:
     with stage("Projecting and ranking"), ThreadPoolExecutor(1) as pool:  # compiling leaves a core idle
         pending = pool.submit(_what_if, fit.model, sets)
         bands = _bands(fit)
-        averted, drivers = pending.result()
+        averted, drivers, toll = pending.result()
     medians = pd.Series({name: np.nanmedian(values) for name, values in drivers.items()}).sort_values(key=abs)[::-1]
 
     def at(band: Band, year: int, digits: int) -> str:
@@ -123,6 +141,8 @@ def describe_demo(report: Report, stage: Stages) -> None:
         f"In {_END}, prevalence is {at(bands[_PREVALENCE], _END, 1)} and coverage {at(bands[_COVERAGE], _END, 0)}.",
         f"If {_SCENARIO}, {at(averted, _END, 0)} of new infections up to {_END} are averted.",
         f"What changes those infections most, for a {_RISE:.0%} rise in each: {main}.",
+        (f"If {_CUT_IN_WORDS}, there are {at(toll['infection'], _END, 0)} more infections and "
+        f"{at(toll['aids_deaths'], _END, 0)} more AIDS deaths up to {_END}."),
     ])  # fmt: skip
     report.notes = [
         (f"Ranges are 95% intervals over {len(sets['seed'])} parameter sets. After {_LAST}, transmission and treatment "
@@ -140,6 +160,8 @@ def describe_demo(report: Report, stage: Stages) -> None:
     for file, name in {"projection": _PREVALENCE, "coverage": _COVERAGE, "incidence": _INCIDENCE}.items():
         report.tables[file] = Table(name, pd.DataFrame({"year": _YEARS, **bands[name]._asdict()}), shown=False)
     report.tables["averted"] = Table(_SCENARIO, pd.DataFrame({"year": _LATER, **averted._asdict()}), shown=False)
+    by_count = {_TOLL[flow]: pd.DataFrame({"year": _LATER, **band._asdict()}) for flow, band in toll.items()}
+    report.tables["cut"] = Table(f"Percent more if {_CUT_IN_WORDS}", stacked(by_count, "count"), shown=False)
 
     prevalence, coverage = (example_series("South Africa", indicator) for indicator in _DATA.values())
     panels = [
@@ -148,6 +170,7 @@ def describe_demo(report: Report, stage: Stages) -> None:
         Panel("Incidence, inferred", "% of the uninfected a year", _YEARS, bands[_INCIDENCE]),
         Panel(f"If half as many leave ART from {_CHANGE}", "% of infections averted", _LATER, averted),
     ]
+    of_the_cut = [Panel(f"More {_TOLL[flow]}", "% more, so far", _LATER, band) for flow, band in toll.items()]
     report.figures = {
         "projection": Figure(
             "Both fits, the incidence that they imply, and one scenario.",
@@ -156,6 +179,10 @@ def describe_demo(report: Report, stage: Stages) -> None:
         "drivers": Figure(
             f"What drives new infections from {_CHANGE} to {_END}: median and 95% range over the parameter sets.",
             partial(_draw_drivers, drivers),
+        ),
+        "cut": Figure(
+            f"The toll up to each year if {_CUT_IN_WORDS}.",
+            partial(overview, f"If {_CUT:.0%} fewer start treatment from {_CHANGE}", of_the_cut, _LAST),
         ),
     }
     report.files["fit.json"] = partial(fit_text, fit)
