@@ -1,8 +1,10 @@
 """What `compare` and `optimize` share: a model or a saved fit with its members, its period, and changes as text."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from hivjax.report.page import Report
 
 MEMBERS = 200  # enough for a 95% range to a few percent
+DISCOUNT = 0.03  # as in the library, which --help must not wait for
 FILES = ["totals.csv", "spending.csv", "affected.csv", "acceptability.csv"]
 
 Source = Annotated[
@@ -89,62 +92,71 @@ class Subject:
         return found
 
 
-def require_economics(model: "hj.Model", wtp: float | None) -> None:
-    economics = model._spec.economics
-    if wtp is not None and not (economics and economics.gives_dalys):
-        raise InputError(f"--wtp is what a DALY is worth, and {model.name!r} gives none. Declare its [economics].")
-    if wtp is not None and not 0 <= wtp < float("inf"):
-        raise InputError(f"--wtp is what a DALY is worth, so it must be a number from 0 up, not {wtp:g}.")
+def check_wtp(model: "hj.Model", wtp: float | None) -> None:
+    from hivjax.model.economics.validation import require_dalys
+
+    if wtp is not None:
+        require_dalys(model._spec, "Or leave out --wtp.")
+        if not 0 <= wtp < math.inf:
+            raise InputError(f"--wtp is what a DALY is worth, so it must be a number from 0 up, not {wtp:g}.")
 
 
 def is_saved_fit(source: str) -> bool:
     return Path(source).suffix.lower() == ".json"
 
 
-def subject(
-    source: str,
-    *,
-    preset: str | None,
-    settings: list[str] | None,
-    vary: list[str] | None,
-    members: int | None,
-    seed: int,
-    posterior: bool,
-    fits_model: str | None,
-) -> Subject:
-    varied = o.ranges("--vary", vary)
-    if not is_saved_fit(source):
-        if posterior or fits_model:
-            raise InputError(f"--posterior and --model are for a saved fit, and {source[:80]!r} is a model.")
-        model = o.load(source, preset, settings, varied)
-        sets = o.ensemble(o.by_entry(model, varied), members, seed, default=MEMBERS)
-        return Subject(model, sets, source=f"The parameter sets vary {', '.join(varied)}." if varied else "")
-    if preset is not None:
-        raise InputError(f"{source} is a saved fit, which has no presets.")
-    fit = hj.load_fit(source, None if fits_model is None else load_source(fits_model))
-    values = o.numbers("--set", settings)
-    _require_unfitted(fit, values, varied)
-    count = require_count("--members", MEMBERS if members is None else members, 2, 10**6)
-    if not fit.converged or fit.missed or fit.undetermined or fit._has_rival:
-        warn(f"The decision rests on a fit that is in doubt. {' '.join(fit.notes)}")
-    with progress_bar("Drawing from the fit") as progress:
-        sets = fit.sample(count, seed=seed, progress=progress).draws() if posterior else fit.draws(count, progress)
+def subject(context: typer.Context, usual_members: int = MEMBERS) -> Subject:
+    """From the options that both commands have: MODEL, --preset, --set, --vary, --members, --seed, and a fit's."""
+    given = SimpleNamespace(**context.params)
+    varied = o.ranges("--vary", given.vary)
+    if is_saved_fit(given.source):
+        if o.given(context, "seed") and not (varied or given.posterior):
+            raise InputError("A saved fit's refits follow its own seed, so --seed is only for --posterior or --vary.")
+        return _of_saved_fit(given, varied, usual_members)
+    if given.posterior or given.fits_model:
+        raise InputError(f"--posterior and --model are for a saved fit, and {given.source[:80]!r} is a model.")
+    model = o.load(given.source, given.preset, given.settings, varied)
+    sets = o.ensemble(o.by_entry(model, varied), given.members, given.seed, default=usual_members)
+    return Subject(model, sets, source=f"The parameter sets vary {', '.join(varied)}." if varied else "")
+
+
+def _of_saved_fit(given: SimpleNamespace, varied: dict[str, o.Interval], usual_members: int) -> Subject:
+    from hivjax.calibrate.sampling.posterior import LEAST_ESS
+
+    if given.preset is not None:
+        raise InputError(f"{given.source} is a saved fit, which has no presets.")
+    fit = hj.load_fit(given.source, None if given.fits_model is None else load_source(given.fits_model))
+    values = o.numbers("--set", given.settings)
+    if both := values.keys() & varied.keys():
+        raise InputError(f"{both.pop()!r} is both set and varied. Do one or the other.")
     model = fit.model.replace(values)
-    if varied:
-        sets |= hj.sample(o.by_entry(model, varied), len(next(iter(sets.values()))), seed=seed)
-    drawn = "draws from the posterior" if posterior else "refits to resampled data"
-    others = f", and they also vary {', '.join(varied)}" if varied else ""
-    words = f"The parameter sets are {drawn}, for {', '.join(fit.params)}{others}."
+    others = o.by_entry(model, varied)
+    _check_against_the_fit(fit, [*values, *varied])
+    least = LEAST_ESS if given.posterior else 2
+    count = require_count("--members", max(usual_members, least) if given.members is None else given.members, least)
+    with progress_bar("Drawing from the fit") as progress:
+        if given.posterior:
+            sets = fit.sample(count, seed=given.seed, progress=progress).draws()
+        else:
+            sets = fit.draws(count, progress)
+    if others:
+        sets |= hj.sample(others, len(next(iter(sets.values()))), seed=given.seed)
+    drawn = "draws from the posterior" if given.posterior else "refits to resampled data"
+    also = f", and they also vary {', '.join(varied)}" if varied else ""
+    words = f"The parameter sets are {drawn}, for {', '.join(fit.params)}{also}."
     return Subject(model, sets, fit._problem.solving.clock, words)
 
 
-def _require_unfitted(fit: "hj.Fit", values: dict[str, float], varied: dict[str, o.Interval]) -> None:
+def _check_against_the_fit(fit: "hj.Fit", names: list[str]) -> None:
+    """`names` are set or varied."""
+    from hivjax.model.changes.checks import moving_the_state
     from hivjax.model.strata import split
 
-    if both := values.keys() & varied.keys():
-        raise InputError(f"{both.pop()!r} is both set and varied. Do one or the other.")
-    for name in (*values, *varied):
+    if not fit.converged or fit.missed or fit.undetermined or fit._has_rival:
+        warn(f"The decision rests on a fit that is in doubt. {' '.join(fit.notes)}")
+    for name in names:
         if any(name in (own, split(own)[0]) or split(name)[0] == own for own in fit.params):
-            raise InputError(
-                f"{name!r} was fitted, so it cannot be set or varied. To change it from some time on, use a change."
-            )
+            raise InputError(f"{name!r} was fitted, so it cannot be set or varied. Change it from some time on.")
+    moving = moving_the_state(fit.model._spec) if names else frozenset()
+    if of_the_past := [name for name in names if split(name)[0] in moving or name.endswith(".initial")]:
+        warn(f"The past changes too with {', '.join(of_the_past)}, so the members may no longer fit the data.")

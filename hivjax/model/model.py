@@ -301,9 +301,9 @@ def resolve(
             spec, values, added, functions["initial"], cast(Histories, functions["history"]), outputs
         )
     if changes:
-        added = declaring.added_changes(spec, declaring.placed(spec, changes))
-        spec, values = variant(spec, values, added)
-        numbers = added.numbers | numbers
+        of_changes = declaring.added_changes(spec, declaring.placed(spec, changes))
+        spec, values = variant(spec, values, of_changes)
+        numbers = of_changes.numbers | numbers  # a number that is given by its own name wins
     entries = {name: numbers.pop(name) for name in list(numbers) if is_entry(spec, name)}
     for name in entries:
         if (own := declaring.name_of_entry(name)) in spec.coefficients:

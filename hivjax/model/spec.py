@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from hivjax.errors import ModelError, require_known
-from hivjax.model.changes.overrides import Override
+from hivjax.model.changes.overrides import Override, overridden
 from hivjax.model.coefficients.forms import Coefficient
 from hivjax.model.economics.economics import Economics, Terms
 from hivjax.model.economics.programmes import Programmes
@@ -198,8 +198,7 @@ class Spec:
             computed = [name for name, start in self.initial.items() if isinstance(start, str) or callable(start)]
             starts = self.initial_state(values) if computed else {}
             now |= {f"{name}.initial": starts[name] for name in computed}
-        for override in self.overrides:
-            now[override.target.parameter] = override.applied(now)
+            now = overridden(now, self.overrides)
         return Names("parameter", now)
 
     def coefficients_at(self, t: Array, values: Values, leads: Values | None = None) -> dict[str, Array]:
@@ -215,20 +214,20 @@ class Spec:
         now = dict(values)
 
         def add(names: Iterable[str], numbers: Values) -> None:
+            """The coefficients among `names`, computed from `numbers`."""
             for name in names:
-                if name not in now:
+                if name in self.coefficients and name not in now:
                     form = self.coefficients[name].value
                     own = {number: numbers[f"{name}.{number}"] for number in form.numbers()}
                     now[name] = form.evaluate(t + (leads or {}).get(name, 0.0), own, constants(numbers))
 
-        # A coefficient's own numbers may be changed too, so what changes them comes first.
-        of_numbers = [override for override in self.overrides if override.target.parameter in self.parameters]
-        needed = {name for override in of_numbers for name in (override.window, override.level)}
-        add([name for name in self.coefficients if name in needed], values)
-        changed = dict(now) if of_numbers else values
-        for override in of_numbers:
-            changed = {**changed, override.target.parameter: override.applied(changed)}
-        add(self.coefficients, changed)
+        # A coefficient must see any change in its own numbers, so they come in three rounds: when the changes are in
+        # force, then the coefficients that stand for entries, and then the rest.
+        of_plain = [override for override in self.overrides if override.target.parameter in self.parameters]
+        add([override.window for override in of_plain if override.window], values)
+        if of_entries := [override.level for override in of_plain if override.window is None]:
+            add(of_entries, overridden(now, [override for override in of_plain if override.window]))
+        add(self.coefficients, overridden(now, of_plain) if of_plain else values)
         return now
 
     def signal(self, delay: Delay, t: Array, state: Values, p: Names) -> Array:
@@ -496,8 +495,8 @@ class Spec:
         lowest = -math.inf if self.signed else 0.0
         return Parameter(np.zeros(self.shapes[compartment]), lowest, doc=f"{kind} value of {compartment}")
 
-    def declared(self, name: str) -> Parameter[object]:
-        """A whole parameter or a coefficient, for its range and its meaning."""
+    def range_and_doc(self, name: str) -> Parameter[object]:
+        """Of a whole parameter or a coefficient."""
         return self.coefficients.get(name) or self.parameters[name]
 
     def in_range(self, values: Values) -> Array:

@@ -83,7 +83,7 @@ def test_a_saved_fit_keeps_the_clock_of_its_data(capsys):
         ("compare model.toml --change beta*0.5@2026 --between 0:15", "outside the run"),
         ("compare model.toml --change beta*0.5@1 --between 0:15 --posterior", "for a saved fit"),
         ("compare model.toml --change beta*0.5@1 --between 0:15 --wtp -1", "from 0 up"),
-        ("compare sir.toml --change beta*0.5@1 --between 0:15 --wtp 500", "gives none"),
+        ("compare sir.toml --change beta*0.5@1 --between 0:15 --wtp 500", "cannot give DALYs"),
         ("compare sir.toml --change beta*0.5@1 --between 0:15 --discount 0.05", "declares no economics"),
         ("optimize sir.toml --budget 8 --between 0:15", "no programmes"),
         ("optimize model.toml --budget -8 --between 0:15", "must not be negative"),

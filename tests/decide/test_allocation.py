@@ -180,7 +180,8 @@ def test_with_every_feature_it_agrees_with_scipy_on_simulate(feature):
     best = minimize(infections, [0.5], method="Nelder-Mead", bounds=[(0, 1)], options={"xatol": 1e-5})
     assert plan.converged and plan.burden == pytest.approx(best.fun, rel=1e-5)
     assert plan.spend["condoms"] / 400 == pytest.approx(best.x[0], abs=2e-4)
-    assert plan.current == pytest.approx({"condoms": 40, "care": 100})
+    assert plan.current == pytest.approx({"condoms": (5 * 65 + 3 * 90) / 8, "care": 100})
+    assert any("Current spending changes" in note for note in plan.notes)
 
 
 @pytest.mark.slow

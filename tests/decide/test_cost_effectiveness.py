@@ -190,3 +190,19 @@ def test_a_step_that_erases_a_fitted_past_is_warned_of_and_a_change_keeps_it():
         hj.compare(model, {"cut": {"phi": hj.Step(0.6, 0.36, at=2026)}}, between=(2000, 2026))
     table = hj.compare(model, {"cut": {"phi": hj.Change(2026, factor=0.6)}}, between=(2000, 2026))
     assert (table["percent"].abs() < 1e-9).all()
+
+
+@pytest.mark.slow
+def test_an_uncertain_change_is_not_its_parameter():
+    size, noise = np.random.default_rng(2).normal(size=(2, 2000))
+    scenario = {"on": 1, "C": hj.Change(0, to=size)}
+    result = hj.cost_effectiveness(model_of(LOTTERY), {"new": scenario}, {"C": noise}, **YEAR)
+    assert result.evppi("C.change", 0) == pytest.approx(result.evpi(0)) and result.evppi("C", 0) < 0.03
+
+
+@pytest.mark.slow
+def test_doubtful_input_is_warned_of():
+    with pytest.warns(hj.HivjaxWarning, match="disability weight of 'X' is -1.5"):
+        hj.cost_effectiveness(model_of(LOTTERY), {"same": {}}, {"on": 1, "E": [0, 2000]}, **YEAR)
+    with pytest.warns(hj.HivjaxWarning, match="sets 'C', but the baseline replaces that"):
+        hj.cost_effectiveness(model_of(LOTTERY), {"new": {"C": 5}}, {"C": hj.Change(0, to=1)}, **YEAR)

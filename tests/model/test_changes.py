@@ -53,8 +53,10 @@ def test_changes_act_in_the_order_of_their_times_on_each_members_own_value():
 
 
 def test_an_entry_takes_a_change_or_a_coefficient():
-    found = run({"r[high]": hj.Step(3, 5, at=2), "r": hj.Change(4, factor=[2, 0])}, "Z")
-    np.testing.assert_allclose(found[:, 0], 3 * within(0, 2) + 5 * within(2, 4) + 10 * within(4), rtol=1e-9)
+    changes = {"r[high]": hj.Step(3, 5, at=2), "r": hj.Change(4, factor=[2, 0]), "r.high.after": hj.Change(3, to=7)}
+    found = run(changes, "Z")
+    expected = 3 * within(0, 2) + 5 * within(2, 3) + 7 * within(3, 4) + 14 * within(4)
+    np.testing.assert_allclose(found[:, 0], expected, rtol=1e-9)
     np.testing.assert_allclose(found[:, 1], within(0, 4), rtol=1e-9)
 
 
@@ -133,6 +135,9 @@ def test_a_change_is_kept_by_files_pickles_formulas_and_fits():
         (lambda: {"k": hj.Change(2, to=11)}, "outside its range"),
         (lambda: {"k": hj.Change(2, factor=[1, 6])}, "After its change, 'k' is 12 for member 1"),
         (lambda: {"wave": hj.Change(2, factor=1.5)}, "After its change, 'wave' is 4.5"),
+        (lambda: {"wave.mean": hj.Change(2, to=0.5)}, "After its change, 'wave' is -0.5"),
+        (lambda: {"k": [hj.Change([1, 3], to=1), hj.Change(2, to=0)]}, "one order for some members"),
+        (lambda: {"k": hj.Change(2, to=1, until=3), "k.change.at": 4}, "must be later"),
         (lambda: {"k": hj.Change(-1, to=1)}, "outside the run"),
         (lambda: {"k": hj.Change(2026, to=1)}, "outside the run"),
         (lambda: {"X.initial": hj.Change(2, to=1)}, "only before the run"),

@@ -21,7 +21,7 @@ def compare(
         ),
     ] = None,
     between: d.Between = None,
-    discount: d.Discount = 0.03,
+    discount: d.Discount = d.DISCOUNT,
     wtp: d.Wtp = None,
     members: o.Members = None,
     posterior: d.Posterior = False,
@@ -41,19 +41,10 @@ def compare(
         from hivjax.decide.evaluation.evaluating import evaluated
         from hivjax.report.findings.evaluations import describe_evaluation
 
-        subject = d.subject(
-            source,
-            preset=preset,
-            settings=settings,
-            vary=vary,
-            members=members,
-            seed=seed,
-            posterior=posterior,
-            fits_model=fits_model,
-        )
+        subject = d.subject(context)
         scenarios = subject.scenarios(change)
         times, period = subject.between(between)
-        d.require_economics(subject.model, wtp)
+        d.check_wtp(subject.model, wtp)
         if o.given(context, "discount") and not (subject.model._spec.economics or subject.model._spec.programmes):
             raise InputError(f"--discount is for costs and DALYs, and {subject.model.name!r} declares no economics.")
         with progress_bar("Comparing"):

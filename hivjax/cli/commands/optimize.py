@@ -20,7 +20,7 @@ _CONTROL_MEMBERS = 64
 
 def optimize(
     context: typer.Context,
-    model_name: d.Source,
+    source: d.Source,
     budget: Annotated[
         list[str] | None,
         typer.Option(metavar="MONEY", help="The yearly budget to split among the programmes. Repeat for a frontier."),
@@ -30,7 +30,7 @@ def optimize(
         typer.Option(metavar="NAME=LO:HI", help="With a budget: a programme's least and most. Leave an open end out."),
     ] = None,
     between: d.Between = None,
-    discount: d.Discount = 0.03,
+    discount: d.Discount = d.DISCOUNT,
     wtp: d.Wtp = None,
     posterior: d.Posterior = False,
     fits_model: d.FitsModel = None,
@@ -81,16 +81,7 @@ def optimize(
         if budget and o.given(context, "target"):
             raise InputError("Give either --budget, or a --target for which to find the least budget.")
         with session(context, output, [*d.FILES, "frontier.csv"]) as report:
-            subject = d.subject(
-                model_name,
-                preset=preset,
-                settings=settings,
-                vary=vary,
-                members=members,
-                seed=seed,
-                posterior=posterior,
-                fits_model=fits_model,
-            )
+            subject = d.subject(context)
             _allocate(report, subject, budget, target, burden, bounds, between, discount, wtp)
         return
 
@@ -106,19 +97,9 @@ def optimize(
     if is_schedule and (campaign_cost is not None or coverage_cost is not None):
         raise usage
     with session(context, output, ["schedule.csv", "frontier.csv"]) as report:
-        is_fit = d.is_saved_fit(model_name)
-        if is_fit and not is_schedule:
+        if d.is_saved_fit(source) and not is_schedule:
             raise InputError("A campaign is found for one model, and not for a saved fit. In Python, use its `model`.")
-        subject = d.subject(
-            model_name,
-            preset=preset,
-            settings=settings,
-            vary=vary,
-            members=_CONTROL_MEMBERS if members is None and (vary or is_fit) else members,
-            seed=seed,
-            posterior=posterior,
-            fits_model=fits_model,
-        )
+        subject = d.subject(context, _CONTROL_MEMBERS)
         model = subject.model
         if campaign_cost is not None and coverage_cost is not None:
             most_r0 = o.number("--target", target)
@@ -133,12 +114,13 @@ def optimize(
             ((name, text),) = o.pairs("--control", [control]).items()
             ends = o.ends(f"--control {name}", text)
             sets = subject.params
-            end = o.times(model, until, 2)[-1]
+            end = o.times(model, None if until is None else subject.time("--until", repr(until)), 2)[-1]
             with progress_bar("Optimising") as progress:
                 best = hj.optimal_control(
                     model, name, ends, end, cost=cost, burden=burden, params=sets, knots=knots, progress=progress
                 )
             describe_schedule(report, best, is_ensemble=bool(sets))
+            subject.describe(report)
         else:
             raise usage
 
@@ -163,7 +145,7 @@ def _allocate(
     budgets = [o.number("--budget", text) for text in budget] if budget else None
     limits = {programme: _limits(programme, text) for programme, text in o.pairs("--bounds", bounds).items()}
     times, period = subject.between(between)
-    d.require_economics(subject.model, wtp)
+    d.check_wtp(subject.model, wtp)
     with progress_bar("Allocating"):
         plan = hj.allocate(
             subject.model,

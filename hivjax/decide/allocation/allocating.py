@@ -11,10 +11,11 @@ from hivjax.decide.allocation.plan import Plan
 from hivjax.decide.allocation.problem import Problem, posed
 from hivjax.decide.allocation.search import Optimum, Search
 from hivjax.decide.allocation.targets import ladder, least_budget
-from hivjax.decide.evaluation.assumptions import warn_of_unvalued_deaths
-from hivjax.decide.evaluation.ledger import Discounting, Ledger
+from hivjax.decide.evaluation.doubts import warn_of_doubtful_dalys
+from hivjax.decide.evaluation.ledger import USUAL_DISCOUNT, Discounting, Ledger
 from hivjax.decide.scenarios.runs import checked_between, require_concrete
 from hivjax.errors import InputError, warn
+from hivjax.model.changes.checks import require_within
 from hivjax.model.economics.validation import units_per_year
 from hivjax.model.model import Model, Params, resolve, with_values
 from hivjax.numerics.arrays import Numbers
@@ -29,7 +30,7 @@ def allocate(
     between: tuple[float, float] | None = None,
     burden: str = "dalys",
     bounds: Bounds | None = None,
-    discount: float = 0.03,
+    discount: float = USUAL_DISCOUNT,
     target: float | None = None,
 ) -> Plan:
     """The split of a yearly budget among the model's programmes with the least burden, on average over the members.
@@ -56,17 +57,18 @@ def allocate(
     baseline = with_values(model, params)
     spec, batch = resolve(baseline)
     require_concrete(batch, "an allocation")
-    limits = arguments.limits(spec, bounds)
+    limits = arguments.checked_limits(spec, bounds)
     if (budget is None) == (target is None):
         raise InputError("Give either a budget, or None as the budget and a `target` for the burden.")
-    budgets = None if budget is None else arguments.budgets(budget, limits)
+    budgets = None if budget is None else arguments.checked_budgets(budget, limits)
     target = None if target is None else number("target", target)
     times = checked_between(spec, between)
+    require_within(spec, batch, spec.start, times[1], besides=model._spec)
     discounting = Discounting.of(spec, discount, times[0])
     ledger = Ledger.of(spec, batch)
-    counted = arguments.burden(ledger, burden)
+    counted = arguments.checked_burden(ledger, burden)
     if counted.is_measure and counted.name == "dalys":
-        warn_of_unvalued_deaths(ledger)
+        warn_of_doubtful_dalys(ledger, batch)
 
     problem = posed(spec, batch, counted, discounting, times, limits)
     search = Search(problem, ladder(problem) if budgets is None else budgets)
@@ -86,7 +88,7 @@ def allocate(
     return Plan(
         budget=best.budget if reachable else math.inf,
         spend=_by_programme(problem, best.spend),
-        current=_by_programme(problem, problem.current.spend[0]),
+        current=_by_programme(problem, problem.current.spend),
         burden_name=burden,
         burdens=best.burdens,
         current_burdens=problem.current.burdens,
@@ -108,7 +110,7 @@ def allocate(
 
 
 def _by_programme(problem: Problem, values: np.ndarray) -> dict[str, float]:
-    return dict(zip(problem.spec.programmes, values.tolist()))
+    return dict(zip(problem.programmes, values.tolist()))
 
 
 def _unreachable(least: Optimum, top: Optimum, burden: str, target: float | None) -> str:

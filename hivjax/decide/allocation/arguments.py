@@ -39,10 +39,11 @@ class Burden(NamedTuple):
 
     @property
     def is_discounted(self) -> bool:
-        return not (self.is_measure and self.name in UNDISCOUNTED)
+        return self.name not in UNDISCOUNTED
 
 
-def burden(ledger: Ledger, name: str) -> Burden:
+def checked_burden(ledger: Ledger, name: str) -> Burden:
+    """A measure that the model does not declare may still be the name of an output, which then stands for it."""
     spec = ledger.spec
     if not isinstance(name, str):
         raise InputError(f"`burden` is 'dalys', 'infections', 'deaths' or an output's name, not {repr(name)[:60]}.")
@@ -59,10 +60,10 @@ def burden(ledger: Ledger, name: str) -> Burden:
         raise InputError(f"{spec.name!r} cannot give the burden {name[:80]!r}. {hint(name, known)}") from None
     if running_totals(spec, (whole,)):
         raise InputError(f"A burden is totalled over time, and {name!r} is a total already. Name the flow or output.")
-    return Burden(name, ledger.discounted(name), is_measure=False)
+    return Burden(name, ledger.of_output(name), is_measure=False)
 
 
-def limits(spec: Spec, bounds: Bounds | None) -> Limits:
+def checked_limits(spec: Spec, bounds: Bounds | None) -> Limits:
     """`bounds`, within the range that the model declares for each programme's spending."""
     if not spec.programmes:
         raise InputError(
@@ -70,7 +71,7 @@ def limits(spec: Spec, bounds: Bounds | None) -> Limits:
         )
     if not isinstance(bounds, Mapping | None):
         raise InputError(f"`bounds` must be a dict from programmes to (least, most), not {repr(bounds)[:60]}.")
-    ranges = {name: spec.declared(f"{name}.spend") for name in spec.programmes}
+    ranges = {name: spec.range_and_doc(f"{name}.spend") for name in spec.programmes}
     ends = {name: (declared.min, declared.max) for name, declared in ranges.items()}
     for name, pair in (bounds or {}).items():
         require_known("programme (in `bounds`)", name, ends)
@@ -88,7 +89,7 @@ def limits(spec: Spec, bounds: Bounds | None) -> Limits:
     return Limits(*np.array(list(ends.values())).T)
 
 
-def budgets(given: Numbers, within: Limits) -> Float[np.ndarray, " budgets"]:
+def checked_budgets(given: Numbers, within: Limits) -> Float[np.ndarray, " budgets"]:
     values = np.atleast_1d(as_numbers("The budget", given))
     if values.ndim != 1 or not 0 < len(values) <= MOST_BUDGETS:
         raise InputError(f"The budget must be one number, or a list of 1 to {MOST_BUDGETS}.")

@@ -1,20 +1,23 @@
 """Settling plans that are near an optimum, by Newton's method with few runs of the whole ensemble."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from hivjax.decide.allocation.slopes import Ensemble
+from hivjax.decide.allocation.slopes import MeanBurden
 from hivjax.decide.allocation.splits import Rows, Splits
+
+Curvatures: TypeAlias = Float[np.ndarray, "plans programmes programmes"]
+Chosen: TypeAlias = Int[np.ndarray, " chosen"]  # some of the plans
 
 _SETTLED = 2e-5  # of the budget. After a step this short, far less is left
 _NO_GAIN = 1e-14  # of the burden, which is rounding
 _ROUGH_GAIN = 1e-7  # of the burden: what steps that members choose for themselves can hide
 _NEAR = 0.02  # in the search's coordinates: after a shorter move the curvature is updated, and not measured again
 _PROBE = 1e-4  # of a programme's capacity, by which the gradient is differenced
-_BACKTRACK = 4
-_MOST_STEPS = 60
+_BACKTRACK = 4  # a step that fails is tried again this many times shorter
+_MOST_STEPS = 60  # a few do near an optimum, and some dozens from a corner
 _SNAP = 1e-12  # in the search's coordinates: this near a bound is on it, but for rounding
 
 
@@ -25,73 +28,100 @@ class Settled(NamedTuple):
     converged: Bool[np.ndarray, " plans"]
 
 
-def settled(ensemble: Ensemble, sample: Ensemble, splits: Splits, u: Rows, tolerance: float = _SETTLED) -> Settled:
-    """The gradient is the ensemble's. The curvature is the sample's, corrected along each step by the rule of BFGS."""
-    u = u.copy()
-    burden, gradient = _evaluated(ensemble, splits, u)
-    curvature = _curvatures(sample, splits, u)
-    lengths = np.ones(len(u))
-    converged = np.zeros(len(u), bool)
-    going = np.flatnonzero(np.isfinite(burden))
+def settled(whole: MeanBurden, sample: MeanBurden, splits: Splits, u: Rows, tolerance: float = _SETTLED) -> Settled:
+    """The gradient is that of the `whole` ensemble. The curvature is the sample's, corrected along each step."""
+    descent = _Descent(whole, sample, splits, u)
+    going = np.flatnonzero(np.isfinite(descent.burden))
     for _ in range(_MOST_STEPS):
+        if going.size:
+            going, steps = descent.proposed(going, tolerance)
         if not going.size:
             break
-        own = splits.take(going)
-        whole_steps = own.newton_steps(u[going], gradient[going], curvature[going])
-        steps = lengths[going, None] * whole_steps
-        promise = -np.sum(whole_steps * gradient[going], axis=1)
-        is_short = np.max(np.abs(steps) * own.units, axis=1) <= tolerance * own.budgets
-        is_done = is_short | (np.abs(promise) <= _NO_GAIN * np.abs(burden[going]))
-        is_whole = is_short & (lengths[going] == 1)
-        converged[going] = is_whole | (is_done & (promise <= _ROUGH_GAIN * np.abs(burden[going])))
-        trial = _on_bounds(own, u[going] + steps)
-        last = going[is_whole]  # its step is taken on trust
-        u[last] = trial[is_whole]
-        gradient[last] += np.einsum("pij,pj->pi", curvature[last], steps[is_whole])
-
-        going, trial, steps = going[~is_done], trial[~is_done], steps[~is_done]
-        if not going.size:
-            break
-        new_burden, new_gradient = _evaluated(ensemble, splits.take(going), trial)
-        is_better = new_burden < burden[going]
-        lengths[going] = np.where(is_better, 1.0, lengths[going] / _BACKTRACK)
-        moved = going[is_better]
-        curvature[moved] = _updated(curvature[moved], steps[is_better], new_gradient[is_better] - gradient[moved])
-        u[moved], burden[moved], gradient[moved] = trial[is_better], new_burden[is_better], new_gradient[is_better]
-        far = moved[np.abs(steps[is_better]).max(1, initial=0) > _NEAR] if sample is not ensemble else moved
-        if far.size:
-            curvature[far] = _curvatures(sample, splits.take(far), u[far])
-    return Settled(u=u, burden=burden, gradient=gradient / splits.units, converged=converged)
+        descent.try_steps(going, steps)
+    return Settled(descent.u, descent.burden, descent.gradient / splits.units, descent.converged)
 
 
-def _on_bounds(splits: Splits, u: Rows) -> Rows:
-    return np.where(u < splits.low + _SNAP, splits.low, np.where(u > splits.high - _SNAP, splits.high, u))
+class _Descent:
+    """Several plans, each at the best point that it has reached."""
+
+    def __init__(self, whole: MeanBurden, sample: MeanBurden, splits: Splits, u: Rows) -> None:
+        self.whole = whole
+        self.sample = sample
+        self.splits = splits
+        self.u = u.copy()
+        self.burden, self.gradient = _evaluated(whole, splits, u)
+        self.curvature = _curvatures(sample, splits, u)
+        self.damping = np.ones(len(u))  # the share of Newton's step to try next
+        self.converged = np.zeros(len(u), bool)
+
+    def proposed(self, plans: Chosen, tolerance: float) -> tuple[Chosen, Rows]:
+        """Those of the plans that have a step worth trying, and those steps. The others end here."""
+        splits = self.splits.take(plans)
+        full_steps = splits.newton_steps(self.u[plans], self.gradient[plans], self.curvature[plans])
+        steps = self.damping[plans, None] * full_steps
+        expected_gain = -np.sum(full_steps * self.gradient[plans], axis=1)
+        size = np.abs(self.burden[plans])
+        is_short = np.max(np.abs(steps) * splits.units, axis=1) <= tolerance * splits.budgets
+        has_ended = is_short | (np.abs(expected_gain) <= _NO_GAIN * size)
+
+        # A step that is short without damping is the last, and is taken without another run.
+        is_last = is_short & (self.damping[plans] == 1)
+        last = plans[is_last]
+        self.u[last] = self._moved(last, steps[is_last])
+        self.gradient[last] += np.einsum("pij,pj->pi", self.curvature[last], steps[is_last])
+        self.converged[plans] = is_last | (has_ended & (expected_gain <= _ROUGH_GAIN * size))
+        return plans[~has_ended], steps[~has_ended]
+
+    def try_steps(self, plans: Chosen, steps: Rows) -> None:
+        trial = self._moved(plans, steps)
+        burden, gradient = _evaluated(self.whole, self.splits.take(plans), trial)
+        is_better = burden < self.burden[plans]
+        self.damping[plans] = np.where(is_better, 1.0, self.damping[plans] / _BACKTRACK)
+        moved = plans[is_better]
+        changes = gradient[is_better] - self.gradient[moved]
+        self.u[moved] = trial[is_better]
+        self.burden[moved] = burden[is_better]
+        self.gradient[moved] = gradient[is_better]
+        self._update_curvature(moved, steps[is_better], changes)
+
+    def _update_curvature(self, plans: Chosen, steps: Rows, changes: Rows) -> None:
+        for plan, step, change in zip(plans, steps, changes):
+            self.curvature[plan] = _bfgs(self.curvature[plan], step, change)
+        is_exact = self.sample is self.whole
+        stale = plans if is_exact else plans[np.abs(steps).max(1, initial=0) > _NEAR]
+        if stale.size:
+            self.curvature[stale] = _curvatures(self.sample, self.splits.take(stale), self.u[stale])
+
+    def _moved(self, plans: Chosen, steps: Rows) -> Rows:
+        u = self.u[plans] + steps
+        low = self.splits.low[plans]
+        high = self.splits.high[plans]
+        return np.where(u < low + _SNAP, low, np.where(u > high - _SNAP, high, u))
 
 
-def _evaluated(ensemble: Ensemble, splits: Splits, u: Rows) -> tuple[Float[np.ndarray, " plans"], Rows]:
-    burden, gradient = ensemble(u * splits.units)
+def _evaluated(mean_burden: MeanBurden, splits: Splits, u: Rows) -> tuple[Float[np.ndarray, " plans"], Rows]:
+    burden, gradient = mean_burden(u * splits.units)
     return burden, gradient * splits.units
 
 
-def _curvatures(sample: Ensemble, splits: Splits, u: Rows) -> Float[np.ndarray, "plans programmes programmes"]:
-    """By forward differences of the exact gradient, all in one batch."""
+def _curvatures(sample: MeanBurden, splits: Splits, u: Rows) -> Curvatures:
+    """By forward differences of the exact gradient, all in one batch. They are zero if a run fails."""
     count, programmes = u.shape
     probes = _PROBE * splits.units / np.where(splits.budgets > 0, splits.budgets, 1.0)[:, None]
-    moves = np.eye(programmes + 1, programmes, -1) * probes[:, None]
+    moves = np.eye(programmes + 1, programmes, -1) * probes[:, None]  # none, and then one for each programme
     burden, gradient = sample(((u[:, None] + moves) * splits.units[:, None]).reshape(-1, programmes))
     gradient = gradient.reshape(count, -1, programmes) * splits.units[:, None]
     differences = (gradient[:, 1:] - gradient[:, :1]) / probes[..., None]
     is_sound = np.isfinite(burden).reshape(count, -1).all(1)
-    return is_sound[:, None, None] * (differences + differences.swapaxes(1, 2)) / 2
+    return np.where(is_sound[:, None, None], (differences + differences.swapaxes(1, 2)) / 2, 0)
 
 
-def _updated(curvature: np.ndarray, steps: Rows, changes: Rows) -> Float[np.ndarray, "plans programmes programmes"]:
-    """So that each gives the change in the gradient that its step brought. It is kept where either bends down."""
-    expected = np.einsum("pij,pj->pi", curvature, steps)
-    bends = [np.sum(steps * vector, axis=1)[:, None, None] for vector in (changes, expected)]
-    is_convex = (bends[0] > 0) & (bends[1] > 0)
-    seen, replaced = (
-        vector[:, :, None] * vector[:, None] / np.where(is_convex, bend, 1)
-        for vector, bend in zip((changes, expected), bends)
-    )
-    return curvature + is_convex * (seen - replaced)
+def _bfgs(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> Float[np.ndarray, "programmes programmes"]:
+    """H + y y' / (s' y) - H s s' H / (s' H s), which gives the gradient's change y over the step s.
+
+    That needs both to bend upwards along the step. Otherwise H is kept.
+    """
+    expected = curvature @ step
+    if step @ change <= 0 or step @ expected <= 0:
+        return curvature
+    return curvature + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / (step @ expected)

@@ -15,7 +15,7 @@ UNSETTLED = "The search did not settle, so a better split may lie near this one.
 
 
 def notes(problem: Problem, best: Optimum, burden: str) -> Iterator[str]:
-    names = list(problem.spec.programmes)
+    names = list(problem.programmes)
     low, high = problem.limits
     starts = start_count(len(names))
     rivals = best.rivals[best.rivals > best.burden + _SAME * abs(best.burden)]
@@ -37,11 +37,10 @@ def notes(problem: Problem, best: Optimum, burden: str) -> Iterator[str]:
     if useless.any():
         listed = ", ".join(name for name, is_useless in zip(names, useless) if is_useless)
         yield f"The whole budget is spent, though the last of the money for {listed} does not lower {burden}."
-    first, last = problem.current.spend
-    if not np.allclose(first, last, rtol=_SAME, atol=0):
+    if not problem.current.is_constant:
         yield (
-            f"Current spending goes from {first.sum():.6g} to {last.sum():.6g} a year over the period. The plan is "
-            "compared with that course, and is itself constant."
+            "Current spending changes during the period, and its mean is shown. The plan is constant, so some of the "
+            "difference in the burden comes from when the money is spent."
         )
     if failed := np.sum(~problem.ok):
         yield f"{failed} of {len(problem.ok)} members failed, and are left out of every plan alike."

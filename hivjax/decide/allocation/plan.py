@@ -26,7 +26,7 @@ class Plan:
 
     Attributes:
         budget: money a year. It is infinite if no budget was found that reaches the target.
-        spend, current: by programme, under the plan and at the start of the period without it.
+        spend, current: by programme, under the plan and, as a mean over the period, without it.
         burden, current_burden: the means over the members of `burdens` and `current_burdens`.
         burden_name: what was minimised.
         marginal_cost: by programme, what one unit of burden less would cost if the money went there. It is the spending
@@ -82,7 +82,7 @@ class Plan:
 
     @property
     def frontier(self) -> "pd.DataFrame":
-        """A row for each budget, with its least burden and each programme's spending. For a target, those tried."""
+        """A row for each budget, with its least burden and each programme's spending. For a target, some near it."""
         import pandas as pd
 
         own = ("budget", "burden")

@@ -14,13 +14,13 @@ from jaxtyping import Bool, Float, Int
 from hivjax.decide.allocation import starts
 from hivjax.decide.allocation.newton import Settled, settled
 from hivjax.decide.allocation.problem import Problem
-from hivjax.decide.allocation.slopes import Ensemble, steps_for
+from hivjax.decide.allocation.slopes import MeanBurden, steps_for
 from hivjax.decide.allocation.splits import Rows, Splits
 from hivjax.errors import InputError
 from hivjax.numerics.optimise import Point, quasi_newton
 
 _EXPLORING_STEPS = 8  # enough to show a start's basin. Newton's method does the rest far more quickly
-_SMALL_SHARE = 1e-9
+_BURDEN_UNIT = 1e-9  # of the current burden: so small that any gradient which matters is above 1
 # Distances in the search's coordinates.
 _SAME_BASIN = 0.05
 _SAME_OPTIMUM = 0.01
@@ -47,11 +47,11 @@ class Optimum(NamedTuple):
 class _Candidates(NamedTuple):
     """Plans for several budgets."""
 
-    u: Rows
-    owners: Int[np.ndarray, " plans"]  # the budget of each
+    u: Rows  # the spending, in the coordinates of `Splits`
+    budget_of: Int[np.ndarray, " plans"]  # the index of each one's budget
 
     def take(self, plans: np.ndarray) -> "_Candidates":
-        return _Candidates(self.u[plans], self.owners[plans])
+        return _Candidates(self.u[plans], self.budget_of[plans])
 
 
 class Search:
@@ -62,26 +62,26 @@ class Search:
         self.problem = problem
         plans = [starts.starting_plans(problem, budget) for budget in np.unique([budgets.min(), budgets.max()])]
         usual = np.concatenate([own[: starts.USUAL] for own in plans])
-        corners = np.concatenate([own[starts.USUAL : starts.plain_count(len(problem.spends))] for own in plans])
-        self._use(Ensemble.whole(problem, steps_for(problem, usual, corners)))
+        corners = np.concatenate([own[starts.USUAL : starts.plain_count(len(problem.programmes))] for own in plans])
+        self._use(MeanBurden.whole(problem, steps_for(problem, usual, corners)))
 
-    def _use(self, ensemble: Ensemble) -> None:
-        self.ensemble = ensemble
-        self.sample = ensemble.sample()
+    def _use(self, whole: MeanBurden) -> None:
+        self.whole = whole
+        self.sample = whole.sample()
 
     def optima(self, budgets: Float[np.ndarray, " budgets"]) -> list[Optimum]:
         splits = Splits.of(budgets, *self.problem.limits, self.problem.current.capacity)
-        ends, owners = self._local_optima(splits)
-        optima, is_accurate = self._judged(splits, ends, owners)
-        for _ in range(0 if self.problem.spec.dynamics.discrete else _MOST_REFINEMENTS):
-            if is_accurate:
+        ends, budget_of = self._local_optima(splits)
+        optima, is_accurate = self._judged(splits, ends, budget_of)
+        for _ in range(_MOST_REFINEMENTS):
+            if is_accurate or self.problem.model.spec.dynamics.discrete:  # a map has no finer steps
                 break
-            self._use(Ensemble.whole(self.problem, self.ensemble.steps.finer()))
+            self._use(MeanBurden.whole(self.problem, self.whole.steps.finer()))
             if np.isfinite(ends.burden).all():
-                ends = settled(self.ensemble, self.sample, splits.take(owners), ends.u)
+                ends = settled(self.whole, self.sample, splits.take(budget_of), ends.u)
             else:
-                ends, owners = self._local_optima(splits)
-            optima, is_accurate = self._judged(splits, ends, owners)
+                ends, budget_of = self._local_optima(splits)
+            optima, is_accurate = self._judged(splits, ends, budget_of)
         if failed := [own.budget for own in optima if not np.isfinite(own.burden)]:
             raise InputError(
                 f"Under every split of the budget {failed[0]:g} that was tried, the run of some member fails. "
@@ -91,53 +91,57 @@ class Search:
 
     def _starts(self, splits: Splits, count: int, saturating: bool) -> _Candidates:
         plans = [starts.starting_plans(self.problem, budget, saturating)[:count] for budget in splits.budgets]
-        owners = np.arange(len(plans)).repeat(count)
-        return _Candidates(splits.take(owners).nearest(np.concatenate(plans) / splits.units[owners]), owners)
+        budget_of = np.arange(len(plans)).repeat(count)
+        return _Candidates(splits.take(budget_of).nearest(np.concatenate(plans) / splits.units[budget_of]), budget_of)
 
     def _local_optima(self, splits: Splits) -> tuple[Settled, Int[np.ndarray, " plans"]]:
-        """With the budget that each belongs to."""
+        """With the index of each one's budget."""
         candidates = self._explored(splits)
-        if self.sample is not self.ensemble:
-            rough = settled(self.sample, self.sample, splits.take(candidates.owners), candidates.u, _ROUGHLY_SETTLED)
+        if self.sample is not self.whole:
+            rough = settled(self.sample, self.sample, splits.take(candidates.budget_of), candidates.u, _ROUGHLY_SETTLED)
             candidates = _distinct(candidates._replace(u=rough.u), rough.burden, _SAME_OPTIMUM)
-        ends = settled(self.ensemble, self.sample, splits.take(candidates.owners), candidates.u)
-        missed = self._missed(splits, _Candidates(ends.u, candidates.owners), ends.burden)
-        if not missed.owners.size:
-            return ends, candidates.owners
-        more = settled(self.ensemble, self.sample, splits.take(missed.owners), missed.u)
-        return Settled(*map(np.concatenate, zip(ends, more))), np.concatenate([candidates.owners, missed.owners])
+        ends = settled(self.whole, self.sample, splits.take(candidates.budget_of), candidates.u)
+        missed = self._missed(splits, _Candidates(ends.u, candidates.budget_of), ends.burden)
+        if not missed.budget_of.size:
+            return ends, candidates.budget_of
+        more = settled(self.whole, self.sample, splits.take(missed.budget_of), missed.u)
+        return Settled(*map(np.concatenate, zip(ends, more))), np.concatenate([candidates.budget_of, missed.budget_of])
 
     def _explored(self, splits: Splits) -> _Candidates:
-        first = self._starts(splits, starts.start_count(len(self.problem.spends)), saturating=False)
-        own = splits.take(first.owners)
+        first = self._starts(splits, starts.start_count(len(self.problem.programmes)), saturating=False)
+        own = splits.take(first.budget_of)
 
         # optax shortens its first step for a gradient below 1, which would make it depend on the burden's unit.
-        unit = _SMALL_SHARE * (np.abs(self.problem.current.burdens).mean() or 1.0)
+        unit = _BURDEN_UNIT * (np.abs(self.problem.current.burdens).mean() or 1.0)
 
         def evaluate(u: Rows, _: np.ndarray) -> Point:
             burden, gradient = self.sample(u * own.units)
             return Point(u, burden / unit, gradient * own.units / unit, curvature=np.zeros(len(u)))
 
-        ends, _ = quasi_newton(evaluate, evaluate(first.u, first.owners), first.owners, _EXPLORING_STEPS, region=own)
-        kept = ~_drain_to_a_better_one(ends, first.owners)
+        ends, _ = quasi_newton(
+            evaluate, evaluate(first.u, first.budget_of), first.budget_of, _EXPLORING_STEPS, region=own
+        )
+        kept = ~_drain_to_a_better_one(ends, first.budget_of)
         return _distinct(first._replace(u=ends.u).take(kept), ends.loss[kept], _SAME_BASIN)
 
     def _missed(self, splits: Splits, found: _Candidates, burdens: Float[np.ndarray, " plans"]) -> _Candidates:
         """The plain starts that may do better, over all the members, than the best that was found for their budget."""
-        plain = self._starts(splits, starts.plain_count(len(self.problem.spends)), saturating=True)
-        own_burdens = self.ensemble.rough_burdens(plain.u * splits.units[plain.owners])
-        best = np.array([burdens[found.owners == budget].min() for budget in plain.owners])
-        is_new = [np.abs(found.u[found.owners == budget] - u).max(1).min() > _SAME_OPTIMUM for u, budget in zip(*plain)]
+        plain = self._starts(splits, starts.plain_count(len(self.problem.programmes)), saturating=True)
+        own_burdens = self.whole.rough_burdens(plain.u * splits.units[plain.budget_of])
+        best = np.array([burdens[found.budget_of == budget].min() for budget in plain.budget_of])
+        is_new = [
+            np.abs(found.u[found.budget_of == budget] - u).max(1).min() > _SAME_OPTIMUM for u, budget in zip(*plain)
+        ]
         is_missed = (own_burdens < best + _SCREENING_MARGIN * np.abs(best)) & is_new
         return _distinct(plain.take(is_missed), own_burdens[is_missed], _SAME_BASIN)
 
-    def _judged(self, splits: Splits, ends: Settled, owners: np.ndarray) -> tuple[list[Optimum], bool]:
+    def _judged(self, splits: Splits, ends: Settled, budget_of: np.ndarray) -> tuple[list[Optimum], bool]:
         """The best for each budget, and whether accurate runs agree with the search's."""
         budgets = splits.budgets.tolist()
-        ranked = [_ranked(ends.u, ends.burden, owners == index, _SAME_OPTIMUM) for index in range(len(budgets))]
+        ranked = [_ranked(ends.u, ends.burden, budget_of == index, _SAME_OPTIMUM) for index in range(len(budgets))]
         best = np.array([own[0] for own in ranked])
         spend = splits.spend(ends.u[best], *self.problem.limits)
-        burdens = self.problem.burdens(spend)
+        burdens = self.problem.model.solved(spend, self.problem.members).burdens
         optima = [
             Optimum(
                 budget=budgets[index],
@@ -155,14 +159,14 @@ class Search:
         return optima, bool(np.all(np.abs(burdens.mean(1) - ends.burden[best]) <= _AGREEMENT * size))
 
 
-def _drain_to_a_better_one(ends: Point, owners: np.ndarray) -> Bool[np.ndarray, " plans"]:
+def _drain_to_a_better_one(ends: Point, budget_of: np.ndarray) -> Bool[np.ndarray, " plans"]:
     """The ends from which the burden falls to a better end of the same budget as a convex function would.
 
     An end in another basin fails that: the way to the better one leads uphill, or falls by more than its slope allows.
     """
-    drains = np.zeros(len(owners), bool)
-    for budget in np.unique(owners):
-        own = np.flatnonzero((owners == budget) & np.isfinite(ends.loss))
+    drains = np.zeros(len(budget_of), bool)
+    for budget in np.unique(budget_of):
+        own = np.flatnonzero((budget_of == budget) & np.isfinite(ends.loss))
         fall = ends.loss[own, None] - ends.loss[own]
         most_fall = np.einsum("ip,ijp->ij", ends.gradient[own], ends.u[own, None] - ends.u[own])
         drains[own] = np.any((fall > 0) & (fall <= most_fall), axis=1)
@@ -179,5 +183,7 @@ def _ranked(u: Rows, burden: np.ndarray, among: np.ndarray, apart: float) -> lis
 
 
 def _distinct(candidates: _Candidates, burden: np.ndarray, apart: float) -> _Candidates:
-    by_budget = (_ranked(candidates.u, burden, candidates.owners == own, apart) for own in np.unique(candidates.owners))
+    by_budget = (
+        _ranked(candidates.u, burden, candidates.budget_of == own, apart) for own in np.unique(candidates.budget_of)
+    )
     return candidates.take(np.array([index for own in by_budget for index in own[:_MOST_CANDIDATES]], int))

@@ -52,8 +52,8 @@ def _burden_of_tile(static: _Compiled, values: Values, frame: Frame) -> Float[Ar
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
-    """Members, and the weight of each in the mean burden."""
+class MeanBurden:
+    """The function from plans to the weighted mean of these members' burdens."""
 
     problem: Problem
     steps: Discretisation
@@ -62,11 +62,11 @@ class Ensemble:
     _prepared: dict[int, PreparedKernel[Array]] = field(default_factory=dict)  # by the number of plans
 
     @classmethod
-    def whole(cls, problem: Problem, steps: Discretisation) -> "Ensemble":
-        size = problem.batch.size
-        return cls(problem, steps, problem.batch, np.full(size, 1 / size))
+    def whole(cls, problem: Problem, steps: Discretisation) -> "MeanBurden":
+        size = problem.members.size
+        return cls(problem, steps, problem.members, np.full(size, 1 / size))
 
-    def sample(self) -> "Ensemble":
+    def sample(self) -> "MeanBurden":
         """A few members, each of which stands for an equal part of the burden under current spending."""
         sizes = np.abs(self.problem.current.burdens)
         if len(sizes) <= SAMPLE:
@@ -75,12 +75,12 @@ class Ensemble:
         order = np.argsort(sizes)
         shares = np.cumsum(sizes[order]) / sizes.sum()
         chosen = order[np.searchsorted(shares, (np.arange(SAMPLE) + 0.5) / SAMPLE)]
-        return Ensemble(self.problem, self.steps, self.members.take(chosen), sizes.mean() / sizes[chosen] / SAMPLE)
+        return MeanBurden(self.problem, self.steps, self.members.take(chosen), sizes.mean() / sizes[chosen] / SAMPLE)
 
     def __call__(self, plans: Plans) -> Slopes:
         if len(plans) not in self._prepared:
             self._prepared[len(plans)] = self._kernel_for(plans)
-        spends = dict(zip(self.problem.spends, plans.repeat(self.members.size, axis=0).T))
+        spends = dict(zip(self.problem.model.spends, plans.repeat(self.members.size, axis=0).T))
         numbers = np.reshape(self._prepared[len(plans)].run(spends), (len(plans), self.members.size, -1))
         means = np.sum(numbers * self.weights[:, None], axis=1)
         is_sound = np.isfinite(means).all(1)
@@ -90,18 +90,18 @@ class Ensemble:
         """Without gradients. On the search's own steps, unless a run fails on those."""
         accuracy = self.steps.request.accuracy
         if accuracy.dt is not None:
-            burdens = self.problem.solved(plans, self.members, dt=accuracy.dt, rtol=_ERROR_LIMIT).burdens
+            burdens = self.problem.model.solved(plans, self.members, dt=accuracy.dt, rtol=_ERROR_LIMIT).burdens
             if np.isfinite(burdens).all():
                 return burdens @ self.weights
-        return self.problem.solved(plans, self.members, rtol=_EXTREME_RTOL).burdens @ self.weights
+        return self.problem.model.solved(plans, self.members, rtol=_EXTREME_RTOL).burdens @ self.weights
 
     def _kernel_for(self, plans: Plans) -> PreparedKernel[Array]:
-        batch = self.problem.under(plans, self.members)
+        batch = self.problem.model.under(plans, self.members)
         solver, frame = self.steps.solver(batch.varying)
         # One width however many plans there are, so that there is one compilation. Reverse mode needs twice the room.
         width = max(1, min(self.steps.fits_cache // 2, _WIDEST_TILE))
         tiling = Tiling.for_searches(width)
-        return PreparedKernel(_burden_of_tile, _Compiled(solver, self.problem.spends), batch, frame, tiling)
+        return PreparedKernel(_burden_of_tile, _Compiled(solver, self.problem.model.spends), batch, frame, tiling)
 
 
 def steps_for(problem: Problem, usual: Plans, extreme: Plans) -> Discretisation:
@@ -111,13 +111,13 @@ def steps_for(problem: Problem, usual: Plans, extreme: Plans) -> Discretisation:
     """
     plans = np.concatenate([usual, extreme])
     allowed = np.repeat([_SEARCH_RTOL, _EXTREME_RTOL], [len(usual), len(extreme)])[:, None]
-    members = problem.batch.take(problem.batch.sample(SAMPLE))
-    batch = problem.under(plans, members)
-    span = problem.between[1] - problem.t0
-    counts = () if problem.spec.dynamics.discrete else _STEP_COUNTS
-    runs = (problem.solved(plans, members, dt=span / count, rtol=_ERROR_LIMIT) for count in counts)
+    members = problem.members.take(problem.members.sample(SAMPLE))
+    batch = problem.model.under(plans, members)
+    span = problem.model.between[1] - problem.model.t0
+    counts = () if problem.model.spec.dynamics.discrete else _STEP_COUNTS
+    runs = (problem.model.solved(plans, members, dt=span / count, rtol=_ERROR_LIMIT) for count in counts)
     for count, (coarse, fine) in zip(counts, itertools.pairwise(runs)):
         is_sound = np.isfinite([coarse.burdens, fine.burdens]).all()
         if is_sound and np.all(np.abs(fine.burdens - coarse.burdens) <= allowed * np.abs(fine.burdens).mean()):
-            return problem.job(batch, dt=span / count).discretise(batch)
-    return problem.job(batch, rtol=_SEARCH_RTOL).discretise(batch, tuned=True)
+            return problem.model.job(batch, dt=span / count).discretise(batch)
+    return problem.model.job(batch, rtol=_SEARCH_RTOL).discretise(batch, tuned=True)

@@ -9,7 +9,7 @@ USUAL = 2  # the first starts: current spending in proportion, and an even split
 _LEAST_STARTS = 16
 _LEAST_RANDOM_STARTS = 4
 _RANDOM_SPREAD = 0.5  # Dirichlet's parameter; below 1, most splits favour a few programmes
-_SATURATED = 2.0  # times its capacity: a programme then has 96% of the coverage that any spending buys
+_MOST_USEFUL = 2.0  # times its capacity: a programme then has 96% of the coverage that any spending buys
 
 
 def plain_count(programmes: int) -> int:
@@ -30,12 +30,12 @@ def starting_plans(problem: Problem, budget: float, saturating: bool = True) -> 
     low, high = problem.limits
     count = len(low)
     spare = budget - low.sum()
-    current = np.maximum(problem.current.spend[0] - low, 0)
+    current = np.maximum(problem.current.spend - low, 0)
     random_count = start_count(count) - plain_count(count)
     random = np.random.default_rng(0).dirichlet(np.full(count, _RANDOM_SPREAD), random_count)
     shares = np.vstack([current if current.any() else np.ones(count), np.ones(count), np.eye(count), random])
     room = np.minimum(high - low, max(spare, 0))
-    useful = np.minimum(room, _SATURATED * problem.current.capacity)
+    useful = np.minimum(room, _MOST_USEFUL * problem.current.capacity)
     if not saturating and useful.sum() >= spare:
         room = useful
     ones = np.ones_like(shares)

@@ -21,13 +21,13 @@ _MOST_ROUNDS = 40
 class LeastBudget(NamedTuple):
     best: Optimum  # if the target is not reachable, that with the least burden
     reachable: bool
-    tried: list[Optimum]  # in the order of their budgets
+    tried: list[Optimum]  # the ladder and the answer, in the order of their budgets
 
 
 def ladder(problem: Problem) -> Float[np.ndarray, " budgets"]:
     """From the least that the bounds allow, to a budget that saturates every programme."""
     low, high = problem.limits
-    capacity = np.where(problem.current.capacity > 0, problem.current.capacity, problem.current.spend[0] + 1)
+    capacity = np.where(problem.current.capacity > 0, problem.current.capacity, problem.current.spend + 1)
     room = np.minimum(high - low, _SATURATING * capacity).sum()
     return np.unique(low.sum() + room * np.append(0, _RUNG ** -np.arange(_RUNGS)))
 
@@ -45,8 +45,10 @@ def least_budget(search: Search, target: float) -> LeastBudget:
     first = next((index for index, own in enumerate(tried) if own.burden <= target), None)
     if first is None:
         return LeastBudget(min(tried, key=lambda own: own.burden), False, tried)
-    enough = tried[first] if first == 0 else _between(search, target, tried[first - 1], tried[first])
-    return LeastBudget(enough, True, tried)
+    if first == 0:
+        return LeastBudget(tried[0], True, tried)
+    enough = _between(search, target, tried[first - 1], tried[first])
+    return LeastBudget(enough, True, tried if enough is tried[first] else [*tried[:first], enough, *tried[first:]])
 
 
 def _slope(problem: Problem, optimum: Optimum) -> float:
@@ -61,7 +63,7 @@ def _between(search: Search, target: float, short: Optimum, enough: Optimum) -> 
         width = enough.budget - short.budget
         spare = target - enough.burden
         if width <= _CLOSE * enough.budget or spare <= -_slope(search.problem, enough) * _CLOSE * enough.budget:
-            break
+            return enough
         nearer = min(short, enough, key=lambda own: abs(own.burden - target))
         slope = _slope(search.problem, nearer)
         budget = nearer.budget + (target - nearer.burden) / slope if slope else np.inf
@@ -71,4 +73,4 @@ def _between(search: Search, target: float, short: Optimum, enough: Optimum) -> 
         (found,) = search.optima(np.array([budget]))
         is_slow = not is_slow and abs(found.burden - target) > abs(nearer.burden - target) / 2
         short, enough = (short, found) if found.burden <= target else (found, enough)
-    return enough
+    return enough._replace(converged=False)

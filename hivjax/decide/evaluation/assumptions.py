@@ -3,7 +3,6 @@
 import numpy as np
 
 from hivjax.decide.evaluation.ledger import Discounting, Ledger
-from hivjax.errors import warn
 from hivjax.model.economics.quantities import Quantity
 from hivjax.model.time import calendar_unit
 
@@ -14,7 +13,8 @@ def _shown(quantity: Quantity) -> str:
     if isinstance(quantity, str):
         return quantity
     values = np.unique(np.asarray(quantity)).tolist()
-    return " or ".join(f"{value:g}" for value in values) + ", by stratum" * (len(values) > 1)
+    listed = " or ".join(f"{value:g}" for value in values)
+    return f"{listed}, by stratum" if len(values) > 1 else listed
 
 
 def assumptions(ledger: Ledger, discounting: Discounting) -> list[str]:
@@ -36,7 +36,9 @@ def assumptions(ledger: Ledger, discounting: Discounting) -> list[str]:
         parts = ["the programmes' spending a year"] if spec.programmes else []
         parts += [] if economics.cost is None else [f"the model's other costs, which are a rate per {unit}"]
         found.append(f"Costs are {', and '.join(parts)}. Money is in the model's own currency.")
-    if discounting.discount and {"cost", "dalys"} & set(ledger.measures):
+    elif economics.gives_dalys:
+        found.append("Costs are not counted, because the model has neither programmes nor a `cost`.")
+    if discounting.discount:
         found.append(
             f"Costs and DALYs are discounted at {100 * discounting.discount:g}% a year from {discounting.since:g}. "
             "Infections and deaths are not discounted."
@@ -47,12 +49,4 @@ def assumptions(ledger: Ledger, discounting: Discounting) -> list[str]:
 def _counted(label: str, flows: tuple[str, ...], mark: str) -> str:
     if not flows:
         return f"{label} are not counted, because no flow is marked {mark}."
-    return f"{label} are the flow{'s' * (len(flows) > 1)} {', '.join(flows)}."
-
-
-def warn_of_unvalued_deaths(ledger: Ledger) -> None:
-    if ledger.economics.gives_dalys and ledger.deaths and ledger.economics.years_lost is None:
-        warn(
-            f"{ledger.spec.name!r} has HIV deaths but no `years_lost`, so its DALYs are only years lived with "
-            "disability, and a death lowers them. Declare `years_lost`, as 0 if that is meant."
-        )
+    return f"{label} are the {'flows' if len(flows) > 1 else 'flow'} {', '.join(flows)}."

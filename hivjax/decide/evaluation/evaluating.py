@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hivjax.decide.evaluation.assumptions import assumptions, warn_of_unvalued_deaths
-from hivjax.decide.evaluation.ledger import ENTRIES, Discounting, Ledger
+from hivjax.decide.evaluation.assumptions import assumptions
+from hivjax.decide.evaluation.doubts import warn_of_doubtful_dalys
+from hivjax.decide.evaluation.ledger import ENTRIES, UNDISCOUNTED, USUAL_DISCOUNT, Discounting, Ledger
 from hivjax.decide.evaluation.result import Evaluation
 from hivjax.decide.scenarios.pasts import warn_if_a_past_is_lost
 from hivjax.decide.scenarios.runs import BASELINE, Case, cases_of, checked_between, gains
 from hivjax.errors import InputError
 from hivjax.model.batch import Batch
+from hivjax.model.economics.validation import require_dalys
 from hivjax.model.model import Model, Params, resolve, with_values
 from hivjax.model.spec import Spec
 from hivjax.solve.request import DEFAULT_RTOL
@@ -22,7 +24,7 @@ def cost_effectiveness(
     params: Params | None = None,
     *,
     between: tuple[float, float] | None = None,
-    discount: float = 0.03,
+    discount: float = USUAL_DISCOUNT,
     dt: float | None = None,
     rtol: float | None = None,
 ) -> Evaluation:
@@ -45,12 +47,7 @@ def cost_effectiveness(
     >>> bool(result.totals["cut"]["deaths"] > result.totals["baseline"]["deaths"])
     True
     """
-    spec = resolve(model)[0]
-    if spec.economics is None or not spec.economics.gives_dalys:
-        raise InputError(
-            f"{spec.name!r} cannot give DALYs: it needs `disability` or `years_lost`, under [economics] in a file "
-            "or in hj.Economics. For infections and deaths alone, use hj.compare."
-        )
+    require_dalys(resolve(model)[0], "For infections and deaths alone, use hj.compare.")
     return evaluated(model, scenarios, params, between=between, discount=discount, dt=dt, rtol=rtol)
 
 
@@ -68,7 +65,7 @@ def evaluated(
     baseline = with_values(model, params)
     spec, batch = resolve(baseline)
     times = checked_between(spec, between)
-    cases = cases_of(baseline, scenarios, times[1])
+    cases = cases_of(model, baseline, scenarios, times[1])
     if BASELINE in scenarios:
         raise InputError(f"The name {BASELINE!r} is that of the model as it is. Give the scenario another.")
     ledger = Ledger.of(spec, batch)
@@ -76,10 +73,10 @@ def evaluated(
         raise InputError(
             f"{spec.name!r} declares nothing to count. Mark its flows with new_infection = true or hiv_death = true."
         )
-    is_discounted = bool({"cost", "dalys"} & set(ledger.measures))
+    is_discounted = any(measure not in UNDISCOUNTED for measure in ledger.measures)
     discounting = Discounting.of(spec, discount if is_discounted else 0.0, times[0])
     warn_if_a_past_is_lost(baseline, scenarios)
-    warn_of_unvalued_deaths(ledger)
+    warn_of_doubtful_dalys(ledger, batch)
 
     def with_ledger(spec: Spec, batch: Batch) -> Case:
         return discounting.added_to(spec, batch, {ENTRIES: ledger.entries})

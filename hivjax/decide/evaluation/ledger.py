@@ -1,7 +1,7 @@
 """Costs, DALYs, infections and deaths as outputs of a model, whole and by stratum, with their discounting."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from hivjax.model.changes.declaring import Additions
 from hivjax.model.changes.variants import variant
 from hivjax.model.coefficients.forms import Coefficient, Number
 from hivjax.model.economics.economics import Economics, Terms
+from hivjax.model.economics.programmes import NO_ONE
 from hivjax.model.economics.validation import axes_of, units_per_year
 from hivjax.model.parts import Cohorts
 from hivjax.model.spec import Spec
@@ -28,6 +29,7 @@ from hivjax.solve.arguments import number
 
 MEASURES = ("cost", "dalys", "infections", "deaths")
 UNDISCOUNTED = ("infections", "deaths")
+USUAL_DISCOUNT = 0.03  # a year
 UNASSIGNED = "(none)"  # the label of what has no place in a stratum
 
 # No model can use a name with a slash.
@@ -96,7 +98,7 @@ class Ledger:
 
     @classmethod
     def of(cls, spec: Spec, batch: Batch) -> "Ledger":
-        return _cached(cls(spec, tuple(infection_flows(spec, batch))))
+        return _interned(cls(spec, tuple(infection_flows(spec, batch))))
 
     @property
     def deaths(self) -> tuple[str, ...]:
@@ -158,14 +160,14 @@ class Ledger:
             for column, group in enumerate(groups)
         }
 
-    @lru_cache(maxsize=64)  # noqa: B019 - ledgers are kept by `_cached` anyway
+    @lru_cache(maxsize=64)  # noqa: B019 - ledgers are kept by `_interned` anyway
     def total(self, measure: str) -> Integrand:
         return lambda t, y, p, flow: _weight(measure, p) * _total(self._parts(measure, t, y, p, flow))
 
     @lru_cache(maxsize=64)  # noqa: B019
-    def discounted(self, output: str) -> Integrand:
-        integrand = summed(self.spec, output)
-        return lambda t, y, p, flow: p[_WEIGHT] * integrand(t, y, p, flow)
+    def of_output(self, name: str) -> Integrand:
+        integrand = summed(self.spec, name)
+        return lambda t, y, p, flow: _weight(name, p) * integrand(t, y, p, flow)
 
     def _parts(self, measure: str, t: Array, y: Names, p: Names, flow: Names) -> list[_Part]:
         if measure == "infections":
@@ -194,7 +196,7 @@ class Ledger:
         for name, eligible in terms.eligible.items():
             programme = spec.programmes[name]
             axes = axes_of(spec, programme.eligible, tuple(programme.strata))
-            people = eligible + _LEAST_RATE  # with no one eligible, the groups share alike
+            people = eligible + NO_ONE  # with no one eligible, the groups share alike
             share = people / jnp.sum(people) if axes else 1.0
             parts.append(_Part(p[f"{name}.spend"] / per_year * share, axes))
         if terms.cost is not None:
@@ -223,7 +225,10 @@ class Ledger:
         return axes_of(self.spec, getattr(self.economics, name), tuple(self.economics.strata.get(name, ())))
 
 
-_cached: Callable[[Ledger], Ledger] = lru_cache(maxsize=64)(lambda ledger: ledger)
+@lru_cache(maxsize=64)
+def _interned(ledger: Ledger) -> Ledger:
+    """The first ledger that was equal to this one, with all that it has worked out."""
+    return ledger
 
 
 def _weight(measure: str, p: Names) -> Array | float:

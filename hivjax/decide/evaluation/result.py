@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float
 from hivjax.decide.evaluation.regression import conditional_means
 from hivjax.decide.frontier import Frontier, efficient_frontier
 from hivjax.errors import InputError, hint, require_known, warn
+from hivjax.model.changes.declaring import OF_A_CHANGE
+from hivjax.model.economics.validation import require_dalys
 from hivjax.model.model import Model
 from hivjax.model.strata import split
 from hivjax.numerics.arrays import Numbers, as_numbers
@@ -88,10 +90,11 @@ class Evaluation:
         )
 
     def _require_dalys(self) -> None:
-        if "dalys" not in self.measures:
-            raise InputError(
-                f"{self.model.name!r} gives no DALYs. Declare `disability` or `years_lost` in its economics."
-            )
+        require_dalys(self.model._spec)
+
+    @property
+    def _has_ratios(self) -> bool:
+        return "cost" in self.measures and "dalys" in self.measures
 
     def to_pandas(self, by: str | None = None) -> "pd.DataFrame":
         """A row for each scenario, with the means over the members, and their differences from the baseline's.
@@ -120,7 +123,7 @@ class Evaluation:
         columns = {measure: self._groups[group][measure].mean(1) for measure in shown}
         for measure in shown:
             extra = self._extra(measure, group).mean(1)
-            columns |= {"extra_cost": extra} if measure == "cost" else {f"{measure}_averted": 0 - extra}
+            columns |= {"extra_cost": extra} if measure == "cost" else {f"{measure}_averted": 0 - extra}  # never -0
         return pd.DataFrame(columns, pd.Index(self.scenarios, name="scenario"))
 
     def acceptability(self, wtp: Numbers) -> "pd.Series | pd.DataFrame":
@@ -157,7 +160,7 @@ class Evaluation:
 
         Args:
             names: parameters that differ between the members, or entries of them. The name of a coefficient or of a
-                programme stands for all of its numbers.
+                programme stands for all of its numbers, and `phi.change` for those of a change in `phi`.
             wtp: as in `acceptability`.
         """
         _checked_wtp(wtp)
@@ -177,7 +180,8 @@ class Evaluation:
 
     def _columns(self, name: str) -> Float[np.ndarray, "members inputs"]:
         whole, indices = split(name)
-        keys = [key for key in self._uncertain if key == whole or key.startswith(f"{whole}.")]
+        rests = {key: key.removeprefix(whole) for key in self._uncertain if f"{key}.".startswith(f"{whole}.")}
+        keys = [key for key, rest in rests.items() if not OF_A_CHANGE.search(rest)]
         arrays = [values for key in keys for values in self._uncertain[key]]
         if indices:
             strata = self.model._spec.all_strata
@@ -207,7 +211,9 @@ class Evaluation:
         members = f", means over {self.ok.sum()} members" if self._is_ensemble else ""
         failed = f" ({self.failed} more failed)" if self.failed else ""
         table = self.to_pandas().to_string(float_format="{:.6g}".format)
-        return f"Scenarios from {first:g} to {last:g}{members}{failed}\n{table}"
+        missing = [measure for measure in self._groups[()] if measure not in self.measures and measure in table]
+        undeclared = f"\nThe model declares nothing for: {', '.join(missing)}." if missing else ""
+        return f"Scenarios from {first:g} to {last:g}{members}{failed}\n{table}{undeclared}"
 
 
 def _checked_wtp(wtp: Numbers) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from hivjax.calibrate.problem.curves import TAILS_95
 from hivjax.decide.counting import infection_flows
 from hivjax.decide.scenarios.pasts import warn_if_a_past_is_lost
 from hivjax.decide.scenarios.runs import cases_of, checked_between, gains
@@ -16,8 +17,6 @@ from hivjax.model.spec import Spec
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_LEVELS = (0.025, 0.5, 0.975)
 
 
 class _Row(NamedTuple):
@@ -74,7 +73,7 @@ def compare(
     for name in counted:
         require_known("flow or output to count", name, [*spec.routes, *spec.outputs])
     times = checked_between(spec, between)
-    cases = cases_of(baseline, scenarios, times[1])
+    cases = cases_of(model, baseline, scenarios, times[1])
     warn_if_a_past_is_lost(baseline, scenarios)
     gained = gains(cases, list(dict.fromkeys(counted)), times, dt=dt, rtol=rtol)
     totals = {
@@ -92,7 +91,7 @@ def compare(
 
 def _row(without: Float[np.ndarray, " members"], with_it: Float[np.ndarray, " members"], failed: int) -> _Row:
     averted = without - with_it
-    lower, median, upper = np.quantile(averted, _LEVELS)
+    median, lower, upper = np.quantile(averted, [0.5, *TAILS_95])
     return _Row(
         baseline=float(np.median(without)),
         averted=median,

@@ -5,8 +5,10 @@ from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from hivjax.errors import warn
+from hivjax.model.batch import Batch
 from hivjax.model.changes.declaring import target_of
 from hivjax.model.coefficients.forms import Ramp, Step
 from hivjax.model.model import Model, Params, resolve
@@ -31,7 +33,7 @@ def warn_if_a_past_is_lost(baseline: Model, scenarios: Mapping[str, Params]) -> 
             times = spec.start + _SHARES * (np.min(np.asarray(at)) - spec.start)
             if times[-1] <= spec.start:
                 continue
-            whole = batch.each(partial(_course, spec, target.parameter, times))
+            whole = course_of(spec, batch, target.parameter, times)
             if whole.ndim - 2 < len(target.shape):
                 whole = np.broadcast_to(
                     whole.reshape(*whole.shape, *[1] * len(target.shape)), whole.shape + target.shape
@@ -45,6 +47,11 @@ def warn_if_a_past_is_lost(baseline: Model, scenarios: Mapping[str, Params]) -> 
                     f"the baseline's {'changes with time' if changes_in_time else 'differ'}, so the two part before "
                     "the intervention. Use hj.Change(at=..., to=... or factor=...), which keeps the past."
                 )
+
+
+def course_of(spec: Spec, batch: Batch, name: str, times: np.ndarray) -> Float[np.ndarray, "#members times ..."]:
+    """Of a parameter or a coefficient, as the model reads it."""
+    return batch.each(partial(_course, spec, name, times))
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float
 from hivjax.errors import HivjaxError, InputError, warn
 from hivjax.model.batch import Batch, checked_batch
 from hivjax.model.changes import checks
-from hivjax.model.changes.declaring import Placed, added_changes, changes_in, placed
+from hivjax.model.changes.declaring import Placed, added_changes, changes_in, name_of_entry, placed, target_of
 from hivjax.model.changes.variants import variant
 from hivjax.model.model import Model, Params, resolve
 from hivjax.model.spec import Spec
+from hivjax.model.strata import split
 from hivjax.numerics.arrays import Array, Numbers
 from hivjax.solve.arguments import output_times
 from hivjax.solve.job import Job
@@ -55,12 +56,17 @@ def _in_scenario(label: object) -> Iterator[None]:
         raise type(error)(f"In scenario {label!r}: {error}") from None
 
 
-def cases_of(baseline: Model, scenarios: Mapping[str, Params], until: float) -> list[Case]:
-    """The baseline and then each scenario. Those that differ only in values and changes get the same structure."""
+def cases_of(model: Model, baseline: Model, scenarios: Mapping[str, Params], until: float) -> list[Case]:
+    """The baseline, which is `model` with the call's values, and then each scenario.
+
+    Scenarios that differ only in values and changes get one structure, with a slot for each form of change. If one
+    halves phi and another sets beta, each has both slots: its own is on, and the other is idle.
+    """
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise InputError("Give a scenario or more, as {name: {parameter: hj.Change(...)}}.")
     labels = [BASELINE, *scenarios]
-    unchanged = [resolve(baseline)]
+    before_changes = [resolve(baseline)]
+    checks.require_within(*before_changes[0], baseline.start, until, besides=model._spec)
     changes: list[dict[_Slot, Placed]] = [{}]
     for label, settings in scenarios.items():
         if not hasattr(settings, "items"):
@@ -68,12 +74,14 @@ def cases_of(baseline: Model, scenarios: Mapping[str, Params], until: float) -> 
                 f"The scenario {label!r} must be a dict from parameters to changes or values. "
                 "Give {name: {parameter: hj.Change(...)}}."
             )
+        others = {name: setting for name, setting in settings.items() if not changes_in(setting)}
         with _in_scenario(label):
-            unchanged.append(resolve(baseline, {name: own for name, own in settings.items() if not changes_in(own)}))
-            changes.append(_by_slot(placed(unchanged[-1][0], settings)))
+            before_changes.append(resolve(baseline, others))
+            changes.append(_by_slot(placed(before_changes[-1][0], settings)))
+        _warn_if_overridden(baseline._spec, label, others)
     cases = []
-    for label, (spec, batch), own in zip(labels, unchanged, changes):
-        alike = [others for (other, _), others in zip(unchanged, changes) if other == spec]
+    for label, (spec, batch), own in zip(labels, before_changes, changes):
+        alike = [theirs for (other, _), theirs in zip(before_changes, changes) if other == spec]
         changed, values = _with_slots(spec, batch, own, alike, until)
         with _in_scenario(label):
             batch = checked_batch(changed, values)
@@ -82,6 +90,18 @@ def cases_of(baseline: Model, scenarios: Mapping[str, Params], until: float) -> 
             checks.require_in_range(changed, batch)
         cases.append((changed, batch))
     return cases
+
+
+def _warn_if_overridden(spec: Spec, label: str, settings: Params) -> None:
+    for name in settings:
+        whole, indices = split(name)
+        replaced = [own.target.mask for own in spec.overrides if own.target.parameter == whole and not own.is_factor]
+        is_itself = bool(indices) and name_of_entry(name) in spec.coefficients
+        if replaced and not is_itself and np.any(replaced & target_of(spec, name).mask):
+            warn(
+                f"Scenario {label!r} sets {name!r}, but the baseline replaces that by a change or a coefficient, which "
+                "still holds. To act on top of it, use hj.Change."
+            )
 
 
 class _Slot(NamedTuple):
@@ -119,11 +139,13 @@ def _with_slots(
 
 def _idle(change: Placed, spec: Spec, until: float) -> Placed:
     """Another scenario's change, with numbers that pass every check. Its times are kept, so that steps are shared."""
-    declared = spec.declared(change.target.parameter)
+    declared = spec.range_and_doc(change.target.parameter)
     harmless = 1.0 if change.is_factor else np.clip(0.0, declared.min, declared.max)
     numbers = {name: number[:1] for name, number in change.numbers.items()}
     numbers["level"] = np.full(numbers["level"].shape, harmless)
     numbers["at"] = numbers["at"].clip(spec.start, until)
+    if "until" in numbers:
+        numbers["until"] = np.maximum(numbers["until"], np.nextafter(numbers["at"], np.inf))
     return change._replace(numbers=numbers, varying=frozenset())
 
 

@@ -1,6 +1,6 @@
 """Refusing a change that the model would not follow, or that takes a parameter out of its range."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import jax
@@ -26,14 +26,7 @@ def require_followed(spec: Spec, overrides: Sequence[Override]) -> None:
 
     def during_the_run(values: Values) -> list[object]:
         p = spec.values_at(t, values)
-        plain = {name: state[name] for name in spec.shapes}
-        return [
-            spec.observe(t, state, p, past),
-            spec.economic_terms(t, state, p, past),
-            [spec.signal(delay, t, plain, p) for delay in spec.delays.values()],
-            [spec.jump(pulse, t, state, p) for pulse in spec.pulses.values()],
-            [spec.condition(spec.pulses[name], t, state, p, past) for name in spec.events],
-        ]
+        return [_dynamics(spec, values), spec.observe(t, state, p, past), spec.economic_terms(t, state, p, past)]
 
     is_read = inputs_used(during_the_run, values)[0]
     for override in overrides:
@@ -50,6 +43,24 @@ def require_followed(spec: Spec, overrides: Sequence[Override]) -> None:
             )
 
 
+def moving_the_state(spec: Spec) -> frozenset[str]:
+    """The parameters that the compartments depend on. The others are read only by outputs and economics, if at all."""
+    is_read = inputs_used(lambda values: [_dynamics(spec, values), spec.initial_state(values)], spec.defaults)[0]
+    return _read_as_constants(spec) | {name for name in is_read if is_read[name]}
+
+
+def _dynamics(spec: Spec, values: Values) -> list[object]:
+    t, state, _, past = spec.probe()
+    p = spec.values_at(t, values)
+    plain = {name: state[name] for name in spec.shapes}
+    return [
+        [flow.rate for flow in spec.rates(t, state, p, past).values()],
+        [spec.signal(delay, t, plain, p) for delay in spec.delays.values()],
+        [spec.jump(pulse, t, state, p) for pulse in spec.pulses.values()],
+        [spec.condition(spec.pulses[name], t, state, p, past) for name in spec.events],
+    ]
+
+
 def _read_as_constants(spec: Spec) -> frozenset[str]:
     """The parameters whose one value serves the whole run."""
 
@@ -63,35 +74,48 @@ def _read_as_constants(spec: Spec) -> frozenset[str]:
 
 
 def require_in_range(spec: Spec, batch: Batch) -> None:
-    """A value that is multiplied must stay in its range. A coefficient is judged where it jumps, turns or peaks."""
-    for name in dict.fromkeys(own.target.parameter for own in spec.overrides if own.is_factor):
-        declared = spec.declared(name)
-        overrides = [own for own in spec.overrides if own.target.parameter == name]
-        factors = np.concatenate([np.ravel(batch.values[own.level]) for own in overrides if own.is_factor])
-        if _may_leave(declared, factors.min(), factors.max()):
-            reached = batch.each(partial(_at_turning_points, spec, name))
-            check_range(f"After its change, {name!r}", reached, declared.min, declared.max, bool(batch.varying))
+    """What is changed must stay in its range. A coefficient is judged where it jumps, turns or peaks."""
+    for window in {own.window for own in spec.overrides if f"{own.window}.until" in batch.values}:
+        if np.any(batch.values[f"{window}.until"] <= batch.values[f"{window}.at"]):
+            raise InputError(f"'{window}.until' must be later than '{window}.at'.")
+    for name in dict.fromkeys(_at_risk(spec, batch)):
+        declared = spec.range_and_doc(name)
+        reached = batch.each(partial(_at_turning_points, spec, name))
+        check_range(f"After its change, {name!r}", reached, declared.min, declared.max, bool(batch.varying))
 
 
-def _may_leave(declared: Parameter[object], least: float, most: float) -> bool:
-    ends = [end * factor for end in (declared.min, declared.max) for factor in (least, most) if factor]
-    ends += [0.0] if least <= 0 <= most else []
-    return min(ends) < declared.min or max(ends) > declared.max
+def _at_risk(spec: Spec, batch: Batch) -> Iterator[str]:
+    """What the changes could take out of its range, though each of their own numbers is allowed."""
+    for override in spec.overrides:
+        name = override.target.parameter
+        owner = name.rpartition(".")[0]
+        if override.window and owner in spec.coefficients and isinstance(spec.coefficients[owner].value, Sinusoid):
+            yield owner
+        if override.is_factor and _may_leave(spec.range_and_doc(name), batch.values[override.level]):
+            yield name
+
+
+def _may_leave(declared: Parameter[object], factors: Array) -> bool:
+    """Whether some value in the range, times one of the factors, lies outside it."""
+    ends = [
+        end * factor if factor else 0.0
+        for end in (declared.min, declared.max)
+        for factor in (factors.min(), factors.max())
+    ]
+    return bool(min(ends) < declared.min or max(ends) > declared.max)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _at_turning_points(spec: Spec, name: str, values: Values) -> Array:
-    """One member's values of `name`, at the times when a change of it is in force and the value may be extreme."""
-    windows = [own.window for own in spec.overrides if own.target.parameter == name and own.window]
+    """One member's values of `name`, at the times when a change is in force and the value may be extreme."""
+    acting = [own for own in spec.overrides if name in (own.target.parameter, own.target.parameter.rpartition(".")[0])]
+    windows = [own.window for own in acting if own.window]
     clocks = [*windows, name] if name in spec.coefficients else windows
     breaks = [at for clock in clocks for at in spec.coefficients[clock].value.breaks(clock)]
     times = [values[at] if isinstance(at, str) else at for at in breaks if not callable(at)]
     if name in spec.coefficients and isinstance(spec.coefficients[name].value, Sinusoid):
-        half_period = values[f"{name}.period"] / 2
-        peak = (0.5 - values[f"{name}.phase"].ravel()[0] / np.pi) * half_period
-        firsts = [peak + jnp.ceil((values[f"{window}.at"] - peak) / half_period) * half_period for window in windows]
-        times += [*firsts, *(first + half_period for first in firsts)]
-    declared = spec.declared(name)
+        times += [time for window in windows for time in _next_extremes(name, values, values[f"{window}.at"])]
+    declared = spec.range_and_doc(name)
 
     def at_one_time(t: Array) -> Array:
         p = spec.values_at(t, values)
@@ -99,6 +123,14 @@ def _at_turning_points(spec: Spec, name: str, values: Values) -> Array:
         return allowed if callable(p[name]) else jnp.where(sum(p[window] for window in windows) > 0, p[name], allowed)
 
     return jax.vmap(at_one_time)(jnp.array(times))
+
+
+def _next_extremes(sinusoid: str, values: Values, since: Array) -> list[Array]:
+    """The times of its first peak and first trough from `since` on. They come where its angle is pi / 2 + k pi."""
+    half_period = values[f"{sinusoid}.period"] / 2
+    a_peak = (0.5 - values[f"{sinusoid}.phase"].ravel()[0] / np.pi) * half_period
+    first = a_peak + jnp.ceil((since - a_peak) / half_period) * half_period
+    return [first, first + half_period]
 
 
 def require_within(spec: Spec, batch: Batch, first: float, last: float, besides: Spec) -> None:

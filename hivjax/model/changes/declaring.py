@@ -1,6 +1,7 @@
 """From a `Change`, or a coefficient for one entry, to the parameters and overrides that a model gains."""
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
@@ -18,6 +19,8 @@ from hivjax.model.spec import Spec
 from hivjax.model.strata import split
 from hivjax.model.values import Parameter
 from hivjax.numerics.arrays import Array, Numbers, as_numbers, concrete
+
+OF_A_CHANGE = re.compile(r"\.change\d*\.")  # in the names that `added_changes` gives
 
 
 @dataclass
@@ -78,7 +81,22 @@ def changes_in(setting: object) -> Sequence[Change]:
 def placed(spec: Spec, settings: Mapping[str, object]) -> list[Placed]:
     """The changes among `settings`, in the order in which they act."""
     found = [_placed(spec, name, change) for name, setting in settings.items() for change in changes_in(setting)]
-    return sorted(found, key=lambda change: change.begins)
+    found.sort(key=lambda change: change.begins)
+    for earlier, later in itertools.combinations(found, 2):
+        _require_one_order(earlier, later)
+    return found
+
+
+def _require_one_order(earlier: Placed, later: Placed) -> None:
+    """All members have one order, which matters unless both changes are factors."""
+    name = earlier.target.parameter
+    if name != later.target.parameter or (earlier.is_factor and later.is_factor):
+        return
+    first, second = (concrete(change.numbers["at"]) for change in (earlier, later))
+    if first is None or second is None or not np.any(earlier.target.mask & later.target.mask):
+        return
+    if (len(first) == len(second) or 1 in (len(first), len(second))) and np.any(first > second):
+        raise InputError(f"Two changes in {name!r} come in one order for some members, and in the other for the rest.")
 
 
 def _placed(spec: Spec, name: str, change: Change) -> Placed:
@@ -108,7 +126,7 @@ def added_changes(spec: Spec, changes: Sequence[Placed]) -> Additions:
         window = next(name for name in names if name not in {*spec.parameters, *spec.coefficients, *added.declared})
         level = f"{window}.{'factor' if change.is_factor else 'to'}"
         first = {key: number[0] for key, number in change.numbers.items()}
-        usual = spec.declared(parameter)
+        usual = spec.range_and_doc(parameter)
         if change.is_factor:
             least = 0.0 if usual.min >= 0 else -np.inf
             added.declared[level] = Parameter(first.pop("level"), least, doc=f"factor by which {parameter} is changed")
@@ -128,7 +146,7 @@ def name_of_entry(name: str) -> str:
 
 def add_coefficient_of_entry(added: Additions, spec: Spec, name: str, setting: object) -> None:
     target = target_of(spec, name)
-    usual = spec.declared(target.parameter)
+    usual = spec.range_and_doc(target.parameter)
     given = setting if isinstance(setting, Parameter) else Parameter(setting, usual.min, usual.max, usual.doc)
     if not (isinstance(given.value, Coefficient) or callable(given.value)) or isinstance(given.value, OfAge):
         raise InputError(f"{name!r} is an entry, so it takes a number, a Change or a coefficient of time.")

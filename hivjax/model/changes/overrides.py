@@ -1,6 +1,6 @@
 """What acts on a parameter's own value before the model reads it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -65,3 +65,11 @@ class Override(NamedTuple):
         if self.is_factor:
             return usual * (1 - share + share * level)
         return (1 - share) * usual + share * level
+
+
+def overridden(values: Values, overrides: Iterable[Override]) -> dict[str, Array]:
+    """The values at one time, after each override in turn."""
+    now = dict(values)
+    for override in overrides:
+        now[override.target.parameter] = override.applied(now)
+    return now

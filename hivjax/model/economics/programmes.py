@@ -15,7 +15,7 @@ from hivjax.model.values import Names, Parameter, call_with
 from hivjax.numerics.arrays import Array
 
 # Added to a divisor, so that coverage is defined where no one is eligible. It is lost in the rounding of any other.
-_NO_ONE = 1e-30
+NO_ONE = 1e-30
 _LEAST_UNIT_COST = 1e-30
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -69,7 +69,7 @@ NUMBERS = tuple(_NUMBERS)
 
 
 def coverage(spend: Array, unit_cost: Array, saturation: Array, eligible: Array) -> Array:
-    return saturation * jnp.tanh(spend / (unit_cost * saturation * eligible + _NO_ONE))
+    return saturation * jnp.tanh(spend / (unit_cost * saturation * eligible + NO_ONE))
 
 
 def parameters_of(programmes: Programmes) -> dict[str, Parameter[Default]]:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from hivjax.errors import ModelError, require_known
+from hivjax.errors import InputError, ModelError, require_known
 from hivjax.model.economics.economics import Economics
 from hivjax.model.economics.quantities import Quantity
 from hivjax.model.spec import Spec
@@ -26,6 +26,14 @@ def units_per_year(spec: Spec, purpose: str) -> float:
     return PER_YEAR[unit]
 
 
+def require_dalys(spec: Spec, advice: str = "") -> None:
+    if spec.economics is None or not spec.economics.gives_dalys:
+        raise InputError(
+            f"{spec.name!r} cannot give DALYs: it needs `disability` or `years_lost`, under [economics] in a file or "
+            f"in hj.Economics. {advice}".strip()
+        )
+
+
 def validate_economics(spec: Spec) -> None:
     units_per_year(spec, "Spending and DALYs are")
     economics = spec.economics or Economics()
@@ -40,7 +48,7 @@ def validate_economics(spec: Spec) -> None:
         if getattr(shapes, name) is None:
             raise ModelError(f"`strata` has the axes of {name!r}, which the economics lack.")
         _require_shape(spec, f"`{name}`", getattr(shapes, name).shape, tuple(axes))
-    _check_weights(spec, {name: weight.shape for name, weight in shapes.disability.items()})
+    _check_weights(spec, economics, {name: weight.shape for name, weight in shapes.disability.items()})
     if shapes.years_lost is not None:
         _check_years_lost(spec, economics, shapes.years_lost.shape)
 
@@ -50,12 +58,15 @@ def _require_shape(spec: Spec, label: str, shape: tuple[int, ...], axes: tuple[s
         raise ModelError(f"{label} has the shape {shape}, and its strata need {spec.strata.shape(axes)}.")
 
 
-def _check_weights(spec: Spec, shapes: dict[str, tuple[int, ...]]) -> None:
+def _check_weights(spec: Spec, economics: Economics, shapes: dict[str, tuple[int, ...]]) -> None:
     weighted = {name: np.zeros(spec.shapes.get(name, ()), int) for name in spec.initial}
     for name, shape in shapes.items():
         require_known("compartment (in `disability`)", split(name)[0], spec.initial)
         if shape not in ((), spec.shape_of(name)):
             raise ModelError(f"The disability weight of {name!r} has the shape {shape}, not {spec.shape_of(name)}.")
+        axes = axes_of(spec, economics.disability[name], ())
+        if axes and axes != spec.strata.kept_axes(name):
+            raise ModelError(f"The disability weight of {name!r} is by {', '.join(axes)}, which are not its strata.")
         whole, position = spec.selected(name)
         weighted[whole][position] += 1
         if weighted[whole].max() > 1:

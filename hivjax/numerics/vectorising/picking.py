@@ -23,7 +23,7 @@ _MOST_READERS = 16  # of one row. Each adds a term to the code
 
 
 def picked(table: Array, rows: Int[np.ndarray, " picks"], is_read: Bool[np.ndarray, " picks"]) -> Array:
-    """`table[rows]`, or one row if that serves all. A pick that is not read gets no derivative."""
+    """`table[rows]`, or one row if that serves all. The reverse pass may skip a pick that is not read."""
     readers = np.bincount(rows[is_read]).max()
     if _is_slice(rows) or readers > _MOST_READERS or readers * len(table) > _MOST_WORK * len(rows):
         return _rows_of(table, rows)

@@ -15,7 +15,7 @@ from hivjax.decide.evaluation.result import Evaluation
 from hivjax.decide.frontier import EFFICIENT
 from hivjax.errors import InputError
 from hivjax.numerics.arrays import Numbers
-from hivjax.report.amounts import WORDS, amount
+from hivjax.report.amounts import SCALES, WORDS, amount
 from hivjax.report.figures.canvas import COLOURS, add_legend, labelled_axes, line_style, literal
 from hivjax.solve.arguments import number
 
@@ -26,7 +26,7 @@ _WTP_POINTS = 121
 _WTP_REACH = 2.5  # times the greatest ratio of interest
 _BAR_HEIGHT = 0.3  # inches
 _MOST_LABELS = 24  # of a stratum whose bars can be read
-_SPENDING_SHOWN = 0.8  # of the room between two programmes
+_BARS_SHARE = 0.8  # of the room between two labels, which their bars fill
 
 
 def _in_words(axis: Axis, most_ticks: int = 5) -> None:
@@ -36,7 +36,7 @@ def _in_words(axis: Axis, most_ticks: int = 5) -> None:
 
 def _tick(value: float) -> str:
     """With all its digits, since neighbouring ticks may share their first three."""
-    for scale, word in ((1e9, "billion"), (1e6, "million")):
+    for scale, word in SCALES:
         if abs(value) >= scale:
             return f"{value / scale:,.6g} {word}"
     return f"{value:,.6g}"
@@ -138,7 +138,7 @@ def spending(plan: Plan, ax: Axes | None = None) -> Axes:
     places = np.arange(len(plan.spend))
     ax = labelled_axes(ax, "spending a year", "", height=1.2 + 2 * _BAR_HEIGHT * len(places))
     for side, (label, spend, colour) in enumerate((("current", plan.current, _GREY), ("plan", plan.spend, COLOURS[0]))):
-        width = _SPENDING_SHOWN / 2
+        width = _BARS_SHARE / 2
         bars = ax.barh(places + (side - 0.5) * width, list(spend.values()), width, color=colour, label=label)
         ax.bar_label(bars, list(map(amount, spend.values())), padding=3, fontsize="small")
     ax.set_yticks(places, list(map(literal, plan.spend)))
@@ -189,7 +189,7 @@ def affected(evaluation: Evaluation, measures: Sequence[str]) -> Axes:
     for ax, measure in zip(panels[0], measures):
         labelled_axes(ax, f"change in {WORDS[measure]}", "")
         extra = np.stack([evaluation._extra(measure, group) for group in groups], axis=1)
-        width = _SPENDING_SHOWN / count
+        width = _BARS_SHARE / count
         for index, name in enumerate(evaluation.scenarios[1:], start=1):
             own = places + (index - (count + 1) / 2) * width
             ax.barh(own, extra[index].mean(1), width, color=_colour(index), label=literal(name))

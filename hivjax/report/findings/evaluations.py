@@ -10,7 +10,7 @@ from hivjax.decide.evaluation.result import Evaluation
 from hivjax.decide.frontier import DOMINATED, EFFICIENT
 from hivjax.model.entries import value_of
 from hivjax.report import amounts
-from hivjax.report.amounts import WORDS, amount, range_of
+from hivjax.report.amounts import WORDS, amount, range_of, signed
 from hivjax.report.figures import decisions as figures
 from hivjax.report.page import Figure, Report, Table
 
@@ -48,7 +48,8 @@ def toll(result: Evaluation, scenario: int) -> str:
 def _without_noise(result: Evaluation, measure: str, scenario: int) -> np.ndarray:
     """The differences from the baseline, or zeros if all are within the solver's error."""
     extra = result._extra(measure)[scenario]
-    return extra * np.any(np.abs(extra) > result._rtol * np.abs(result._groups[()][measure][0]))
+    is_real = np.any(np.abs(extra) > result._rtol * np.abs(result._groups[()][measure][0]))
+    return extra if is_real else np.zeros_like(extra)
 
 
 def _more_or_fewer(extra: np.ndarray, noun: str, is_first: bool) -> str:
@@ -63,7 +64,7 @@ def listed(items: list[str]) -> str:
 
 
 def _choice(result: Evaluation, wtp: float | None) -> list[str]:
-    if not {"cost", "dalys"} <= set(result.measures):
+    if not result._has_ratios:
         return []
     found = []
     status, icer = result._frontier
@@ -118,7 +119,7 @@ def record(result: Evaluation, wtp: float | None) -> dict[str, object]:
 def _totals(result: Evaluation) -> Table:
     table = result.to_pandas().reset_index()
     cells = {"scenario": table["scenario"], **{WORDS[own]: table[own].map(amount) for own in result.measures}}
-    if "cost" in result.measures and "icer" in table:
+    if result._has_ratios:
         cells["cost per DALY averted"] = [
             amount(icer) if np.isfinite(icer) else "the cheapest" if status == EFFICIENT else status
             for icer, status in zip(table["icer"], table["status"])
@@ -139,7 +140,7 @@ def add_details(report: Report, result: Evaluation, wtp: float | None) -> None:
             heading="Who is affected" if len(groups) > 1 else "The effect on health",
         )
         report.tables["affected"] = _affected(result, health, groups)
-    if not {"cost", "dalys"} <= set(result.measures):
+    if not result._has_ratios:
         return
     cloud = " Each small mark is one parameter set, and the large one is their mean." if is_ensemble else ""
     report.figures["plane"] = Figure(
@@ -182,7 +183,7 @@ def _affected(result: Evaluation, health: list[str], shown: list[tuple[str, ...]
 
 
 def _change(extra: np.ndarray) -> str:
-    return f"{'+' * bool(extra.mean() > 0)}{amount(extra.mean())}{range_of(extra)}"
+    return signed(extra.mean()) + range_of(extra)
 
 
 def assumptions(result: Evaluation) -> list[str]:
@@ -211,12 +212,13 @@ def assumptions(result: Evaluation) -> list[str]:
 def _programme(result: Evaluation, name: str) -> str:
     spec = result.model._spec
 
-    def told(number: str, scale: float = 1.0) -> str:
+    def told(number: str, scale: float = 1.0, sign: str = "") -> str:
         key = f"{name}.{number}"
         if key not in spec.parameters or any(override.target.parameter == key for override in spec.overrides):
             return "a changing amount"
         values = scale * np.atleast_1d(value_of(spec, result.model._values, key))
-        return amount(values.mean()) + "%" * (scale != 1) + range_of(values)
+        return amount(values.mean()) + sign + range_of(values)
 
     cost = told("unit_cost")
-    return f"For {name}, a person's year costs {cost} at first, and coverage is at most {told('saturation', 100)}."
+    most = told("saturation", 100, "%")
+    return f"For {name}, a person's year costs {cost} at first, and coverage is at most {most}."

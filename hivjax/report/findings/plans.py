@@ -8,7 +8,7 @@ import pandas as pd
 
 from hivjax.decide.allocation.plan import Plan
 from hivjax.report import amounts
-from hivjax.report.amounts import WORDS, amount, range_of
+from hivjax.report.amounts import WORDS, amount, range_of, signed
 from hivjax.report.figures import decisions as figures
 from hivjax.report.findings import evaluations
 from hivjax.report.page import Figure, Report, Table
@@ -59,7 +59,7 @@ def _noun(plan: Plan) -> str:
 
 
 def _answer(plan: Plan, period: str) -> list[str]:
-    noun = f"in the total of {plan.burden_name}" if plan._is_of_an_output else WORDS[plan.burden_name]
+    noun = f"in {_noun(plan)}" if plan._is_of_an_output else _noun(plan)
     current = sum(plan.current.values())
     if not plan.reachable:
         return [
@@ -81,7 +81,9 @@ def _answer(plan: Plan, period: str) -> list[str]:
             f"The least budget that meets the target of {amount(plan.target)} {noun} is {amount(plan.budget)} a year."
         )
         met = evaluations.share(float(np.mean(plan.burdens <= plan.target)))
-        found.insert(0, least + f" It does so on average, and for {met} of the parameter sets." * is_ensemble)
+        found.insert(
+            0, f"{least} It does so on average, and for {met} of the parameter sets." if is_ensemble else least
+        )
     if is_ensemble:
         beats = evaluations.share(plan.beats_current)
         found.append(f"It beats current spending for {beats} of the {len(averted)} parameter sets.")
@@ -95,7 +97,7 @@ def _spending(plan: Plan) -> Table:
         "programme": table["programme"],
         "current": table["current"].map(amount),
         "best": table["spend"].map(amount),
-        "change": [f"{'+' * (own > 0)}{amount(own)}" for own in table["spend"] - table["current"]],
+        "change": (table["spend"] - table["current"]).map(signed),
         f"cost of averting one more {unit}": [
             amount(own) if own < math.inf else "no gain" for own in table["marginal_cost"]
         ],

@@ -98,7 +98,7 @@ def bounds(spec: Spec, controls: tuple[Target, ...], given: Bounds) -> Float[np.
 
 
 def _require_in_range(spec: Spec, target: Target, label: str, values: Float[np.ndarray, " values"]) -> None:
-    declared = spec.declared(target.parameter)
+    declared = spec.range_and_doc(target.parameter)
     check_range(f"{label} of {target.name!r}", values, declared.min, declared.max, varies=False)
 
 
