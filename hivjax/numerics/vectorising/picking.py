@@ -18,6 +18,7 @@ from hivjax.numerics.compiling.hints import NEEDS_HINTS
 from hivjax.numerics.compiling.one_function import apart
 
 _UNREAD = -1
+_PREFERS_SCATTERS = jax.__version_info__[:2] == (0, 11)  # which compiles them in under half the time
 _MOST_WORK = 64  # rows that the reverse pass may compute for each one picked; beyond that a scatter is cheaper
 _MOST_READERS = 16  # of one row. Each adds a term to the code
 
@@ -25,7 +26,8 @@ _MOST_READERS = 16  # of one row. Each adds a term to the code
 def picked(table: Array, rows: Int[np.ndarray, " picks"], is_read: Bool[np.ndarray, " picks"]) -> Array:
     """`table[rows]`, or one row if that serves all. The reverse pass may skip a pick that is not read."""
     readers = np.bincount(rows[is_read]).max()
-    if _is_slice(rows) or readers > _MOST_READERS or readers * len(table) > _MOST_WORK * len(rows):
+    is_costly = readers > _MOST_READERS or readers * len(table) > _MOST_WORK * len(rows)
+    if _PREFERS_SCATTERS or is_costly or _is_slice(rows):
         return _rows_of(table, rows)
     read = np.where(is_read, rows, _UNREAD)
     return _pick.bind(table, rows=tuple(rows.tolist()), read=tuple(read.tolist()))
@@ -53,7 +55,7 @@ def _reverse(
     if isinstance(cotangent, ad.Zero):
         return [ad.Zero(table.aval)]
     from_readers = partial(_from_readers, np.array(read), table.aval.shape[0])
-    # Older XLA takes twice as long to compile a reverse step with many picks as one function, and gains nothing.
+    # JAX 0.10 takes twice as long to compile a reverse step with many picks as one function, and gains nothing.
     return [apart(from_readers, cotangent) if NEEDS_HINTS else from_readers(cotangent)]
 
 
