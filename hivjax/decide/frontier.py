@@ -51,11 +51,16 @@ def efficient_frontier(
     def ratio(cheaper: int, dearer: int) -> float:
         return float((cost[dearer] - cost[cheaper]) / (effect[dearer] - effect[cheaper]))
 
+    def is_above_the_mix(cheaper: int, middle: int, dearer: int) -> bool:
+        slope = ratio(cheaper, dearer)
+        of_the_mix = cost[cheaper] + slope * (effect[middle] - effect[cheaper])
+        return bool(cost[middle] > of_the_mix + cost_error + slope * effect_error)
+
     hull: list[int] = []
     for option in np.argsort(cost, kind="stable").tolist():
         if status[option] != EFFICIENT:
             continue
-        while len(hull) > 1 and ratio(hull[-2], hull[-1]) > ratio(hull[-1], option):
+        while len(hull) > 1 and is_above_the_mix(hull[-2], hull[-1], option):
             status[hull.pop()] = EXTENDED
         hull.append(option)
     icer = np.full(len(cost), np.nan)

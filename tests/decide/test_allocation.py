@@ -193,3 +193,52 @@ def test_an_output_is_discounted_and_failed_members_are_left_out():
     years = (1 - 1.1**-3) / np.log(1.1)
     np.testing.assert_allclose(plan.burdens, [(1 - 0.5 * np.tanh(1)) * years] * 2, rtol=1e-6)
     assert plan.marginal_cost == {"a": pytest.approx(2 * np.cosh(1) ** 2, rel=1e-5), "b": np.inf}
+
+
+def test_a_target_between_two_rungs_of_a_burden_that_rises_again():
+    model = counter("2 - a.coverage + b.coverage", {"a": (1, 1, 1), "b": (1, 1, 1)})
+    plan = hj.allocate(model, None, target=2 - np.tanh(0.99), bounds={"a": (0, 1)}, **YEAR)
+    assert plan.reachable and plan.spend == {"a": pytest.approx(0.99, rel=1e-5), "b": 0}
+
+
+@pytest.mark.slow
+def test_plans_that_a_member_fails_under_are_warned_of():
+    model = counter("2 - a.coverage + 0 * log(most - a.coverage)", {"a": (1, 1, 1), "b": (1, 1, 1)}, "most = 1")
+    with pytest.warns(hj.HivjaxWarning) as caught:
+        plan = hj.allocate(model, 3, {"most": [1, 0.9]}, **YEAR)
+    assert any("passed over" in str(one.message) for one in caught) and plan.spend["a"] < np.arctanh(0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(("towns", "members"), [(5, 40), (10, 1)])
+def test_separate_epidemics_against_dynamic_programming(towns, members):
+    """Each town's epidemic is logistic, so it has a closed form. The best plan ends some, and leaves the rest."""
+
+    def flows(t, y, p):
+        force = [p.beta[i] * (1 - 0.95 * p[f"town{i}.coverage"]) * y[f"I{i}"] for i in range(towns)]
+        return {f"net{i}": hj.Flow(None, f"I{i}", force[i] * (1 - y[f"I{i}"]) - 0.3 * y[f"I{i}"]) for i in range(towns)}
+
+    model = hj.Model(
+        flows,
+        initial={f"I{i}": 0.1 for i in range(towns)},
+        parameters={"beta": np.ones(towns), "size": np.ones(towns)},
+        programmes={
+            f"town{i}": hj.Programme(spend=0.1, unit_cost=1, eligible=lambda p, i=i: p["size"][i]) for i in range(towns)
+        },
+        outputs={"ill": lambda t, y, p: sum(p["size"][i] * y[f"I{i}"] for i in range(towns))},
+    )
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        size = 10 ** random.uniform(0, 0.6, towns)
+        beta = random.uniform(0.6, 1.5, towns) * random.lognormal(0, 0.6 * (members > 1), (members, towns))
+        budget = random.uniform(0.2, 0.7) * size.sum()
+        plan = hj.allocate(model, budget, {"beta": beta, "size": size}, between=(0, 30), burden="ill", discount=0)
+
+        grid = np.linspace(0, budget, 801)
+        rate = beta[..., None] * (1 - 0.95 * np.tanh(grid / size[:, None]))
+        each = np.mean(size[:, None] / rate * np.log1p(0.1 * rate * np.expm1(30 * (rate - 0.3)) / (rate - 0.3)), axis=0)
+        least = each[0]
+        for own in each[1:]:
+            least = np.array([np.min(least[: k + 1] + own[k::-1]) for k in range(len(grid))])
+        assert least[-1] * (1 - 1e-3) < plan.burden < least[-1] * (1 + 1e-5), seed

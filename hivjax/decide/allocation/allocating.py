@@ -6,7 +6,7 @@ import numpy as np
 
 from hivjax.decide.allocation import arguments
 from hivjax.decide.allocation.arguments import Bounds
-from hivjax.decide.allocation.notes import UNSETTLED, notes
+from hivjax.decide.allocation.notes import FAILED_PLANS, UNSETTLED, helps, notes
 from hivjax.decide.allocation.plan import Plan
 from hivjax.decide.allocation.problem import Problem, posed
 from hivjax.decide.allocation.search import Optimum, Search
@@ -74,16 +74,19 @@ def allocate(
     search = Search(problem, ladder(problem) if budgets is None else budgets)
     if target is None:
         assert budgets is not None
-        frontier = search.optima(budgets)
+        frontier = [search.optimum(own) for own in budgets.tolist()]
         best = frontier[-1]
         reachable = True
     else:
         best, reachable, frontier = least_budget(search, target)
     if unsettled := [own.budget for own in (frontier if target is None else [best]) if not own.converged]:
         warn(f"{UNSETTLED} The budget is {unsettled[0]:g}.")
+    if best.some_failed:
+        warn(FAILED_PLANS)
 
     span = (times[1] - times[0]) / units_per_year(spec, "Spending is")
     years = discounting.years(span) if counted.is_discounted else span
+    marginal_cost = np.divide(-years, best.gradient, out=np.full(len(best.spend), np.inf), where=helps(problem, best))
     missed = [] if reachable else [_unreachable(best, frontier[-1], burden, target)]
     return Plan(
         budget=best.budget if reachable else math.inf,
@@ -92,9 +95,7 @@ def allocate(
         burden_name=burden,
         burdens=best.burdens,
         current_burdens=problem.current.burdens,
-        marginal_cost={
-            name: -years / s if s < 0 else math.inf for name, s in _by_programme(problem, best.gradient).items()
-        },
+        marginal_cost=_by_programme(problem, marginal_cost),
         bounds=dict(zip(spec.programmes, zip(limits.low.tolist(), limits.high.tolist()))),
         between=times,
         discount=discounting.discount,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -108,12 +108,22 @@ class Current(NamedTuple):
     capacity: Float[np.ndarray, " programmes"]  # unit_cost * saturation * eligible: spending beyond it buys little
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Problem:
     model: PlannedModel
     members: Batch  # those that count, with their state at the model's `t0`
     ok: Bool[np.ndarray, " given_members"]
     limits: Limits
     current: Current
+    _screened: dict[object, np.ndarray] = field(default_factory=dict)
+
+    def screened(self, plans: Plans, dt: float | None, rtol: float) -> Float[np.ndarray, "plans members"]:
+        """The burdens of all members. The last are kept, since choosing the steps and the search ask for the same."""
+        key = (plans.tobytes(), dt, rtol)
+        if key not in self._screened:
+            self._screened.clear()
+            self._screened[key] = self.model.solved(plans, self.members, dt=dt, rtol=rtol).burdens
+        return self._screened[key]
 
     @property
     def programmes(self) -> tuple[str, ...]:

@@ -1,34 +1,40 @@
-"""The best split of each of several budgets, from many starts.
+"""The best split of a budget, from many starts.
 
 1. L-BFGS descends from every start at once, on a small sample of the members.
 2. Newton's method settles each end that may lie in a basin of its own, on all the members.
 3. The plain starts are run on all the members too, since a corner may beat those. One that does is settled in turn.
-4. Accurate runs give the burden of the best, and show whether the search's steps were fine enough.
+4. If any of that shows the burden not to be convex, 1 and 2 are repeated with far more starts and a larger sample, and
+   then from the neighbours of the best plan for as long as they improve on it.
+5. Accurate runs give the burden of the best, and show whether the search's steps were fine enough.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from hivjax.decide.allocation import starts
+from hivjax.decide.allocation.basins import explored, ranked, seems_convex
 from hivjax.decide.allocation.newton import Settled, settled
 from hivjax.decide.allocation.problem import Problem
-from hivjax.decide.allocation.slopes import MeanBurden, steps_for
+from hivjax.decide.allocation.slopes import MeanBurden
 from hivjax.decide.allocation.splits import Rows, Splits
+from hivjax.decide.allocation.steps import ROUGH_RTOL, steps_for
 from hivjax.errors import InputError
-from hivjax.numerics.optimise import Point, quasi_newton
 
-_EXPLORING_STEPS = 8  # enough to show a start's basin. Newton's method does the rest far more quickly
-_BURDEN_UNIT = 1e-9  # of the current burden: so small that any gradient which matters is above 1
-# Distances in the search's coordinates.
-_SAME_BASIN = 0.05
-_SAME_OPTIMUM = 0.01
+# L-BFGS need only show a start's basin. Newton's method does the rest far more quickly.
+_QUICK_STEPS = 8
+_WIDE_STEPS = 14
+# Members that stand for the ensemble while starts are explored.
+_QUICK_SAMPLE = 4
+_WIDE_SAMPLE = 48
+_MOST_ROUNDS = 6  # of neighbours
+_SAME_OPTIMUM = 0.01  # in the search's coordinates
 _ROUGHLY_SETTLED = 1e-3  # of the budget
-_MOST_CANDIDATES = 6  # for one budget
 _SCREENING_MARGIN = 1e-3  # of the burden: more than the error of the search's steps at a corner
 _AGREEMENT = 3e-5  # between the search's burden and the accurate one, below which the search's steps are fine enough
 _MOST_REFINEMENTS = 3
+_FAILURES_CHECKED = 4
 
 
 class Optimum(NamedTuple):
@@ -37,21 +43,18 @@ class Optimum(NamedTuple):
     burdens: Float[np.ndarray, " members"]  # from accurate runs
     gradient: Float[np.ndarray, " programmes"]  # of their mean
     converged: bool
+    starts: int
     rivals: Float[np.ndarray, " others"]  # the mean burdens at the other local optima that were found
+    some_failed: bool  # whether a plan was passed over because a member's run failed
 
     @property
     def burden(self) -> float:
         return float(self.burdens.mean())
 
 
-class _Candidates(NamedTuple):
-    """Plans for several budgets."""
-
-    u: Rows  # the spending, in the coordinates of `Splits`
-    budget_of: Int[np.ndarray, " plans"]  # the index of each one's budget
-
-    def take(self, plans: np.ndarray) -> "_Candidates":
-        return _Candidates(self.u[plans], self.budget_of[plans])
+class _Found(NamedTuple):
+    ends: Settled  # distinct, and the best first
+    starts: int
 
 
 class Search:
@@ -60,130 +63,111 @@ class Search:
     def __init__(self, problem: Problem, budgets: Float[np.ndarray, " budgets"]) -> None:
         """The steps are chosen to suit the least and the greatest of `budgets`."""
         self.problem = problem
-        plans = [starts.starting_plans(problem, budget) for budget in np.unique([budgets.min(), budgets.max()])]
+        plans = [starts.plain_starts(problem, budget) for budget in np.unique([budgets.min(), budgets.max()])]
         usual = np.concatenate([own[: starts.USUAL] for own in plans])
-        corners = np.concatenate([own[starts.USUAL : starts.plain_count(len(problem.programmes))] for own in plans])
+        corners = np.concatenate([own[starts.USUAL :] for own in plans])
         self._use(MeanBurden.whole(problem, steps_for(problem, usual, corners)))
 
     def _use(self, whole: MeanBurden) -> None:
         self.whole = whole
-        self.sample = whole.sample()
+        self.quick_sample = whole.sample(_QUICK_SAMPLE)
+        self.wide_sample = whole.sample(_WIDE_SAMPLE)
 
-    def optima(self, budgets: Float[np.ndarray, " budgets"]) -> list[Optimum]:
-        splits = Splits.of(budgets, *self.problem.limits, self.problem.current.capacity)
-        ends, budget_of = self._local_optima(splits)
-        optima, is_accurate = self._judged(splits, ends, budget_of)
+    def optimum(self, budget: float) -> Optimum:
+        problem = self.problem
+        splits = Splits.of(budget, *problem.limits, problem.current.capacity)
+        self.whole.failed.clear()
+        found = self._local_optima(splits)
+        best, is_accurate = self._judged(splits, found)
         for _ in range(_MOST_REFINEMENTS):
-            if is_accurate or self.problem.model.spec.dynamics.discrete:  # a map has no finer steps
+            if is_accurate or problem.model.spec.dynamics.discrete:  # a map has no finer steps
                 break
-            self._use(MeanBurden.whole(self.problem, self.whole.steps.finer()))
-            if np.isfinite(ends.burden).all():
-                ends = settled(self.whole, self.sample, splits.take(budget_of), ends.u)
+            was_sound = not self.whole.failed
+            self._use(MeanBurden.whole(problem, self.whole.steps.finer()))
+            if was_sound:
+                found = found._replace(ends=_distinct(self._settled(splits, found.ends.u, self.quick_sample)))
             else:
-                ends, budget_of = self._local_optima(splits)
-            optima, is_accurate = self._judged(splits, ends, budget_of)
-        if failed := [own.budget for own in optima if not np.isfinite(own.burden)]:
+                found = self._local_optima(splits)
+            best, is_accurate = self._judged(splits, found)
+        if not np.isfinite(best.burden):
             raise InputError(
-                f"Under every split of the budget {failed[0]:g} that was tried, the run of some member fails. "
+                f"Under every split of the budget {budget:g} that was tried, the run of some member fails. "
                 "Simulate the model with such spending to see why, or bound the programme that causes it."
             )
-        return [own._replace(converged=own.converged and is_accurate) for own in optima]
+        return best._replace(converged=best.converged and is_accurate)
 
-    def _starts(self, splits: Splits, count: int, saturating: bool) -> _Candidates:
-        plans = [starts.starting_plans(self.problem, budget, saturating)[:count] for budget in splits.budgets]
-        budget_of = np.arange(len(plans)).repeat(count)
-        return _Candidates(splits.take(budget_of).nearest(np.concatenate(plans) / splits.units[budget_of]), budget_of)
+    def _local_optima(self, splits: Splits) -> _Found:
+        budget = float(splits.budgets[0])
+        first = starts.first_starts(self.problem, budget)
+        basins = explored(self.quick_sample, splits, first, _QUICK_STEPS)
+        ends = _distinct(self._settled(splits, self._merged(splits, basins.candidates, self.quick_sample)))
 
-    def _local_optima(self, splits: Splits) -> tuple[Settled, Int[np.ndarray, " plans"]]:
-        """With the index of each one's budget."""
-        candidates = self._explored(splits)
-        if self.sample is not self.whole:
-            rough = settled(self.sample, self.sample, splits.take(candidates.budget_of), candidates.u, _ROUGHLY_SETTLED)
-            candidates = _distinct(candidates._replace(u=rough.u), rough.burden, _SAME_OPTIMUM)
-        ends = settled(self.whole, self.sample, splits.take(candidates.budget_of), candidates.u)
-        missed = self._missed(splits, _Candidates(ends.u, candidates.budget_of), ends.burden)
-        if not missed.budget_of.size:
-            return ends, candidates.budget_of
-        more = settled(self.whole, self.sample, splits.take(missed.budget_of), missed.u)
-        return Settled(*map(np.concatenate, zip(ends, more))), np.concatenate([candidates.budget_of, missed.budget_of])
+        plain = starts.plain_starts(self.problem, budget)
+        of_plain = self.whole.rough_burdens(plain)
+        u = splits.repeated(len(plain)).nearest(plain / splits.units)
+        is_convex = basins.seems_convex and seems_convex(ends.u, ends.burden, ends.gradient * splits.units, u, of_plain)
+        may_beat = of_plain < ends.burden[0] + _SCREENING_MARGIN * abs(ends.burden[0])
+        is_new = np.abs(u[:, None] - ends.u).max(2).min(1) > _SAME_OPTIMUM
+        if (missed := u[may_beat & is_new]).size:
+            ends = _distinct(ends, self._settled(splits, missed))
+        found = _Found(ends, len(first))
+        return found if is_convex else self._widened(splits, found)
 
-    def _explored(self, splits: Splits) -> _Candidates:
-        first = self._starts(splits, starts.start_count(len(self.problem.programmes)), saturating=False)
-        own = splits.take(first.budget_of)
+    def _widened(self, splits: Splits, found: _Found) -> _Found:
+        budget = float(splits.budgets[0])
+        ends, count = found
+        plans = starts.subset_starts(self.problem, budget)
+        for round_ in range(1 + _MOST_ROUNDS):
+            before = ends.burden[0]
+            basins = explored(self.wide_sample, splits, plans, _WIDE_STEPS)
+            candidates = self._merged(splits, basins.candidates, self.wide_sample)
+            ends = _distinct(ends, self._settled(splits, candidates, self.wide_sample))
+            count += len(np.unique(plans, axis=0))
+            if round_ and not ends.burden[0] < before - _AGREEMENT * abs(before):
+                break
+            plans = starts.neighbours(self.problem, budget, ends.u[0] * splits.units[0])
+        return _Found(ends, count)
 
-        # optax shortens its first step for a gradient below 1, which would make it depend on the burden's unit.
-        unit = _BURDEN_UNIT * (np.abs(self.problem.current.burdens).mean() or 1.0)
+    def _merged(self, splits: Splits, u: Rows, sample: MeanBurden) -> Rows:
+        """Settled roughly on a sample, so that those which share an optimum cost the whole ensemble only once."""
+        if sample is self.whole:
+            return u
+        return _distinct(settled(sample, sample, splits.repeated(len(u)), u, _ROUGHLY_SETTLED)).u
 
-        def evaluate(u: Rows, _: np.ndarray) -> Point:
-            burden, gradient = self.sample(u * own.units)
-            return Point(u, burden / unit, gradient * own.units / unit, curvature=np.zeros(len(u)))
+    def _settled(self, splits: Splits, u: Rows, sample: MeanBurden | None = None) -> Settled:
+        return settled(self.whole, sample or self.quick_sample, splits.repeated(len(u)), u)
 
-        ends, _ = quasi_newton(
-            evaluate, evaluate(first.u, first.budget_of), first.budget_of, _EXPLORING_STEPS, region=own
+    def _judged(self, splits: Splits, found: _Found) -> tuple[Optimum, bool]:
+        """The best, and whether accurate runs agree with the search's: on its burden, and on the plans that fail."""
+        ends = found.ends
+        fail_anyway = self._fail_anyway()
+        spend = splits.spend(ends.u[:1], *self.problem.limits)
+        (burdens,) = self.problem.model.solved(spend, self.problem.members).burdens
+        best = Optimum(
+            budget=float(splits.budgets[0]),
+            spend=spend[0],
+            burdens=burdens,
+            gradient=ends.gradient[0],
+            converged=bool(ends.converged[0]),
+            starts=found.starts,
+            rivals=ends.burden[1:],
+            some_failed=bool(self.whole.failed),
         )
-        kept = ~_drain_to_a_better_one(ends, first.budget_of)
-        return _distinct(first._replace(u=ends.u).take(kept), ends.loss[kept], _SAME_BASIN)
+        if not fail_anyway or not np.isfinite([best.burden, ends.burden[0]]).all():
+            return best, False
+        size = max(np.abs(burdens).mean(), np.abs(self.problem.current.burdens).mean())
+        return best, bool(abs(best.burden - ends.burden[0]) <= _AGREEMENT * size)
 
-    def _missed(self, splits: Splits, found: _Candidates, burdens: Float[np.ndarray, " plans"]) -> _Candidates:
-        """The plain starts that may do better, over all the members, than the best that was found for their budget."""
-        plain = self._starts(splits, starts.plain_count(len(self.problem.programmes)), saturating=True)
-        own_burdens = self.whole.rough_burdens(plain.u * splits.units[plain.budget_of])
-        best = np.array([burdens[found.budget_of == budget].min() for budget in plain.budget_of])
-        is_new = [
-            np.abs(found.u[found.budget_of == budget] - u).max(1).min() > _SAME_OPTIMUM for u, budget in zip(*plain)
-        ]
-        is_missed = (own_burdens < best + _SCREENING_MARGIN * np.abs(best)) & is_new
-        return _distinct(plain.take(is_missed), own_burdens[is_missed], _SAME_BASIN)
-
-    def _judged(self, splits: Splits, ends: Settled, budget_of: np.ndarray) -> tuple[list[Optimum], bool]:
-        """The best for each budget, and whether accurate runs agree with the search's."""
-        budgets = splits.budgets.tolist()
-        ranked = [_ranked(ends.u, ends.burden, budget_of == index, _SAME_OPTIMUM) for index in range(len(budgets))]
-        best = np.array([own[0] for own in ranked])
-        spend = splits.spend(ends.u[best], *self.problem.limits)
-        burdens = self.problem.model.solved(spend, self.problem.members).burdens
-        optima = [
-            Optimum(
-                budget=budgets[index],
-                spend=spend[index],
-                burdens=burdens[index],
-                gradient=ends.gradient[first],
-                converged=bool(ends.converged[first]),
-                rivals=ends.burden[others],
-            )
-            for index, (first, *others) in enumerate(ranked)
-        ]
-        if not (np.isfinite(burdens).all() and np.isfinite(ends.burden[best]).all()):
-            return optima, False
-        size = np.maximum(np.abs(burdens).mean(1), np.abs(self.problem.current.burdens).mean())
-        return optima, bool(np.all(np.abs(burdens.mean(1) - ends.burden[best]) <= _AGREEMENT * size))
+    def _fail_anyway(self) -> bool:
+        """Whether the plans that failed on the search's steps fail on the solver's own too."""
+        if not self.whole.failed:
+            return True
+        plans = np.array(self.whole.failed[:_FAILURES_CHECKED])
+        burdens = self.problem.model.solved(plans, self.problem.members, rtol=ROUGH_RTOL).burdens
+        return not np.isfinite(burdens).all()
 
 
-def _drain_to_a_better_one(ends: Point, budget_of: np.ndarray) -> Bool[np.ndarray, " plans"]:
-    """The ends from which the burden falls to a better end of the same budget as a convex function would.
-
-    An end in another basin fails that: the way to the better one leads uphill, or falls by more than its slope allows.
-    """
-    drains = np.zeros(len(budget_of), bool)
-    for budget in np.unique(budget_of):
-        own = np.flatnonzero((budget_of == budget) & np.isfinite(ends.loss))
-        fall = ends.loss[own, None] - ends.loss[own]
-        most_fall = np.einsum("ip,ijp->ij", ends.gradient[own], ends.u[own, None] - ends.u[own])
-        drains[own] = np.any((fall > 0) & (fall <= most_fall), axis=1)
-    return drains
-
-
-def _ranked(u: Rows, burden: np.ndarray, among: np.ndarray, apart: float) -> list[int]:
-    """Best first, without those that lie beside a better one. Failures are left out, unless all are."""
-    kept: list[int] = []
-    for index in sorted(np.flatnonzero(among).tolist(), key=burden.__getitem__):
-        if not kept or (np.isfinite(burden[index]) and np.abs(u[kept] - u[index]).max(1).min() > apart):
-            kept.append(index)
-    return kept
-
-
-def _distinct(candidates: _Candidates, burden: np.ndarray, apart: float) -> _Candidates:
-    by_budget = (
-        _ranked(candidates.u, burden, candidates.budget_of == own, apart) for own in np.unique(candidates.budget_of)
-    )
-    return candidates.take(np.array([index for own in by_budget for index in own[:_MOST_CANDIDATES]], int))
+def _distinct(*groups: Settled) -> Settled:
+    ends = Settled(*map(np.concatenate, zip(*groups)))
+    kept = ranked(ends.u, ends.burden, _SAME_OPTIMUM)
+    return Settled(*(part[kept] for part in ends))

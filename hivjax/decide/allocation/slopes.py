@@ -1,6 +1,5 @@
 """The burden of many plans, and its gradient, in one batch."""
 
-import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hivjax.decide.allocation.problem import TOTAL_BURDEN, Plans, Problem
+from hivjax.decide.allocation.steps import ERROR_LIMIT, ROUGH_RTOL
 from hivjax.model.batch import Batch
 from hivjax.numerics.arrays import Array, Values
 from hivjax.runtime.tiles import PreparedKernel
@@ -18,11 +18,6 @@ from hivjax.solve.accuracy.discretisation import Discretisation, Solver
 from hivjax.solve.plan import Frame
 from hivjax.solve.solution import OK
 
-SAMPLE = 4  # members that stand for the ensemble while the starts are explored
-_SEARCH_RTOL = 3e-6  # of the burden under a usual plan. Every optimum is checked against accurate runs
-_EXTREME_RTOL = 3e-4  # and under an extreme one
-_STEP_COUNTS = (6, 9, 13, 20, 30, 45, 68, 100, 150, 225)  # each leaves an eighth of the error of the last
-_ERROR_LIMIT = 0.3  # a larger sum of the error's estimates, which overstate it a hundred times, shows unstable steps
 _WIDEST_TILE = 16  # most calls have few plans, and pay for the whole of a tile
 
 
@@ -45,7 +40,7 @@ def _burden_of_tile(static: _Compiled, values: Values, frame: Frame) -> Float[Ar
         run, valid = static.solver.run({**values, **spends}, frame)
         totals = run.records[:2, static.solver.row(TOTAL_BURDEN)]
         burden = totals[1] - totals[0]
-        return burden.sum(), jnp.where(static.solver.status(run, valid, _ERROR_LIMIT) == OK, burden, jnp.nan)
+        return burden.sum(), jnp.where(static.solver.status(run, valid, ERROR_LIMIT) == OK, burden, jnp.nan)
 
     slopes, burden = jax.grad(total, has_aux=True)({name: values[name] for name in static.spends})
     return jnp.stack([burden, *(slopes[name] for name in static.spends)])
@@ -59,6 +54,7 @@ class MeanBurden:
     steps: Discretisation
     members: Batch
     weights: Float[np.ndarray, " members"]
+    failed: list[Float[np.ndarray, " programmes"]] = field(default_factory=list)  # plans; its samples add to it too
     _prepared: dict[int, PreparedKernel[Array]] = field(default_factory=dict)  # by the number of plans
 
     @classmethod
@@ -66,16 +62,17 @@ class MeanBurden:
         size = problem.members.size
         return cls(problem, steps, problem.members, np.full(size, 1 / size))
 
-    def sample(self) -> "MeanBurden":
-        """A few members, each of which stands for an equal part of the burden under current spending."""
+    def sample(self, count: int) -> "MeanBurden":
+        """This many members, each of which stands for an equal part of the burden under current spending."""
         sizes = np.abs(self.problem.current.burdens)
-        if len(sizes) <= SAMPLE:
+        if len(sizes) <= count:
             return self
         sizes = sizes if sizes.any() else np.ones(len(sizes))
         order = np.argsort(sizes)
         shares = np.cumsum(sizes[order]) / sizes.sum()
-        chosen = order[np.searchsorted(shares, (np.arange(SAMPLE) + 0.5) / SAMPLE)]
-        return MeanBurden(self.problem, self.steps, self.members.take(chosen), sizes.mean() / sizes[chosen] / SAMPLE)
+        chosen = order[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]
+        weights = sizes.mean() / sizes[chosen] / count
+        return MeanBurden(self.problem, self.steps, self.members.take(chosen), weights, self.failed)
 
     def __call__(self, plans: Plans) -> Slopes:
         if len(plans) not in self._prepared:
@@ -84,16 +81,16 @@ class MeanBurden:
         numbers = np.reshape(self._prepared[len(plans)].run(spends), (len(plans), self.members.size, -1))
         means = np.sum(numbers * self.weights[:, None], axis=1)
         is_sound = np.isfinite(means).all(1)
+        self.failed.extend(plans[~is_sound])
         return Slopes(np.where(is_sound, means[:, 0], np.inf), np.where(is_sound[:, None], means[:, 1:], 0))
 
     def rough_burdens(self, plans: Plans) -> Float[np.ndarray, " plans"]:
-        """Without gradients. On the search's own steps, unless a run fails on those."""
-        accuracy = self.steps.request.accuracy
-        if accuracy.dt is not None:
-            burdens = self.problem.model.solved(plans, self.members, dt=accuracy.dt, rtol=_ERROR_LIMIT).burdens
-            if np.isfinite(burdens).all():
-                return burdens @ self.weights
-        return self.problem.model.solved(plans, self.members, rtol=_EXTREME_RTOL).burdens @ self.weights
+        """Of all the members, without gradients. On the search's own steps, unless a run fails on those."""
+        dt = self.steps.request.accuracy.dt
+        if dt is None or not np.isfinite(burdens := self.problem.screened(plans, dt, ERROR_LIMIT)).all():
+            burdens = self.problem.screened(plans, None, ROUGH_RTOL)
+        self.failed.extend(plans[~np.isfinite(burdens).all(1)])
+        return burdens.mean(1)
 
     def _kernel_for(self, plans: Plans) -> PreparedKernel[Array]:
         batch = self.problem.model.under(plans, self.members)
@@ -102,22 +99,3 @@ class MeanBurden:
         width = max(1, min(self.steps.fits_cache // 2, _WIDEST_TILE))
         tiling = Tiling.for_searches(width)
         return PreparedKernel(_burden_of_tile, _Compiled(solver, self.problem.model.spends), batch, frame, tiling)
-
-
-def steps_for(problem: Problem, usual: Plans, extreme: Plans) -> Discretisation:
-    """The fewest even steps that suit some outlying members under these plans; failing that, the solver's own choice.
-
-    A gradient's cost is its number of steps, and the solver's choice has wide margins, since nothing checks it later.
-    """
-    plans = np.concatenate([usual, extreme])
-    allowed = np.repeat([_SEARCH_RTOL, _EXTREME_RTOL], [len(usual), len(extreme)])[:, None]
-    members = problem.members.take(problem.members.sample(SAMPLE))
-    batch = problem.model.under(plans, members)
-    span = problem.model.between[1] - problem.model.t0
-    counts = () if problem.model.spec.dynamics.discrete else _STEP_COUNTS
-    runs = (problem.model.solved(plans, members, dt=span / count, rtol=_ERROR_LIMIT) for count in counts)
-    for count, (coarse, fine) in zip(counts, itertools.pairwise(runs)):
-        is_sound = np.isfinite([coarse.burdens, fine.burdens]).all()
-        if is_sound and np.all(np.abs(fine.burdens - coarse.burdens) <= allowed * np.abs(fine.burdens).mean()):
-            return problem.model.job(batch, dt=span / count).discretise(batch)
-    return problem.model.job(batch, rtol=_SEARCH_RTOL).discretise(batch, tuned=True)

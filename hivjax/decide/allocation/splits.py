@@ -44,11 +44,15 @@ class Splits(Region):
     high: Rows
 
     @classmethod
-    def of(cls, budgets: np.ndarray, low: np.ndarray, high: np.ndarray, capacity: np.ndarray) -> "Splits":
-        whole = np.where(budgets > 0, budgets, 1.0)[:, None]
-        units = np.sqrt(np.where(capacity > 0, np.minimum(capacity, whole), whole) * whole)
-        most = np.minimum(high, low + (budgets[:, None] - low.sum()))
-        return cls(budgets, units, low / units, np.maximum(most, low) / units)
+    def of(cls, budget: float, low: np.ndarray, high: np.ndarray, capacity: np.ndarray) -> "Splits":
+        """For one search."""
+        whole = budget or 1.0
+        units = np.sqrt(np.where(capacity > 0, np.minimum(capacity, whole), whole) * whole)[None]
+        most = np.minimum(high, low + (budget - low.sum()))
+        return cls(np.array([budget]), units, low / units, np.maximum(most, low) / units)
+
+    def repeated(self, searches: int) -> "Splits":
+        return self.take(np.zeros(searches, int))
 
     def take(self, searches: np.ndarray) -> "Splits":
         return Splits(self.budgets[searches], self.units[searches], self.low[searches], self.high[searches])

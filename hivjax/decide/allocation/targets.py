@@ -35,13 +35,14 @@ def ladder(problem: Problem) -> Float[np.ndarray, " budgets"]:
 def least_budget(search: Search, target: float) -> LeastBudget:
     """The first rung that reaches the target and the one below it bracket the answer."""
     problem = search.problem
-    tried = search.optima(ladder(problem))
+    tried = [search.optimum(budget) for budget in ladder(problem).tolist()]
     for _ in range(_MOST_HIGHER):  # the number who are eligible may grow, or a model may read the spending itself
         top = tried[-1]
         is_spent = -_slope(problem, top) * top.budget <= _NO_HELP * abs(top.burden)
         if is_spent or any(own.burden <= target for own in tried):
             break
-        tried += search.optima(np.array([min(top.budget * _HIGHER, problem.limits.high.sum())]))
+        tried.append(search.optimum(min(top.budget * _HIGHER, float(problem.limits.high.sum()))))
+    _add_any_dip(search, target, tried)
     first = next((index for index, own in enumerate(tried) if own.burden <= target), None)
     if first is None:
         return LeastBudget(min(tried, key=lambda own: own.burden), False, tried)
@@ -49,6 +50,20 @@ def least_budget(search: Search, target: float) -> LeastBudget:
         return LeastBudget(tried[0], True, tried)
     enough = _between(search, target, tried[first - 1], tried[first])
     return LeastBudget(enough, True, tried if enough is tried[first] else [*tried[:first], enough, *tried[first:]])
+
+
+def _add_any_dip(search: Search, target: float, tried: list[Optimum]) -> None:
+    """A budget is all spent, so once only harmful programmes have room the burden rises again, between two rungs."""
+    for _ in range(_MOST_ROUNDS):
+        lowest = int(np.argmin([own.burden for own in tried]))
+        best = tried[lowest]
+        has_risen = tried[-1].burden > best.burden + _CLOSE * abs(best.burden)
+        if best.burden <= target or not has_risen:
+            return
+        left = lowest if _slope(search.problem, best) < 0 else lowest - 1
+        if left < 0 or tried[left + 1].budget - tried[left].budget <= _CLOSE * tried[left + 1].budget:
+            return
+        tried.insert(left + 1, search.optimum((tried[left].budget + tried[left + 1].budget) / 2))
 
 
 def _slope(problem: Problem, optimum: Optimum) -> float:
@@ -70,7 +85,7 @@ def _between(search: Search, target: float, short: Optimum, enough: Optimum) -> 
         budget *= 1 + _CLOSE / 2  # so as to end on the side that reaches the target
         if is_slow or not short.budget < budget < enough.budget:
             budget = short.budget + width / 2
-        (found,) = search.optima(np.array([budget]))
+        found = search.optimum(float(budget))
         is_slow = not is_slow and abs(found.burden - target) > abs(nearer.burden - target) / 2
         short, enough = (short, found) if found.burden <= target else (found, enough)
     return enough._replace(converged=False)

@@ -40,7 +40,7 @@ def assumptions(ledger: Ledger, discounting: Discounting) -> list[str]:
         found.append("Costs are not counted, because the model has neither programmes nor a `cost`.")
     if discounting.discount:
         found.append(
-            f"Costs and DALYs are discounted at {100 * discounting.discount:g}% a year from {discounting.since:g}. "
+            f"Costs and DALYs are discounted at {100 * discounting.discount:g}% a year from the period's start. "
             "Infections and deaths are not discounted."
         )
     return found

@@ -1,5 +1,6 @@
 """The totals of several scenarios on the same members, and what follows from them for a decision."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -139,6 +140,11 @@ class Evaluation:
         for value in values.flat:
             benefit = self._net_benefit(value, self._extra("dalys"), self._extra("cost"))
             size = np.abs(value * self._groups[()]["dalys"][0]) + np.abs(self._groups[()]["cost"][0])
+            for later, earlier in itertools.combinations(reversed(range(len(benefit))), 2):
+                if np.all(
+                    np.abs(benefit[later] - benefit[earlier]) <= self._rtol * size
+                ):  # the same but for the solver
+                    benefit[later] = benefit[earlier]
             is_best = benefit >= benefit.max(0) - _ROUNDING * size
             shares.append(np.mean(is_best / is_best.sum(0), axis=1))
         table = pd.DataFrame(shares, pd.Index(values.ravel(), name="wtp"), pd.Index(self.scenarios, name="scenario"))

@@ -16,12 +16,14 @@ from hivjax.model.changes.variants import variant
 from hivjax.model.model import Model, Params, resolve
 from hivjax.model.spec import Spec
 from hivjax.model.strata import split
+from hivjax.model.time import calendar_unit
 from hivjax.numerics.arrays import Array, Numbers
 from hivjax.solve.arguments import output_times
 from hivjax.solve.job import Job
 from hivjax.solve.records import TOTAL
 
 BASELINE = "baseline"
+_YEARS = (1950, 2101)  # in which a period of days or months is more likely a mistake
 
 Case: TypeAlias = tuple[Spec, Batch]
 
@@ -40,6 +42,11 @@ def checked_between(spec: Spec, between: Numbers | None) -> tuple[float, float]:
         raise InputError("`between` must be two rising times.")
     if times[0] < spec.start:
         raise InputError(f"`between` begins at {times[0]:g}, which is before the model's start at {spec.start:g}.")
+    if (
+        calendar_unit(spec.time_unit) not in (None, "years")
+        and spec.start < _YEARS[0] <= times[0] < times[1] <= _YEARS[1]
+    ):
+        warn(f"`between` looks like calendar years, but it is in the model's own time, which is in {spec.time_unit}.")
     return float(times[0]), float(times[1])
 
 
@@ -204,7 +211,10 @@ def surviving(status: np.ndarray) -> Bool[np.ndarray, " members"]:
     ok = (status == "ok").all(0)
     causes = ", ".join(sorted(set(status.ravel().tolist()) - {"ok"}))
     if not ok.any():
-        raise InputError(f"Every member failed, in the baseline or in a scenario (status: {causes}).")
+        raise InputError(
+            f"Every member failed, in the baseline or in a scenario (status: {causes}). Simulate it to see why. If "
+            "that works, then something that is counted, such as a cost, is not a number."
+        )
     if not ok.all():
         warn(f"{np.sum(~ok)} of {len(ok)} members failed (status: {causes}), and are left out of every scenario.")
     return ok

@@ -123,6 +123,8 @@ def economics(
 
 def changes(given: object) -> list[Change]:
     """Of one key in [changes]."""
+    if isinstance(given, dict) and any(isinstance(inner, dict | list) for inner in given.values()):
+        raise ModelError('a change holds single numbers, and a name with a point needs quotes: "art.spend" = { ... }.')
     tables = given if isinstance(given, list) and given else [given]
     checked = [expect_keys(table, ["at", "to", "factor", "until"], ["at"]) for table in tables]
     return [Change(**{key: declarations.number(value, key) for key, value in table.items()}) for table in checked]

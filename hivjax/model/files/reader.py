@@ -242,6 +242,7 @@ class _Reader:
     def definitions(self) -> dict[str, Callable[..., Array]]:
         """Those of [define], by their names with their strata."""
         names = [name for name in self.compiler.definitions if self.compiler.kinds.get(name) == "defined"]
+        names = [name for name in names if not name.endswith(".eligible")]  # which would lend its name to any equal sum
         return {joined(n, self.compiler.axes.get(n, ())): self.compiler.function(Node("defined", n)) for n in names}
 
     def _infections_apart(

@@ -19,7 +19,7 @@ from jaxlib.mlir import ir
 from jaxlib.mlir.dialects import func, stablehlo
 
 from hivjax.numerics.arrays import Array
-from hivjax.numerics.compiling.hints import identity
+from hivjax.numerics.compiling.hints import NEEDS_HINTS, identity
 
 Result = TypeVar("Result")
 
@@ -36,6 +36,7 @@ _SUPPORTED = frozenset(
     "reshape return reverse round_nearest_afz round_nearest_even rsqrt select sign sine slice sqrt subtract tanh "
     "transpose tuple while xor".split()
 )
+_MOST_TANH = 3  # five were seen to hang
 _LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many numbers to a library, which such a kernel cannot call
 
 
@@ -75,7 +76,7 @@ def _lower_mark(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.V
         for wanted in [other for other in call.block if _is_wanted(other.operation)]:
             function = module.symbol_table[_callee(wanted)]
             operations = list(_operations(function, module.symbol_table, set()))
-            if all(map(_is_supported, operations)):
+            if all(map(_is_supported, operations)) and not _may_hang(operations):
                 has_loop = any(operation.name == "stablehlo.while" for operation in operations)
                 wanted.attributes["callee"] = ir.FlatSymbolRefAttr.get(_wrapped(module, function, has_loop).name.value)
             else:
@@ -110,6 +111,11 @@ def _is_supported(operation: ir.Operation) -> bool:
     if name == "reduce":
         return math.prod(ir.RankedTensorType(operation.operands[0].type).shape) < _LIBRARY_REDUCTION
     return name in _SUPPORTED
+
+
+def _may_hang(operations: list[ir.Operation]) -> bool:
+    """JAX 0.10 can unroll several tanh into one block so long that LLVM's scheduler loops until memory runs out."""
+    return NEEDS_HINTS and sum(operation.name == "stablehlo.tanh" for operation in operations) > _MOST_TANH
 
 
 def _wrapped(module: mlir.ModuleContext, function: func.FuncOp, has_loop: bool) -> func.FuncOp:

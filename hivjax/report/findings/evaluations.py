@@ -75,6 +75,12 @@ def _choice(result: Evaluation, wtp: float | None) -> list[str]:
         )
     elif len(result.scenarios) == 2 and DOMINATED in status:
         found.append("It is no dearer, and no worse." if status[0] == DOMINATED else "It is no cheaper, and no better.")
+    return found + best_choice(result, wtp)
+
+
+def best_choice(result: Evaluation, wtp: float | None) -> list[str]:
+    """A sentence, if a DALY has a price."""
+    found = []
     if wtp is not None:
         benefit = result._net_benefit(wtp, result._extra("dalys"), result._extra("cost"))
         best = int(benefit.mean(1).argmax())

@@ -25,7 +25,7 @@ def describe_plan(report: Report, plan: Plan, wtp: float | None = None, period: 
     period = period or amounts.period(plan.between, plan.model._spec.time_unit)
     evaluation = plan.evaluation
     report.title = f"The best split of {amount(plan.budget)} a year" if plan.reachable else "The target is out of reach"
-    report.finding = "\n".join(_answer(plan, period))
+    report.finding = "\n".join([*_answer(plan, period), *evaluations.best_choice(evaluation, wtp)])
     report.notes = list(plan.notes)
     report.data = {
         "model": plan.model.name,
