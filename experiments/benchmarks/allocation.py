@@ -95,18 +95,55 @@ def national():
     text += "".join(programme(f"{s}_{r}", 3e6, 12 if r == "high" else 5, 0.6, f"S[{s}, {r}]") for s, r in GROUPS)
     burden = "0.274 * sum(U[s, r, late] + D[s, r, late], s, r) + 0.078 * sum(T)"
     burden += " + YEARS_LOST * (sum(undiagnosed_deaths) + sum(diagnosed_deaths) + sum(art_deaths))"
-    for old, new in {
+    edits = {
         "[define]\n": f"[define]\n{definitions}",
         "(1 - protection[r])": "(1 - protection[r]) * (1 - condoms[s, r])",
         "(presenting[k] + ": "(presenting[k] + reached[s, r] + ",
         "[outputs]\n": f'[outputs]\nburden = "exp(-RATE * (t - 2026)) * ({burden})"\n',
-    }.items():
+    }
+    return edited(text, edits), (2026, 2036), ("beta", "dropout", "art_mortality")
+
+
+def risk_groups():
+    """The catalogue's, with PrEP for four groups, testing by risk, retention by sex, and monitoring."""
+    text = hj.model_text(hj.load_model("risk_groups"))
+    definitions = '"offer[s, low]" = 0\n'
+    for sex in ("female", "male"):
+        text += programme(f"keep_{sex}", 2e5, 40, 0.8, f"sum(T[{sex}, r], r)")
+        definitions += f'"kept[{sex}]" = "keep_{sex}.coverage"\n'
+        for risk in ("high", "medium"):
+            text += programme(f"prep_{sex}_{risk}", 5e5, 60, 0.6, f"S[{sex}, {risk}] + P[{sex}, {risk}]")
+            definitions += f'"offer[{sex}, {risk}]" = "prep_{sex}_{risk}.coverage"\n'
+    for risk in ("high", "medium", "low"):
+        text += programme(f"test_{risk}", 5e5, 10, 0.8, f"sum(N[s, {risk}] - T[s, {risk}], s)")
+        definitions += f'"tested[{risk}]" = "test_{risk}.coverage"\n'
+    text += programme("monitoring", 2e5, 25, 0.9, "sum(T)")
+    text += "[economics]\ndisability = { I = 0.274, T = 0.078 }\nyears_lost = 30\n"
+    burden = "0.274 * sum(I) + 0.078 * sum(T) + YEARS_LOST * (sum(aids_deaths) + sum(art_deaths))"
+    edits = {
+        "[define]\n": f"[define]\n{definitions}",
+        "prep_uptake[r] * S": "offer[s, r] * S",
+        "diagnosis[k] * I": "(diagnosis[k] + tested[r]) * I",
+        "dropout * T": "dropout * (1 - 0.75 * kept[s]) * T",
+        "art_mortality * T": "art_mortality * (1 - 0.5 * monitoring.coverage) * T",
+        "[outputs]\n": f'[outputs]\nburden = "exp(-RATE * (t - 20)) * ({burden})"\n',
+    }
+    return edited(text, edits), (20, 35), ("assortativity", "dropout", "art_mortality")
+
+
+def edited(text, edits):
+    for old, new in edits.items():
         assert old in text
         text = text.replace(old, new)
-    return text, (2026, 2036), ("beta", "dropout", "art_mortality")
+    return text
 
 
-MODELS = {"one population, 4 states": one_population, "national, 24 states": national}
+# The search was tuned on the first two, but for the number of steps of its first descent.
+MODELS = {
+    "one population, 4 states": one_population,
+    "national, 24 states": national,
+    "risk groups, 42 states": risk_groups,
+}
 
 
 class Workload:
@@ -192,7 +229,7 @@ def main():
     print("| model | members | `allocate` | SLSQP | ratio | batched | ratio | their burdens over ours, less 1 |")
     print("| --- | --- | --- | --- | --- | --- | --- | --- |")
     for name in MODELS:
-        for members in (1, 100, 1000):
+        for members in (1, 100):
             (ours, plain, batched), excess = side_by_side(Workload(name, members))
             cells = f"{ours:.2g} s | {plain:.2g} s | {plain / ours:.1f}× | {batched:.2g} s | {batched / ours:.1f}×"
             print(f"| {name} | {members} | {cells} | {excess[0]:.0e}, {excess[1]:.0e} |", flush=True)

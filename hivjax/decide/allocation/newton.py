@@ -49,8 +49,8 @@ class _Descent:
         self.sample = sample
         self.splits = splits
         self.u = u.copy()
-        self.burden, self.gradient = _evaluated(whole, splits, u)
-        self.curvature = _curvatures(sample, splits, u)
+        self.burden, self.gradient, curvature = self._evaluated(splits, u)
+        self.curvature = _probed(sample, splits, u)[2] if curvature is None else curvature
         self.damping = np.ones(len(u))  # the share of Newton's step to try next
         self.converged = np.zeros(len(u), bool)
 
@@ -74,7 +74,7 @@ class _Descent:
 
     def try_steps(self, plans: Chosen, steps: Rows) -> None:
         trial = self._moved(plans, steps)
-        burden, gradient = _evaluated(self.whole, self.splits.take(plans), trial)
+        burden, gradient, curvature = self._evaluated(self.splits.take(plans), trial)
         is_better = burden < self.burden[plans]
         self.damping[plans] = np.where(is_better, 1.0, self.damping[plans] / _BACKTRACK)
         moved = plans[is_better]
@@ -82,15 +82,24 @@ class _Descent:
         self.u[moved] = trial[is_better]
         self.burden[moved] = burden[is_better]
         self.gradient[moved] = gradient[is_better]
-        self._update_curvature(moved, steps[is_better], changes)
+        if curvature is None:
+            self._update_curvature(moved, steps[is_better], changes)
+        else:
+            self.curvature[moved] = curvature[is_better]
+
+    def _evaluated(self, splits: Splits, u: Rows) -> tuple[Float[np.ndarray, " plans"], Rows, Curvatures | None]:
+        """The burden and its gradient. If the sample is the whole, the same batch gives the curvature."""
+        if self.sample is self.whole:
+            return _probed(self.whole, splits, u)
+        burden, gradient = self.whole(u * splits.units)
+        return burden, gradient * splits.units, None
 
     def _update_curvature(self, plans: Chosen, steps: Rows, changes: Rows) -> None:
         for plan, step, change in zip(plans, steps, changes):
             self.curvature[plan] = _bfgs(self.curvature[plan], step, change)
-        is_exact = self.sample is self.whole
-        stale = plans if is_exact else plans[np.abs(steps).max(1, initial=0) > _NEAR]
+        stale = plans[np.abs(steps).max(1, initial=0) > _NEAR]
         if stale.size:
-            self.curvature[stale] = _curvatures(self.sample, self.splits.take(stale), self.u[stale])
+            self.curvature[stale] = _probed(self.sample, self.splits.take(stale), self.u[stale])[2]
 
     def _moved(self, plans: Chosen, steps: Rows) -> Rows:
         u = self.u[plans] + steps
@@ -99,13 +108,8 @@ class _Descent:
         return np.where(u < low + _SNAP, low, np.where(u > high - _SNAP, high, u))
 
 
-def _evaluated(mean_burden: MeanBurden, splits: Splits, u: Rows) -> tuple[Float[np.ndarray, " plans"], Rows]:
-    burden, gradient = mean_burden(u * splits.units)
-    return burden, gradient * splits.units
-
-
-def _curvatures(sample: MeanBurden, splits: Splits, u: Rows) -> Curvatures:
-    """By forward differences of the exact gradient, all in one batch. They are zero if a run fails."""
+def _probed(sample: MeanBurden, splits: Splits, u: Rows) -> tuple[Float[np.ndarray, " plans"], Rows, Curvatures]:
+    """The burden, its gradient, and by forward differences of that the curvature, which is zero if a run fails."""
     count, programmes = u.shape
     probes = _PROBE * splits.units / np.where(splits.budgets > 0, splits.budgets, 1.0)[:, None]
     moves = np.eye(programmes + 1, programmes, -1) * probes[:, None]  # none, and then one for each programme
@@ -113,7 +117,8 @@ def _curvatures(sample: MeanBurden, splits: Splits, u: Rows) -> Curvatures:
     gradient = gradient.reshape(count, -1, programmes) * splits.units[:, None]
     differences = (gradient[:, 1:] - gradient[:, :1]) / probes[..., None]
     is_sound = np.isfinite(burden).reshape(count, -1).all(1)
-    return np.where(is_sound[:, None, None], (differences + differences.swapaxes(1, 2)) / 2, 0)
+    curvature = np.where(is_sound[:, None, None], (differences + differences.swapaxes(1, 2)) / 2, 0)
+    return burden.reshape(count, -1)[:, 0], gradient[:, 0], curvature
 
 
 def _bfgs(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> Float[np.ndarray, "programmes programmes"]:

@@ -23,7 +23,7 @@ from hivjax.decide.allocation.steps import ROUGH_RTOL, steps_for
 from hivjax.errors import InputError
 
 # L-BFGS need only show a start's basin. Newton's method does the rest far more quickly.
-_QUICK_STEPS = 8
+_QUICK_STEPS = 4
 _WIDE_STEPS = 14
 # Members that stand for the ensemble while starts are explored.
 _QUICK_SAMPLE = 4
