@@ -138,7 +138,7 @@ def edited(text, edits):
     return text
 
 
-# The search was tuned on the first two, but for the number of steps of its first descent.
+# The search was designed on the first two. Only its first descent's length and its tiles were chosen with the third.
 MODELS = {
     "one population, 4 states": one_population,
     "national, 24 states": national,
@@ -226,19 +226,20 @@ def alone(name, members):
 
 
 def main():
-    print("| model | members | `allocate` | SLSQP | ratio | batched | ratio | their burdens over ours, less 1 |")
+    # These come first, since a process starts with its parent's peak memory.
+    print("| model | members | first call | warm call | peak memory |\n| --- | --- | --- | --- | --- |")
+    for name in MODELS:
+        for members in (100, 300, 1000):
+            done = subprocess.run([sys.executable, __file__, name, str(members)], capture_output=True, check=True)
+            first, warm, memory = json.loads(done.stdout)
+            print(f"| {name} | {members} | {first:.2g} s | {warm:.2g} s | {memory:.2f} GB |", flush=True)
+    print("\n| model | members | `allocate` | SLSQP | ratio | batched | ratio | their burdens over ours, less 1 |")
     print("| --- | --- | --- | --- | --- | --- | --- | --- |")
     for name in MODELS:
         for members in (1, 100):
             (ours, plain, batched), excess = side_by_side(Workload(name, members))
             cells = f"{ours:.2g} s | {plain:.2g} s | {plain / ours:.1f}× | {batched:.2g} s | {batched / ours:.1f}×"
             print(f"| {name} | {members} | {cells} | {excess[0]:.0e}, {excess[1]:.0e} |", flush=True)
-    print("\n| model | members | first call | warm call | peak memory |\n| --- | --- | --- | --- | --- |")
-    for name in MODELS:
-        for members in (100, 300, 1000):
-            done = subprocess.run([sys.executable, __file__, name, str(members)], capture_output=True, check=True)
-            first, warm, memory = json.loads(done.stdout)
-            print(f"| {name} | {members} | {first:.2g} s | {warm:.2g} s | {memory:.2f} GB |", flush=True)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ from hivjax.solve.accuracy.discretisation import Discretisation, Solver
 from hivjax.solve.plan import Frame
 from hivjax.solve.solution import OK
 
-_WIDEST_TILE = 16  # most calls have few plans, and pay for the whole of a tile
+# Most calls have few plans, and pay for the whole of a tile. Without an ensemble, 16 starts then use two cores.
+_WIDEST_TILE = 32
+_WIDEST_TILE_ALONE = 8
 
 
 class Slopes(NamedTuple):
@@ -96,6 +98,7 @@ class MeanBurden:
         batch = self.problem.model.under(plans, self.members)
         solver, frame = self.steps.solver(batch.varying)
         # One width however many plans there are, so that there is one compilation. Reverse mode needs twice the room.
-        width = max(1, min(self.steps.fits_cache // 2, _WIDEST_TILE))
+        widest = _WIDEST_TILE if self.problem.model.has_members else _WIDEST_TILE_ALONE
+        width = max(1, min(self.steps.fits_cache // 2, widest))
         tiling = Tiling.for_searches(width)
         return PreparedKernel(_burden_of_tile, _Compiled(solver, self.problem.model.spends), batch, frame, tiling)
