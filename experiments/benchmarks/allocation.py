@@ -94,7 +94,7 @@ def national():
         text += programme(f"{sex}_outreach", 2e6, 25, 0.7, f"S[{sex}, high]")
     text += "".join(programme(f"{s}_{r}", 3e6, 12 if r == "high" else 5, 0.6, f"S[{s}, {r}]") for s, r in GROUPS)
     burden = "0.274 * sum(U[s, r, late] + D[s, r, late], s, r) + 0.078 * sum(T)"
-    burden += " + YEARS_LOST * (sum(undiagnosed_deaths) + sum(diagnosed_deaths) + sum(art_deaths))"
+    burden += " + YEARS_LOST * (sum(U_deaths) + sum(D_deaths) + sum(T_deaths))"
     edits = {
         "[define]\n": f"[define]\n{definitions}",
         "(1 - protection[r])": "(1 - protection[r]) * (1 - condoms[s, r])",

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
-from hivjax.errors import ModelError, UnknownNameError, require_known
+from hivjax.errors import ModelError, UnknownNameError, hint, require_known
 from hivjax.model.changes.overrides import Override, overridden
 from hivjax.model.coefficients.forms import Coefficient
 from hivjax.model.economics.economics import Economics, Terms
@@ -490,10 +490,8 @@ class Spec:
             declared = self.declaration(whole)
             return replace(declared, value=declared.value[self.all_strata.position(name, declared.value.shape)])
         if name in self.coefficients:
-            numbers = ", ".join(f"{name}.{number}" for number in self.coefficients[name].value.numbers())
-            raise UnknownNameError(
-                f"{name!r} is a coefficient, and not one number. Set its own numbers ({numbers}), or give a Change."
-            )
+            own = hint(name, self.parameters)
+            raise UnknownNameError(f"{name!r} is a coefficient, so set one of its numbers, or give a Change. {own}")
         compartment, _, kind = name.rpartition(".")
         if compartment not in self.shapes or kind not in ("initial", "history"):
             require_known("parameter", name, [*self.parameters, *(f"{c}.initial" for c in self.shapes)])

@@ -68,7 +68,7 @@ def test_undeclared_deaths_are_guessed_with_a_warning():
     [
         ("fractional_order = 0.85\n" + SIR, "fractional_order"),
         (SIR + "[programmes.prep]\nspend = 1\n", "programmes"),
-        (SIR + '[economics]\ncost = "I"\n', "economics"),
+        (SIR + '[economics]\ncosts = "I"\n', "economics"),
         (SIR.replace('"gamma * I"', '"gamma * I", noise = "I"'), "noise"),
         (SIR.replace('"gamma * I"', '"gamma * I", changes = { S = 1 }'), "changes"),
         (SIR.replace('"gamma * I"', '"gamma * lag(I, 2 + sin(t))"'), "cannot depend on time"),

@@ -73,7 +73,7 @@ def test_any_text_is_parsed_or_refused_clearly(text):
         ("gamma * I", "gamma I", r"Write \* to multiply"),
         ("gamma * I", "gamma(I)", "not a function"),
         ("gamma * I", "__import__('os').system('touch hacked')", "not allowed"),
-        ("gamma * I", "I.real", "not allowed"),
+        ("gamma * I", "I.real", "not declared"),
         ("gamma * I", "0,25 * I", "decimals with a point"),
         ("gamma * I", "(" * 40 + "I" + ")" * 40, "nested more than 32"),
         ("gamma * I", "I+" * 3000 + "I", "past the limit"),

@@ -223,3 +223,17 @@ def test_the_bare_picture_needs_only_what_its_first_line_says():
     body = r"\begin{document}\begin{figure}\centering\input{rates.tikz}\end{figure}\end{document}"
     Path("paper.tex").write_text("\n".join([r"\documentclass[12pt]{article}", *needs, body]))
     compiled("paper.tex")
+
+
+def test_a_sum_over_a_stratum_is_not_printed_as_a_multiple():
+    model = model_of("""
+    [strata]
+    risk = 2
+    [initial]
+    "S[risk]" = 1
+    [parameters]
+    b = 1
+    [flows]
+    births = { to = "S[r]", rate = "b * sum(S[q], q)" }
+    """)
+    assert [label for _, _, label in Measured(hj.plot.diagram(model)).arrows] == [r"\mathrm{births}"]

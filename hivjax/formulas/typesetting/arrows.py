@@ -46,6 +46,12 @@ def _without_indices(part: Basic) -> Basic | None:
     return Symbol(split(part.name)[0]) if isinstance(part, Symbol) and not part.name.startswith("past ") else None
 
 
+def _mixes_entries(rate: Expr) -> bool:
+    """Whether it reads two entries of one array. Without their indices, S[high] + S[low] would be printed as 2 S."""
+    arrays = [split(symbol.name)[0] for symbol in rate.free_symbols if not isinstance(symbol, Named)]
+    return len(set(arrays)) < len(arrays)
+
+
 def _label(moves: list[Move], typesetter: Typesetter) -> str:
     """The rate, if it is short and has one form for all entries of the boxes."""
     by_entry: dict[tuple[Symbol | None, Symbol | None], list[Expr]] = defaultdict(list)
@@ -53,7 +59,7 @@ def _label(moves: list[Move], typesetter: Typesetter) -> str:
         by_entry[move.source, move.target].append(move.rate)
     totals = {Add(*rates) for rates in by_entry.values()}
     forms = set(map(rewriter(_without_indices), totals)) if len(by_entry) > 1 else totals
-    if len(forms) == 1:
+    if len(forms) == 1 and not (len(by_entry) > 1 and any(map(_mixes_entries, totals))):
         total = forms.pop()
         rate = min(total, factor_terms(total), key=size)
         tex = typesetter.brief(rate)
