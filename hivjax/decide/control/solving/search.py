@@ -15,6 +15,7 @@ from hivjax.decide.control.solving.scales import at_stake, curvatures, first_ord
 Ask: TypeAlias = Callable[[Trial], Merit]
 
 _LEAST_GAIN = 1e-11  # of what is at stake, in one step. The schedule's error goes as the square root of this
+_LEAST_GAIN_WITH_LIMITS = 1e-15  # rounding: a penalty's stiff directions keep steps short, far from the optimum too
 _STATIONARY = 1e-3  # of the total: the most that the slopes may promise. What is left to gain goes as its square
 _MEMORY = 50  # steps that L-BFGS-B remembers; a limit adds many stiff directions, for which its usual 10 are few
 _MOST_STEPS = 1500  # of one descent
@@ -130,7 +131,8 @@ class Search:
             slopes = point.merit.slopes[used] * (high - low) / lengths
             return (point.merit.value - first.merit.value) / unit, slopes.ravel() / unit
 
-        options = {"ftol": _LEAST_GAIN, "gtol": 0.0, "maxcor": _MEMORY, "maxfun": _MOST_STEPS}
+        least_gain = _LEAST_GAIN_WITH_LIMITS if problem.limits else _LEAST_GAIN
+        options = {"ftol": least_gain, "gtol": 0.0, "maxcor": _MEMORY, "maxfun": _MOST_STEPS}
         minimize(merit, origin, jac=True, method="L-BFGS-B", bounds=Bounds(0, lengths.ravel()), options=options)
         return best
 
