@@ -126,9 +126,7 @@ def _of_saved_fit(given: SimpleNamespace, varied: dict[str, o.Interval], usual_m
     if given.preset is not None:
         raise InputError(f"{given.source} is a saved fit, which has no presets.")
     fit = hj.load_fit(given.source, None if given.fits_model is None else load_source(given.fits_model))
-    values = o.numbers("--set", given.settings)
-    if both := values.keys() & varied.keys():
-        raise InputError(f"{both.pop()!r} is both set and varied. Do one or the other.")
+    values = o.set_values(given.settings, varied)
     model = fit.model.replace(values)
     others = o.by_entry(model, varied)
     _check_against_the_fit(fit, [*values, *varied])

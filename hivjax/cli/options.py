@@ -150,10 +150,16 @@ def ranges(flag: str, texts: list[str] | None) -> dict[str, Interval]:
 
 
 def load(source: str, preset: str | None, settings: list[str] | None, varied: Iterable[str] = ()) -> "hj.Model":
+    values = set_values(settings, varied)
+    return load_source(source, preset).replace(values)
+
+
+def set_values(settings: list[str] | None, varied: Iterable[str]) -> dict[str, float]:
+    """Those of --set, of which none may be varied too."""
     values = numbers("--set", settings)
     if both := set(values) & set(varied):
         raise InputError(f"{both.pop()!r} is both set and varied. Do one or the other.")
-    return load_source(source, preset).replace(values)
+    return values
 
 
 def by_entry(model: "hj.Model", varied: dict[str, Interval]) -> dict[str, Interval]:

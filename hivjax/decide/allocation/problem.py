@@ -62,10 +62,14 @@ class PlannedModel:
         """The parameters that hold a plan."""
         return tuple(map(_spend_of, self.spec.programmes))
 
+    def spending(self, plans: Plans, members: int) -> dict[str, np.ndarray]:
+        """The values of `spends`: the first plan for each member, then the second, and so on."""
+        return dict(zip(self.spends, plans.repeat(members, axis=0).T))
+
     def under(self, plans: Plans, members: Batch) -> Batch:
         """These members under the first plan, then under the second, and so on."""
         values = {name: np.concatenate([members.values[name]] * len(plans)) for name in members.varying}
-        values |= dict(zip(self.spends, plans.repeat(members.size, axis=0).T))
+        values |= self.spending(plans, members.size)
         return Batch({**members.values, **values}, tuple(values))
 
     def job(self, batch: Batch, *, dt: float | None = None, rtol: float | None = None) -> Job:

@@ -79,7 +79,7 @@ class MeanBurden:
     def __call__(self, plans: Plans) -> Slopes:
         if len(plans) not in self._prepared:
             self._prepared[len(plans)] = self._kernel_for(plans)
-        spends = dict(zip(self.problem.model.spends, plans.repeat(self.members.size, axis=0).T))
+        spends = self.problem.model.spending(plans, self.members.size)
         numbers = np.reshape(self._prepared[len(plans)].run(spends), (len(plans), self.members.size, -1))
         means = np.sum(numbers * self.weights[:, None], axis=1)
         is_sound = np.isfinite(means).all(1)

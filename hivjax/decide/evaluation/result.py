@@ -136,14 +136,14 @@ class Evaluation:
         import pandas as pd
 
         values = _checked_wtp(wtp)
+        dalys, cost = self._extra("dalys"), self._extra("cost")
         shares = []
         for value in values.flat:
-            benefit = self._net_benefit(value, self._extra("dalys"), self._extra("cost"))
+            benefit = self._net_benefit(value, dalys, cost)
             size = np.abs(value * self._groups[()]["dalys"][0]) + np.abs(self._groups[()]["cost"][0])
             for later, earlier in itertools.combinations(reversed(range(len(benefit))), 2):
-                if np.all(
-                    np.abs(benefit[later] - benefit[earlier]) <= self._rtol * size
-                ):  # the same but for the solver
+                is_tie = np.all(np.abs(benefit[later] - benefit[earlier]) <= self._rtol * size)  # but for the solver
+                if is_tie:
                     benefit[later] = benefit[earlier]
             is_best = benefit >= benefit.max(0) - _ROUNDING * size
             shares.append(np.mean(is_best / is_best.sum(0), axis=1))

@@ -80,16 +80,15 @@ def _choice(result: Evaluation, wtp: float | None) -> list[str]:
 
 def best_choice(result: Evaluation, wtp: float | None) -> list[str]:
     """A sentence, if a DALY has a price."""
-    found = []
-    if wtp is not None:
-        benefit = result._net_benefit(wtp, result._extra("dalys"), result._extra("cost"))
-        best = int(benefit.mean(1).argmax())
-        choice = f'If a DALY is worth {amount(wtp)}, the best choice is "{result.scenarios[best]}"'
-        if benefit.shape[1] > 1:
-            choice += f", as it is for {share(result.acceptability(wtp).iloc[best])} of the parameter sets"
-            choice += f". Removing all doubt would be worth {amount(float(result.evpi(wtp)))}"
-        found.append(f"{choice}.")
-    return found
+    if wtp is None:
+        return []
+    benefit = result._net_benefit(wtp, result._extra("dalys"), result._extra("cost"))
+    best = int(benefit.mean(1).argmax())
+    choice = f'If a DALY is worth {amount(wtp)}, the best choice is "{result.scenarios[best]}"'
+    if benefit.shape[1] > 1:
+        choice += f", as it is for {share(result.acceptability(wtp).iloc[best])} of the parameter sets"
+        choice += f". Removing all doubt would be worth {amount(float(result.evpi(wtp)))}"
+    return [f"{choice}."]
 
 
 def share(value: float) -> str:
@@ -173,7 +172,7 @@ def _affected(result: Evaluation, health: list[str], shown: list[tuple[str, ...]
         for group, measures in result._groups.items()
         for measure, values in measures.items()
         if measure in result.measures
-        for extra in [values[index] - values[0]]
+        for extra in [result._extra(measure, group)[index]]
     ]
     headings = ["scenario", "stratum", "label", "measure", "baseline", "change", "lower", "upper"]
     cells = [
