@@ -11,6 +11,7 @@ import numpy as np
 from hivjax import __version__
 from hivjax.calibrate.estimate import Estimate, Number, estimates
 from hivjax.calibrate.likelihoods import LIKELIHOODS, likelihood_named
+from hivjax.calibrate.likelihoods.probit import SplitSites, UnbiasedCensus
 from hivjax.calibrate.observing.clock import Clock
 from hivjax.calibrate.observing.dosing import Dosing, Route, dosed
 from hivjax.calibrate.observing.observations import Link, Observed
@@ -82,7 +83,8 @@ def _version(fit: Estimate) -> int:
 
 
 def _is_of_version_5(link: Link) -> bool:
-    return link.has_increments or link.series.limit is not None or link.series.replicate is not None
+    has_new_details = link.series.limit is not None or link.series.replicate is not None
+    return link.has_increments or has_new_details or isinstance(link.likelihood, SplitSites | UnbiasedCensus)
 
 
 def _shrunken_entry(shrunken: Shrunken | None) -> dict[str, object] | None:

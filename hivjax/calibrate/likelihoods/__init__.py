@@ -3,12 +3,23 @@
 from hivjax.calibrate.likelihoods.base import Likelihood
 from hivjax.calibrate.likelihoods.counts import Binomial, NegativeBinomial, Poisson
 from hivjax.calibrate.likelihoods.normal import LogNormal, Normal
-from hivjax.calibrate.likelihoods.probit import Census, Probit, Sites
+from hivjax.calibrate.likelihoods.probit import Census, Probit, Sites, SplitSites, UnbiasedCensus
 from hivjax.errors import require_known
 
 LIKELIHOODS: dict[str, Likelihood] = {
-    form.name: form
-    for form in (Normal(), LogNormal(), Poisson(), NegativeBinomial(), Binomial(), Probit(), Census(), Sites())
+    kind.name: kind()
+    for kind in (
+        Normal,
+        LogNormal,
+        Poisson,
+        NegativeBinomial,
+        Binomial,
+        Probit,
+        Census,
+        UnbiasedCensus,
+        Sites,
+        SplitSites,
+    )
 }
 _ALIASES = {
     "log_normal": "lognormal",

@@ -5,7 +5,7 @@ variance, and Sheng et al. (2017) for routine testing. As there, each is a densi
 percentages.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -170,10 +170,28 @@ class Census(Probit):
 
 
 @dataclass(frozen=True)
+class UnbiasedCensus(Census):
+    """The same without a bias, for a model that has the prevalence in those who are tested as an output."""
+
+    name: ClassVar[str] = "unbiased_census"
+    has_bias: ClassVar[bool] = False
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {"extra_variance": _EXTRA_VARIANCE}
+
+    def priors(self) -> dict[str, tuple]:
+        return {"extra_variance": super().priors()["extra_variance"]}
+
+    def shift(self, data: Reported, own: Values) -> Array | float:
+        return 0.0
+
+
+@dataclass(frozen=True)
 class Sites(Census):
     """Clinics. Each has a normal random effect too, and routine testing lies an offset from sentinel surveillance.
 
-    The effects are integrated out in closed form, and their variance by quadrature.
+    A clinic that reports both has one effect for the two, as in the R package eppasm. The effects are integrated out
+    in closed form, and their variance by quadrature.
     """
 
     has_routine: bool = False
@@ -181,8 +199,10 @@ class Sites(Census):
 
     def suited_to(self, series: Series) -> "Sites":
         if series.site is None and len(series):
-            raise InputError("The sites likelihood needs the site of each value: hj.Series(t, value, site=names).")
-        return Sites(series.routine is not None and bool(series.routine.any()))
+            raise InputError(
+                f"The {self.name} likelihood needs the site of each value: hj.Series(t, value, site=names)."
+            )
+        return replace(self, has_routine=series.routine is not None and bool(series.routine.any()))
 
     def parameters(self) -> dict[str, Parameter]:
         offset = Parameter(0.0, -_BIAS_RANGE, _BIAS_RANGE, doc="routine testing against sentinel surveillance")
@@ -194,10 +214,18 @@ class Sites(Census):
     def shift(self, data: Reported, own: Values) -> Array | float:
         return own["bias"] + own["routine_offset"] * data.routine if self.has_routine else own["bias"]
 
+    def _effects(self, data: Reported) -> tuple[Float[Array, " slots"], int]:
+        """Which random effect each value has, numbered from 0, and how many there can be."""
+        return data.site, data.sites
+
+    def _by_effect(self, values: Float[Array, "... slots"], data: Reported) -> Float[Array, "... effects"]:
+        effect, count = self._effects(data)
+        return jnp.matmul(values, (effect[:, None] == jnp.arange(count)).astype(float), precision="highest")
+
     def _by_variance(self, errors: Array, precisions: Array, data: Reported) -> Float[Array, " nodes"]:
         """For each variance between sites, the logarithm of its weight times what the effects gain."""
-        precision = _by_site(precisions, data)
-        pull = _by_site(precisions * errors, data)
+        precision = self._by_effect(precisions, data)
+        pull = self._by_effect(precisions * errors, data)
         widening = 1 + _SITE_VARIANCES[:, None] * precision
         return _LOG_WEIGHTS + jnp.sum(_SITE_VARIANCES[:, None] * pull**2 / widening - jnp.log(widening), axis=1) / 2
 
@@ -211,17 +239,29 @@ class Sites(Census):
     def _absorbed(self, slopes: Array, errors: Array, precisions: Array, data: Reported) -> Array | float:
         """The part of the curvature that the sites' effects take up, at their expected variance."""
         variance = jnp.sum(self._variance_chances(errors, precisions, data) * _SITE_VARIANCES)
-        pulls = _by_site(slopes * precisions, data)
-        return inner_products(pulls, pulls * variance / (1 + variance * _by_site(precisions, data)))
+        pulls = self._by_effect(slopes * precisions, data)
+        return inner_products(pulls, pulls * variance / (1 + variance * self._by_effect(precisions, data)))
 
     def _drawn_effects(self, rng: np.random.Generator, m: np.ndarray, data: Reported, noise: Noise) -> Array | float:
         """New effects, with variances drawn from what the data say of it."""
-        site = np.asarray(data.site, int)
-        data = data._replace(sites=int(site.max()) + 1)
+        data = data._replace(sites=int(np.max(data.site)) + 1)
+        effect, count = self._effects(data)
         chances = np.asarray(self._variance_chances(*self._errors(m[0], data, noise), data))
         deviations = np.sqrt(rng.choice(_SITE_VARIANCES, (len(m), 1), p=chances / chances.sum()))
-        return (deviations * rng.standard_normal((len(m), data.sites)))[:, site]
+        return (deviations * rng.standard_normal((len(m), count)))[:, np.asarray(effect, int)]
 
 
-def _by_site(values: Float[Array, "... slots"], data: Reported) -> Float[Array, "... sites"]:
-    return jnp.matmul(values, (data.site[:, None] == jnp.arange(data.sites)).astype(float), precision="highest")
+@dataclass(frozen=True)
+class SplitSites(Sites):
+    """Clinics whose routine testing has a random effect of its own, as in the official EPP program.
+
+    The two effects of a clinic are independent, and have the same variance.
+    """
+
+    name: ClassVar[str] = "split_sites"
+
+    def _effects(self, data: Reported) -> tuple[Float[Array, " slots"], int]:
+        if not self.has_routine:
+            return super()._effects(data)
+        # An effect that no value has integrates to 1, so a clinic need not report both kinds.
+        return data.site + data.sites * data.routine, 2 * data.sites
