@@ -19,6 +19,7 @@ from hivjax.spectrum.reading.pjnz import ProjectionSet, Treatment, Workset, read
 _STAGE_CEILINGS = (999, 500, 350, 250, 200, 100, 50, 0)
 _YEAR_END = 1 - epp.STEP  # the number on ART follows its target one step behind, so it is met on 31 December
 _SHARING_YEAR = 2010
+_CLINIC_LIKELIHOOD = "split_sites"  # the official program's; R's is "sites"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,10 +28,11 @@ class Region:
 
     Attributes:
         model: `epp` with the region's population, ART programme and natural history, and with EPP's priors.
-        data: those of `surveys`, `clinics` and `census` that have values, each with its likelihood.
+        data: those of `surveys`, `clinics` and `census` that have values, each with its likelihood. That of the clinics
+            is "split_sites", which gives a clinic's routine testing a random effect of its own.
         surveys, clinics, census: prevalence in percent at mid-years, in household surveys, at antenatal clinics, and
             in the routine testing of the whole region.
-        stored: the file's own fit, by output: median prevalence and incidence, and the deaths of its best curve.
+        stored: the file's own fit, by output: median prevalence and incidence, and the counts of its best curve.
         last_year: of the file's inputs. After it they stay as they were.
         notes: what the file has that is not used, and what had to be assumed.
     """
@@ -49,7 +51,7 @@ class Region:
     def data(self) -> dict[str, Observed]:
         every = {
             "prevalence_percent": Observed(self.surveys, likelihood="probit"),
-            "anc_prevalence_percent": Observed(self.clinics, likelihood="sites"),
+            "anc_prevalence_percent": Observed(self.clinics, likelihood=_CLINIC_LIKELIHOOD),
             "census_prevalence_percent": Observed(self.census, likelihood="census"),
         }
         return {output: observed for output, observed in every.items() if len(observed.series)}
@@ -88,6 +90,14 @@ def read_pjnz(path: str | os.PathLike[str]) -> dict[str, Region]:
         )
         for region, share in zip(workset.regions, shares)
     }
+
+
+def art_numbers(region: Region) -> Series:
+    """The region's share of the file's ART numbers, for ages 15-49 at mid-years. Years with a percentage have none."""
+    numbers, shares = (np.asarray(region.model.parameters[f"art_{kind}.values"].value) for kind in ("target", "share"))
+    at_year_ends = np.where(shares > 0, np.nan, numbers)
+    at_mid_years = (at_year_ends[:-1] + at_year_ends[1:]) / 2
+    return Series(region.last_year + 0.5 - np.arange(len(at_mid_years))[::-1], at_mid_years)
 
 
 @cache

@@ -11,6 +11,7 @@ from hivjax.spectrum.reading.java_xml import Bean, LayoutError
 FIRST_YEAR = 1985  # of the first column of clinic data
 _MISSING = -1.0
 _DEFAULT_SURVEY_YEAR = 2009  # the encoder leaves this one out
+_COUNT_TOLERANCE = 0.01  # of the peak. A sound file differs only in the year of seeding, by under a tenth of this
 
 
 class _Survey(NamedTuple):
@@ -115,3 +116,17 @@ def census(region: Bean, location: str) -> Series:
     kept = _reported(prevalence, tested, "censusPMTCTSurvData")
     t = FIRST_YEAR + np.flatnonzero(kept) + 0.5
     return Series(t, prevalence[kept], tested=tested[kept], name="routine testing", location=location)
+
+
+def counts_match_prevalence(region: Bean) -> bool:
+    """Whether the stored number with HIV is the stored prevalence times the population, as far as the file tells.
+
+    With EPP's age and sex model it need not be: in one such file it falls to 0 while prevalence is 19%.
+    """
+    names = ("annualNumWithHIV", "annualPrevalences", "annualPopWithHIV")  # the last is the whole population
+    if any(region.get(name) is None for name in names):
+        return True
+    columns = [region[name].numbers() for name in names]
+    shortest = min(map(len, columns))
+    counted, prevalence, population = (np.nan_to_num(column[:shortest], posinf=0, neginf=0) for column in columns)
+    return bool(np.allclose(counted, prevalence * population, rtol=0, atol=_COUNT_TOLERANCE * counted.max(initial=0)))
