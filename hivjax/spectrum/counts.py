@@ -1,7 +1,9 @@
-"""Numbers of people in each draw of a region's posterior, which add up over regions."""
+"""Numbers of people in each draw of a region's posterior, which add up over regions, and their gaps from a file's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +15,14 @@ from hivjax.solve.simulate import simulate
 
 _COUNTED = tuple(f"{name}_persons" for name in "population living_with_hiv new_infections aids_deaths on_art".split())
 _CHUNK = 2048  # draws solved at once, since a run records every compartment too
+
+# A gap is far if it is over this share of the file's value. A file's counts are those of its one best curve, whose
+# incidence strays up to about this far from the median of the same official fit (9% to 21% in four regions). So a
+# smaller gap need not be a disagreement.
+FAR = 0.2
+# Years are compared once either curve has reached this share of the peak. Before that, data say next to nothing and
+# the numbers are tiny, so two sound fits differ severalfold.
+ONSET = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +59,38 @@ class Counts:
             **self.persons,
         }
         return {name: band_of(values, np.isfinite(everyone).all(1)) for name, values in curves.items()}
+
+
+class Gap(NamedTuple):
+    """Years in a row in which an estimate is far from the file's value, on the same side of it."""
+
+    series: str
+    first_year: int
+    last_year: int
+    widest_year: int
+    value: float  # in the widest year, as is `stored`
+    stored: float
+
+
+def relative_difference(value: Float[np.ndarray, "*times"] | float, stored: np.ndarray | float) -> np.ndarray:
+    """As a share of the file's value. It is infinite where only that is 0, and NaN where either is missing."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(value == stored, 0.0, np.divide(value, stored) - 1)
+
+
+def gaps_between(
+    series: str, times: Float[np.ndarray, " times"], values: np.ndarray, stored: Float[np.ndarray, " times"]
+) -> list[Gap]:
+    """Every gap between yearly estimates and the file's values, which are NaN where it has none."""
+    larger = np.nan_to_num(np.fmax(values, stored))
+    has_begun = np.maximum.accumulate(larger) >= ONSET * larger.max()
+    differences = relative_difference(values, stored)
+    sides = np.where(has_begun & (np.abs(differences) > FAR), np.sign(differences), 0)
+    gaps = []
+    for side, run in groupby(range(len(times)), key=lambda index: sides[index]):
+        if side:
+            rows = list(run)
+            widest = rows[np.argmax(np.abs(differences[rows]))]
+            first_year, last_year, widest_year = (int(times[row]) for row in (rows[0], rows[-1], widest))
+            gaps.append(Gap(series, first_year, last_year, widest_year, float(values[widest]), float(stored[widest])))
+    return gaps

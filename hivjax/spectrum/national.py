@@ -17,18 +17,22 @@ from hivjax.data.writing import stacked
 from hivjax.errors import DataError, InputError, require_count, require_known
 from hivjax.runtime.progress import Progress, Stages, unnamed
 from hivjax.solve.arguments import number
-from hivjax.spectrum.counts import Counts
+from hivjax.spectrum.counts import Counts, Gap, gaps_between
 from hivjax.spectrum.reading.pjnz import regions_named
-from hivjax.spectrum.regions import Region, read_pjnz
+from hivjax.spectrum.regions import Region, art_numbers, read_pjnz
 
 if TYPE_CHECKING:
     import pandas as pd
 
 TOTAL = "Total"
+NOTICE = "This is a research cross-check, and not an official estimate."
+ON_ART = "on_art_persons"
+COUNTS = ("living_with_hiv_persons", "new_infections_persons", "aids_deaths_persons", ON_ART)
+NEARLY_ALL = 0.95  # a coverage of ART that few programmes reach
+_RATE_OF = {"living_with_hiv_persons": "prevalence_percent", "new_infections_persons": "incidence_percent"}
 _DRAWS = 12_000  # with these, two seeds seldom differ by 0.1 points at the ends of an interval that is 4 points wide
 _STARTS = 8  # the priors are narrow, and the sampler needs only a place to begin
 _LONGEST_PROJECTION = 30  # years after the file's inputs end
-_NEARLY_ALL = 0.95  # a coverage of ART that few programmes reach
 _FIT_OPTIONS = ("free", "start", "params", "bounds", "priors", "starts", "seed", "dt", "method")
 
 
@@ -41,6 +45,7 @@ class Epidemic:
         bands: posterior medians with 95% intervals, by the name of the model's output.
         stored: the file's own fit, by output.
         last_data: the time after which the estimates are a projection.
+        gaps: the spans of years in which a count is more than 20% from the file's.
     """
 
     name: str
@@ -49,12 +54,28 @@ class Epidemic:
     stored: Mapping[str, Series]
     last_data: float
     region: Region | None = None  # the total has none
+    _art_numbers: Series | None = None  # an input of the file's fit, so not among `stored`
 
     def stored_at_times(self, output: str) -> Float[np.ndarray, " times"]:
-        """NaN where the file has no value."""
-        if not (series := self.stored.get(output)):
-            return np.full(len(self.times), np.nan)
-        return np.interp(self.times, series.t, series.value, np.nan, np.nan)
+        """The file's own fit, or its ART numbers. NaN where it has no value."""
+        series = self._art_numbers if output == ON_ART else self.stored.get(output)
+        by_time = dict(zip(series.t, series.value)) if series else {}
+        return np.array([by_time.get(time, np.nan) for time in self.times])
+
+    @property
+    def _compared(self) -> dict[str, str]:
+        """For each count that can be checked against the file, by what: itself, or else the rate behind it."""
+        known = {output for output in self.bands if np.isfinite(self.stored_at_times(output)).any()}
+        outputs = {count: count if count in known else _RATE_OF.get(count, count) for count in COUNTS}
+        return {count: output for count, output in outputs.items() if output in known}
+
+    @property
+    def gaps(self) -> list[Gap]:
+        return [
+            gap
+            for output in self._compared.values()
+            for gap in gaps_between(output, self.times, self.bands[output].value, self.stored_at_times(output))
+        ]
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each output and time."""
@@ -74,6 +95,7 @@ class NationalEstimates:
     Attributes:
         regions, fits, posteriors: by the name of each region that was fitted.
         total: of the regions; None if only one was asked for, or if one was skipped.
+        national: all that the file covers, which is the total or its only region; None if a region has no fit.
         skipped: why a region has no fit.
         notes: what was assumed, and what is in doubt.
     """
@@ -85,6 +107,7 @@ class NationalEstimates:
     posteriors: dict[str, Posterior]
     skipped: dict[str, str]
     notes: tuple[str, ...]
+    national: Epidemic | None = None
 
     @property
     def epidemics(self) -> list[Epidemic]:
@@ -96,7 +119,9 @@ class NationalEstimates:
         return stacked({epidemic.name: epidemic.to_pandas() for epidemic in self.epidemics}, "region")
 
     def __repr__(self) -> str:
-        return f"NationalEstimates({self.country}: {'; '.join(epidemic.name for epidemic in self.epidemics)})"
+        names = "; ".join(epidemic.name for epidemic in self.epidemics)
+        far = " Some counts are far from the file's own: see `gaps` of each." * any(one.gaps for one in self.epidemics)
+        return f"NationalEstimates({self.country}: {names}. {NOTICE}{far})"
 
 
 def fit_pjnz(
@@ -166,7 +191,7 @@ def estimated(
         with stage(f"Projecting {name}") as progress:
             counts = Counts.of(fits[name].model, posteriors[name].draws(), times, progress)
         last_data = max(observed.series.t[-1] for observed in region.data.values())
-        regions[name] = Epidemic(name, times, counts.bands(), region.stored, last_data, region)
+        regions[name] = Epidemic(name, times, counts.bands(), region.stored, last_data, region, art_numbers(region))
         everyone = counts if everyone is None else everyone + counts
     if everyone is None:
         raise DataError(f"No region could be fitted. For {chosen[0].name}: {skipped[chosen[0].name]}")
@@ -175,14 +200,16 @@ def estimated(
     notes += [f"{name}: {note}" for name, posterior in posteriors.items() for note in posterior.notes]
     notes += filter(None, map(_nearly_all_treated, regions.values()))
     notes += [f"Skipped {name}, so there is no total: {reason}" for name, reason in skipped.items()]
+    total = _total(list(regions.values()), everyone) if len(regions) > 1 and not skipped else None
     return NationalEstimates(
         country=chosen[0].country,
         regions=regions,
-        total=_total(list(regions.values()), everyone) if len(regions) > 1 and not skipped else None,
+        total=total,
         fits=fits,
         posteriors=posteriors,
         skipped=skipped,
         notes=tuple(notes),
+        national=regions[chosen[0].name] if len(every) == 1 else total,
     )
 
 
@@ -195,7 +222,7 @@ def _mid_years(region: Region, until: float | None) -> Float[np.ndarray, " times
 
 
 def _total(regions: Sequence[Epidemic], everyone: Counts) -> Epidemic:
-    """The file has no total, so its fits of the regions are weighted by our own populations."""
+    """The file has no total, so its counts are added up, and its rates are weighted by our own populations."""
     times = everyone.times
     people = np.array([region.bands["population_persons"].value for region in regions])
     uninfected = people - [region.bands["living_with_hiv_persons"].value for region in regions]
@@ -206,13 +233,15 @@ def _total(regions: Sequence[Epidemic], everyone: Counts) -> Epidemic:
             curves = np.array([region.stored_at_times(output) for region in regions])
             values = np.average(curves, 0, weights[output]) if output in weights else curves.sum(0)
             stored[output] = Series(times, values)
-    return Epidemic(TOTAL, times, everyone.bands(), stored, min(region.last_data for region in regions))
+    on_art = Series(times, np.sum([region.stored_at_times(ON_ART) for region in regions], axis=0))
+    last_data = min(region.last_data for region in regions)
+    return Epidemic(TOTAL, times, everyone.bands(), stored, last_data, _art_numbers=on_art)
 
 
 def _input_notes(regions: Sequence[Region], times: Float[np.ndarray, " times"]) -> list[str]:
     notes = [
         "Figures are posterior medians with 95% intervals, for ages 15-49 at mid-year. Projections take the file's "
-        "population and ART numbers as given. The file's own fit is its posterior median, or for deaths its best "
+        "population and ART numbers as given. The file's own fit is its posterior median, or for counts its best "
         "curve. The official program also has children who reach 15 with HIV, dropout and a trend in ART mortality."
     ]
     if times[-1] > regions[0].last_year + 1:
@@ -223,9 +252,9 @@ def _input_notes(regions: Sequence[Region], times: Float[np.ndarray, " times"]) 
 
 def _nearly_all_treated(epidemic: Epidemic) -> str | None:
     on_art, infected = (epidemic.bands[f"{name}_persons"].value for name in ("on_art", "living_with_hiv"))
-    if not (reached := on_art > _NEARLY_ALL * infected).any():
+    if not (reached := on_art > NEARLY_ALL * infected).any():
         return None
     return (
-        f"{epidemic.name}: in {int(epidemic.times[reached][0])}, the file's ART numbers come to over {_NEARLY_ALL:.0%} "
+        f"{epidemic.name}: in {int(epidemic.times[reached][0])}, the file's ART numbers come to over {NEARLY_ALL:.0%} "
         "of the people with HIV in this fit. If that is too many, incidence and deaths are too low from then on."
     )

@@ -11,6 +11,7 @@ from support import EXAMPLE_PJNZ
 
 import hivjax as hj
 from hivjax.cli.main import run
+from hivjax.spectrum.regions import art_numbers
 
 with zipfile.ZipFile(EXAMPLE_PJNZ) as _archive:
     XML = _archive.read("Exampleland.xml").decode()
@@ -70,6 +71,37 @@ def test_a_fit_that_was_calibrated_afterwards_is_taken_from_its_final_curves():
     found = {output: series.value.tolist() for output, series in coast.stored.items()}
     assert found == {"prevalence_percent": [7.5, 7], "incidence_percent": [0.5, 0.4]}
     assert not highlands.stored and "No such curve" in highlands.notes[0]
+
+
+@pytest.mark.parametrize(("counted", "is_kept"), [([10, 40, 90], True), ([10, 20, 0], False)])
+def test_stored_counts_are_kept_only_if_they_match_the_stored_prevalence(counted, is_kept):
+    arrays = {
+        "annualPrevalences": [0.01, 0.02, 0.03],
+        "annualPopWithHIV": [1000, 2000, 3000],
+        "annualNumWithHIV": counted,
+        "annualNumNewHIV": [10, 32, 55],
+    }
+    seed_year = '<void property="priorT0vr">'
+    added = "".join(f'<void property="{name}">{made.value(array)}</void>' for name, array in arrays.items())
+    region = hj.read_pjnz(altered(seed_year, added + seed_year))["Coast"]
+    if is_kept:
+        assert region.stored["living_with_hiv_persons"].value.tolist() == counted and not region.notes
+        assert region.stored["new_infections_persons"].value.tolist() == arrays["annualNumNewHIV"]
+    else:
+        assert region.stored.keys().isdisjoint(["living_with_hiv_persons", "new_infections_persons"])
+        assert "not its prevalence times its population" in region.notes[0]
+
+
+def test_a_clinic_stays_one_clinic_and_its_routine_testing_has_its_own_effect():
+    region = hj.read_pjnz(EXAMPLE_PJNZ)["Coast"]
+    assert region.data["anc_prevalence_percent"].likelihood == "split_sites"
+    assert "40 values from 4 clinics" in repr(region)
+
+
+def test_art_numbers_are_those_under_50_at_mid_year():
+    found = [art_numbers(region) for region in hj.read_pjnz(EXAMPLE_PJNZ).values()]
+    in_2015 = sum(series.between(2015, 2016).value.item() for series in found)
+    assert in_2015 == pytest.approx(0.8 * (134e3 + 150e3) / 2)  # the ends of 2014 and 2015, on the example's line
 
 
 def test_surveys_under_an_unknown_name_do_not_vanish_unremarked():

@@ -1,6 +1,6 @@
 """Figures of a national epidemic's estimates, with the surveillance data behind them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,12 @@ from hivjax.calibrate.observing.observations import Z_95
 from hivjax.calibrate.problem.curves import Band
 from hivjax.data.series import Series
 from hivjax.report.figures.canvas import COLOURS, labelled_axes, literal
-from hivjax.spectrum.national import Epidemic
+from hivjax.spectrum.counts import FAR
+from hivjax.spectrum.national import ON_ART, Epidemic
 from hivjax.spectrum.regions import Region
 
 _FIRST_SHOWN = 1980
+_CAVEAT = "a research cross-check, and not an official estimate"
 _PANELS = {
     "incidence_percent": "incidence (% a year)",
     "aids_deaths_persons": "AIDS deaths a year",
@@ -40,8 +42,11 @@ def _curve(ax: Axes, epidemic: Epidemic, output: str) -> None:
     band = epidemic.bands[output]
     ax.fill_between(times, band.lower, band.upper, color=COLOURS[0], alpha=0.25, lw=0, zorder=3, label="95% interval")
     ax.plot(times, band.value, color=COLOURS[0], lw=2, zorder=4, label="posterior median")
-    if stored := epidemic.stored.get(output):
-        ax.plot(stored.t, stored.value, "--", color="black", lw=1.2, zorder=5, label="the file's own fit")
+    if np.isfinite(stored := epidemic.stored_at_times(output)).any():
+        style, label = (":", "the file's ART numbers") if output == ON_ART else ("--", "the file's own fit")
+        ax.plot(times, stored, style, color="black", lw=1.2, zorder=5, label=label)
+    if output.endswith("_persons"):
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     _shade_projection(ax, epidemic.last_data, times[-1])
     ax.set_xlim(_FIRST_SHOWN if times[0] < _FIRST_SHOWN < times[-1] else times[0], times[-1])
     ax.set_ylim(bottom=0)
@@ -65,12 +70,33 @@ def _surveillance(ax: Axes, region: Region) -> None:
         ax.errorbar(surveys.t, surveys.value, margins, fmt="o", color=COLOURS[1], ms=5, zorder=7, label="surveys")
 
 
+def _title(epidemic: Epidemic) -> str:
+    return f"{literal(epidemic.name)}, ages 15-49\n({_CAVEAT})"
+
+
+def counts(epidemic: Epidemic, labels: Mapping[str, str]) -> Axes:
+    """Four counts, by their outputs, with the years marked in which they are far from the file's."""
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(2, 2, figsize=(8, 5.8), layout="constrained")
+    for ax, (output, label) in zip(axes.flat, labels.items(), strict=True):
+        labelled_axes(ax, "", "").set_title(label, fontsize="medium")
+        _curve(ax, epidemic, output)
+        for gap in epidemic.gaps:
+            if gap.series == output:
+                years = gap.first_year, gap.last_year + 1
+                ax.axvspan(*years, color=COLOURS[1], alpha=0.15, lw=0, zorder=1, label=f"over {FAR:.0%} from the file")
+    figure.suptitle(_title(epidemic))
+    _legend_below(*axes.flat)
+    return axes[0, 0]
+
+
 def prevalence(epidemic: Epidemic) -> Axes:
     ax = labelled_axes(None, "year", "HIV prevalence (%)", height=4.6)
     if epidemic.region is not None:
         _surveillance(ax, epidemic.region)
     _curve(ax, epidemic, "prevalence_percent")
-    ax.set_title(f"{literal(epidemic.name)}, ages 15-49 (not an official estimate)")
+    ax.set_title(_title(epidemic))
     _legend_below(ax)
     return ax
 
@@ -82,10 +108,8 @@ def course(epidemic: Epidemic) -> Axes:
     axes = plt.subplots(len(_PANELS), figsize=(6.4, 6.4), sharex=True, layout="constrained")[1]
     for ax, (output, label) in zip(axes, _PANELS.items()):
         _curve(labelled_axes(ax, "year" if ax is axes[-1] else "", label), epidemic, output)
-        if output.endswith("_persons"):
-            ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    axes[0].set_title(f"{literal(epidemic.name)}, ages 15-49 (not an official estimate)")
-    _legend_below(axes[0])
+    axes[0].set_title(_title(epidemic))
+    _legend_below(*axes)
     return axes[0]
 
 
@@ -108,6 +132,8 @@ def overview(title: str, panels: Sequence[Panel], last_data: float) -> Axes:
     return axes[0, 0]
 
 
-def _legend_below(ax: Axes) -> None:
-    entries = ax.get_legend_handles_labels()
-    ax.figure.legend(*entries, frameon=False, fontsize="small", loc="outside lower center", ncols=4)
+def _legend_below(*axes: Axes) -> None:
+    entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
+    axes[0].figure.legend(
+        entries.values(), entries.keys(), frameon=False, fontsize="small", loc="outside lower center", ncols=4
+    )
