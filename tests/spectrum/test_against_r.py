@@ -1,4 +1,7 @@
-"""The model, the likelihoods and the reader against the open R packages, on real files that are not distributed."""
+"""The model, the likelihoods and the reader against the open R packages and the official program.
+
+The real files are not distributed, and the tests skip without them.
+"""
 
 import json
 
@@ -50,6 +53,13 @@ def region_of(name):
     return hj.read_pjnz(real_file(file, "epp/files"))[region]
 
 
+@pytest.fixture
+def shared_effects(monkeypatch):
+    """R gives a clinic one random effect for both kinds of testing."""
+    monkeypatch.setattr("hivjax.spectrum.regions._CLINIC_LIKELIHOOD", "sites")
+
+
+@pytest.mark.usefixtures("shared_effects")
 @each_region
 def test_euler_steps_give_the_simulation_and_the_likelihood(name):
     fixed = stated(name)
@@ -154,20 +164,64 @@ def test_maputos_own_fit_is_the_one_calibrated_to_its_survey():
     assert np.interp(2015.5, stored.t, stored.value) == pytest.approx(region.surveys.value[-1], abs=0.1)
 
 
+def test_the_reader_gives_the_counts_of_the_official_best_curve():
+    wanted = table("official_malawi_central_best_fit")
+    stored = region_of("malawi_central").stored
+    for output, column in (
+        ("living_with_hiv_persons", "annualNumWithHIV"),
+        ("new_infections_persons", "annualNumNewHIV"),
+        ("aids_deaths_persons", "annualAIDSDeaths"),
+    ):
+        np.testing.assert_array_equal(stored[output].t, wanted["year"] + 0.5)
+        np.testing.assert_allclose(stored[output].value, wanted[column], rtol=1e-8)
+
+
+def posterior_in(name):
+    """For 1995 to 2018, in percent: the median of prevalence and the ends of its interval, and median incidence."""
+    columns = [*(f"prevalence_{end}" for end in ("median", "lower", "upper")), "incidence_median"]
+    return 100 * table(name).set_index("year").loc[1995:2018, columns].to_numpy()
+
+
+def our_posterior_of_malawi(seed, capsys):
+    """As `posterior_in` has it."""
+    path = real_file(REGIONS["malawi_central"][0], "epp/files")
+    assert run(["fit", str(path), "--json", "--seed", seed]) == 0
+    (fit,) = json.loads(capsys.readouterr().out)["fits"]
+    assert fit["posterior"]["ess"] >= 1000 and fit["posterior"]["trusted"]
+    rows = pd.DataFrame(fit["estimates"]).set_index(["series", "time"]).sort_index()
+    prevalence, incidence = (rows.loc[f"{what}_percent"].loc[1995:2019] for what in ("prevalence", "incidence"))
+    return np.column_stack([prevalence[["value", "lower", "upper"]], incidence["value"]])
+
+
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.usefixtures("shared_effects")
 def test_malawi_agrees_with_rs_posterior_for_two_seeds(capsys):
-    path = real_file(REGIONS["malawi_central"][0], "epp/files")
-    wanted = table("malawi_central_posterior_imis").set_index("year").loc[1995:2018]
-    columns = [*(f"prevalence_{end}" for end in ("median", "lower", "upper")), "incidence_median"]
-    curves = [100 * wanted[columns].to_numpy()]
-    for seed in "01":
-        assert run(["fit", str(path), "--json", "--seed", seed]) == 0
-        (fit,) = json.loads(capsys.readouterr().out)["fits"]
-        assert fit["posterior"]["ess"] >= 1000 and fit["posterior"]["trusted"]
-        rows = pd.DataFrame(fit["estimates"]).set_index(["series", "time"]).sort_index()
-        prevalence, incidence = (rows.loc[f"{what}_percent"].loc[1995:2019] for what in ("prevalence", "incidence"))
-        curves.append(np.column_stack([prevalence[["value", "lower", "upper"]], incidence["value"]]))
+    curves = [posterior_in("malawi_central_posterior_imis"), *(our_posterior_of_malawi(seed, capsys) for seed in "01")]
     for (a, b), share in {(1, 0): 1, (2, 0): 1, (1, 2): 0.5}.items():
         assert (np.abs(curves[a] - curves[b])[:, :3] <= share * np.array([0.15, 0.25, 0.25])).all()
         np.testing.assert_allclose(curves[a][:, 3], curves[b][:, 3], rtol=share * 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("seed", ["0", "1"])
+def test_malawi_agrees_with_the_official_posterior(seed, capsys):
+    """The official model has more than ours and R's, and R's medians are up to 0.21 points and 15% from it.
+
+    All of prevalence gets the 0.25 points that the ends get against R. With one effect for each clinic, they miss it.
+    """
+    official = posterior_in("official_malawi_central_posterior")
+    ours = our_posterior_of_malawi(seed, capsys)
+    np.testing.assert_allclose(ours[:, :3], official[:, :3], rtol=0, atol=0.25)
+    np.testing.assert_allclose(ours[:, 3], official[:, 3], rtol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_botswanas_summary_tells_of_its_deaths(capsys):
+    assert run(["fit", str(real_file("Botswana2018.PJNZ", "epp/files")), "--json"]) == 0
+    document = json.loads(capsys.readouterr().out)
+    (gap,) = [gap for gap in document["national"]["gaps"] if gap["series"] == "aids_deaths_persons"]
+    assert (gap["widest_year"], round(gap["stored"])) == (2017, 3789 + 2372)  # the XML's urban and rural deaths
+    assert "most of all in 2017" in document["summary"] and "below the file's 6,160" in document["summary"]
