@@ -81,6 +81,7 @@ from hivjax.sensitivity.local import elasticities as elasticities
 from hivjax.solve.simulate import simulate as simulate
 from hivjax.solve.solution import Solution as Solution
 from hivjax.solve.summaries import summarize as summarize
+from hivjax.spectrum.by_age.projection import read_spectrum as read_spectrum
 from hivjax.spectrum.national import fit_pjnz as fit_pjnz
 from hivjax.spectrum.regions import read_pjnz as read_pjnz
 

@@ -28,7 +28,7 @@ _NOBODY = 1e-9  # persons; keeps the shares of an empty group defined
 _STAGE = Index("m", 0, "cd4", len(STAGES))
 _TO_NEXT_STAGE = Placement((_STAGE,), (_STAGE._replace(offset=1),))
 _NOT_LAST = np.arange(len(STAGES)) < len(STAGES) - 1
-_SEED_RANGE = (float(np.log(1e-13)), float(np.log(0.0025)))
+SEED_RANGE = (float(np.log(1e-13)), float(np.log(0.0025)))
 
 
 def _on_art(y: Names) -> Array:
@@ -121,7 +121,7 @@ OUTPUTS = {
 # The natural history is that of Botswana's file of 2018. The population and the ART programme are made up.
 _PARAMETERS: Declarations = {
     "r": Parameter(RHybrid(spans=4), 0, doc="transmission rate"),
-    "log_iota": Parameter(-8.0, *_SEED_RANGE, doc="logarithm of the rate of infection while the epidemic is seeded"),
+    "log_iota": Parameter(-8.0, *SEED_RANGE, doc="logarithm of the rate of infection while the epidemic is seeded"),
     "seed_time": Parameter(1975.5, doc="when the seeding begins; it lasts 0.1 years"),
     "initial_population": Parameter(1e6, 0, doc="adults at the start"),
     "entrants": Parameter(Table([1970.5, 2030.5], [45e3, 150e3]), 0, doc="people turning 15, a year"),
@@ -154,7 +154,7 @@ _PARAMETERS: Declarations = {
 
 
 def build(start: float = 1970.5) -> Model:
-    priors = {**{f"r.{name}": prior for name, prior in PRIORS.items()}, "log_iota": ("uniform", *_SEED_RANGE)}
+    priors = {**{f"r.{name}": prior for name, prior in PRIORS.items()}, "log_iota": ("uniform", *SEED_RANGE)}
     return Model(
         flows,
         name="epp",

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -69,27 +70,28 @@ class Subject:
         words = f"{first} to {last}" if self.clock and self.clock.unit else ""
         return (self.time("--between", first), self.time("--between", last)), words
 
-    def scenarios(self, texts: list[str] | None) -> "dict[str, dict[str, list[hj.Change]]]":
-        """Changes with the same label make one scenario. Those without any make one that is named after them."""
-        if not texts:
-            raise InputError('Give a --change, such as "art.spend*0.6@2026".')
-        matches = []
-        for text in texts:
-            if (match := _CHANGE.fullmatch(text.strip())) is None:
-                raise InputError(
-                    "--change takes NAME*FACTOR@TIME or NAME=VALUE@TIME, perhaps with LABEL: before it and :UNTIL "
-                    f"after; not {text[:80]!r}."
-                )
-            matches.append(match)
-        unlabelled = ", ".join(match[0] for match in matches if not match["scenario"])
-        found: dict[str, dict[str, list[hj.Change]]] = {}
-        for match in matches:
-            size = {"factor" if match["sign"] == "*" else "to": o.number(f"--change {match[0]}", match["value"])}
-            until = None if match["until"] is None else self.time("--change", match["until"].strip())
-            change = hj.Change(self.time("--change", match["at"].strip()), until=until, **size)
-            label = (match["scenario"] or unlabelled).strip()
-            found.setdefault(label, {}).setdefault(match["name"].strip(), []).append(change)
-        return found
+
+def scenarios(texts: list[str] | None, time: Callable[[str, str], float]) -> "dict[str, dict[str, list[hj.Change]]]":
+    """Changes with the same label make one scenario. Those without any make one that is named after them."""
+    if not texts:
+        raise InputError('Give a --change, such as "art.spend*0.6@2026".')
+    matches = []
+    for text in texts:
+        if (match := _CHANGE.fullmatch(text.strip())) is None:
+            raise InputError(
+                "--change takes NAME*FACTOR@TIME or NAME=VALUE@TIME, perhaps with LABEL: before it and :UNTIL "
+                f"after; not {text[:80]!r}."
+            )
+        matches.append(match)
+    unlabelled = ", ".join(match[0] for match in matches if not match["scenario"])
+    found: dict[str, dict[str, list[hj.Change]]] = {}
+    for match in matches:
+        size = {"factor" if match["sign"] == "*" else "to": o.number(f"--change {match[0]}", match["value"])}
+        until = None if match["until"] is None else time("--change", match["until"].strip())
+        change = hj.Change(time("--change", match["at"].strip()), until=until, **size)
+        label = (match["scenario"] or unlabelled).strip()
+        found.setdefault(label, {}).setdefault(match["name"].strip(), []).append(change)
+    return found
 
 
 def check_wtp(model: "hj.Model", wtp: float | None) -> None:

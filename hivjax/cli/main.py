@@ -10,7 +10,19 @@ import typer
 
 from hivjax import __version__
 from hivjax.cli import interrupts
-from hivjax.cli.commands import analyze, compare, demo, fit, inspect, models, optimize, paper, sensitivity, simulate
+from hivjax.cli.commands import (
+    analyze,
+    compare,
+    demo,
+    fit,
+    inspect,
+    models,
+    optimize,
+    paper,
+    project,
+    sensitivity,
+    simulate,
+)
 from hivjax.cli.terminal import say
 from hivjax.errors import HivjaxError
 
@@ -23,6 +35,7 @@ for command in (
     sensitivity.sensitivity,
     inspect.inspect,
     fit.fit,
+    project.project,
     compare.compare,
     optimize.optimize,
     paper.paper,

@@ -261,6 +261,12 @@ def assemble(spec: Spec, values: Values) -> Model:
     return model
 
 
+def spanning(model: Model, horizon: float, longest_run: float) -> Model:
+    """The model with the span that is simulated by default, and the one beyond which a run is refused."""
+    spec = dataclasses.replace(model._spec, horizon=horizon, longest_run=longest_run)
+    return assemble(spec.keeping_traces_of(model._spec), model._values)
+
+
 def resolve(
     model: Model,
     params: Params | None = None,

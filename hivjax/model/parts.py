@@ -116,6 +116,7 @@ class Pulse:
     when: Callable[..., Array] | None = None
     at_start: Value = field(default=False, kw_only=True)
     opens_any_run: ClassVar[bool] = False  # whether it fires at a `t0` that is later than the model's own start
+    follows_outputs: ClassVar[bool] = False  # see `OpeningPulse`
 
     def __post_init__(self) -> None:
         at = [self.at] if isinstance(self.at, str | int | float) else self.at
@@ -126,6 +127,16 @@ class Pulse:
             raise ModelError(f"`when` must be a function of (t, y, p), not {self.when!r}. For fixed times, use `at`.")
         if self.at_start and self.when is None:
             raise ModelError("`at_start` belongs to a pulse with `when`.")
+
+
+@dataclass(frozen=True)
+class OpeningPulse(Pulse):
+    """A pulse with `every` that opens each period of a map, the first too, as ageing opens a year.
+
+    An output at its time shows the state before it, which is that at the end of the period before.
+    """
+
+    follows_outputs: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)

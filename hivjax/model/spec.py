@@ -95,7 +95,8 @@ class Spec:
     programmes: Programmes = field(default_factory=dict)
     economics: Economics | None = None
     dynamics: Dynamics = Dynamics()
-    horizon: float = 100.0
+    horizon: float = 100.0  # the span that is simulated when no times are given
+    longest_run: float = math.inf  # the span for which it has inputs
     theory: Theory = field(default_factory=Theory)
     origin: tuple[str, str] | None = None  # ("catalogue", name) or ("file", text): how a saved fit finds it again
     identity: object = field(default_factory=object, init=False)

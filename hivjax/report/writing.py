@@ -19,6 +19,7 @@ from hivjax.decide.evaluation.result import Evaluation
 from hivjax.dynamics.verdict.analysis import Analysis
 from hivjax.errors import InputError, own_messages, passed_on
 from hivjax.model.model import Model
+from hivjax.report.findings.ages import describe_fit_by_age, describe_projection
 from hivjax.report.findings.analyses import describe_analysis
 from hivjax.report.findings.decisions import describe_campaign, describe_comparison, describe_schedule
 from hivjax.report.findings.evaluations import describe_evaluation
@@ -34,6 +35,8 @@ from hivjax.report.page import Images, Report, Table, page_text
 from hivjax.sensitivity.global_indices import Sensitivity
 from hivjax.solve.solution import Solution
 from hivjax.solve.summaries import Summary
+from hivjax.spectrum.by_age.fitting import AgeSexEstimates
+from hivjax.spectrum.by_age.projection import Projected, Projection
 from hivjax.spectrum.national import NationalEstimates
 
 
@@ -44,7 +47,8 @@ def write_report(path: str | os.PathLike[str], *results: object, overwrite: bool
         path: the file to write.
         results: any of a model, a DataFrame, a fit, its posterior or backtest, and what `simulate`, `summarize`,
             `compare`, `analyze`, `prcc`, `sobol`, `derivative_measures`, `fit_locations`, `fit_from_file`, `fit_pjnz`,
-            `cost_effectiveness`, `allocate`, `optimal_control` and `least_cost_pulse` return.
+            `cost_effectiveness`, `allocate`, `optimal_control`, `least_cost_pulse` and `read_spectrum` return, with
+            the `run` and `fit` of the last.
         overwrite: whether to replace a file that exists.
 
     >>> model = hj.load_model("sica")
@@ -93,6 +97,12 @@ def _describe(report: Report, result: object) -> None:
             describe_backtest(report, result)
         case NationalEstimates():
             describe_national(report, result)
+        case Projection():
+            describe_projection(report, result.run())
+        case Projected():
+            describe_projection(report, result)
+        case AgeSexEstimates():
+            describe_fit_by_age(report, result)
         case Evaluation():
             describe_evaluation(report, result)
         case Plan():

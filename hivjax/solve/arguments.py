@@ -21,6 +21,8 @@ def output_times(spec: Spec, times: Numbers | None, start: float, count: int = 1
         raise InputError(f"times must be a list of one or more numbers, not an array of shape {checked.shape}.")
     if checked.min() < start:
         raise InputError(f"times holds {checked.min():g}, which is before the start at {start:g}. Set t0 or drop it.")
+    if checked.max() > (last := spec.start + spec.longest_run):
+        raise InputError(f"times holds {checked.max():g}, but {spec.name!r} can be run only until {last:g}.")
     return checked
 
 

@@ -23,7 +23,7 @@ from hivjax.solve.accuracy import methods, policy
 from hivjax.solve.accuracy.discretisation import Discretisation
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.memory import extents
-from hivjax.solve.records import Run, record_rows, running_totals
+from hivjax.solve.records import Run, record_rows, running_totals, to_record
 from hivjax.solve.request import Accuracy, Request
 from hivjax.solve.runner import Runner
 from hivjax.solve.solution import Diagnostics, Solution, status_codes
@@ -68,7 +68,7 @@ class Job:
             outputs = [*spec.initial, *spec.outputs]
         names = [outputs] if isinstance(outputs, str) else outputs
         wholes = [spec.selected(name)[0] for name in names]
-        record = tuple(dict.fromkeys(name for name in wholes if name not in spec.initial))
+        record = to_record(spec, wholes)
         stepper = policy.steppers(spec, method)[0]
         reach = extents.measure(spec, batch)
         if stepper.discrete_time:
@@ -206,7 +206,7 @@ class _Rerun:
         whole = request.spec.selected(name)[0]
         if up_to_date(request.spec) != request.spec:
             raise _not_recorded(name, _CHANGED)
-        record = () if whole in request.spec.initial else (whole,)
+        record = to_record(request.spec, [whole])
         again = replace(self.job, request=replace(request, record=record), names=(name,)).solve(self.batch)
         if concrete(again.error) is not None and np.any(concrete(self.ok & ~again.ok)):
             warn(f"For output {name!r}: {again.message}")

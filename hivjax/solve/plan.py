@@ -15,10 +15,11 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import bucket
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.grid import Locator, begin_steps
-from hivjax.solve.records import running_totals
+from hivjax.solve.records import is_large_map, running_totals
 from hivjax.solve.request import SURVEY_SLOTS, Request
 from hivjax.solve.sizes import Sizes, round_up
 from hivjax.solve.steppers.base import Stepper
+from hivjax.solve.stops import Stops, Stride, stops_of
 
 OWN_START = "run/t0"  # among the values of members that each have one. No model can use this name
 _STEPS_PER_EVENT = 32  # an event propagates through the delays to about this many steps, so they share one bound
@@ -40,7 +41,7 @@ class Plan:
     """Everything that is compiled in."""
 
     spec: Spec
-    record: tuple[str, ...]  # besides the compartments
+    record: tuple[str, ...]  # besides what is recorded unasked
     dtype: str
     stepper: Stepper
     adaptive: bool  # whether members choose their own steps
@@ -65,6 +66,7 @@ class Plan:
     initial_panels: int  # of the quadrature over the initial ages
     profile_ages: int
     steps: int | None  # None when the loop's length is a run-time number, which reverse mode cannot handle
+    stride: Stride | None  # of a large map, which goes from stop to stop
 
 
 class Frame(NamedTuple):
@@ -92,6 +94,7 @@ class Frame(NamedTuple):
     tolerance: Float[Array, ""]
     least_scale: Float[Array, ""]
     has_floor: Bool[Array, ""]  # whether steps are controlled, but not for the digits of small values
+    stops: Stops | None
 
     def start_of(self, member: Values) -> Array:
         """`t0`, for a function of one member's values."""
@@ -123,6 +126,11 @@ def prepare(
     locator, rounds = Locator.over(nodes) if spec.delays and not control else (None, 0)
     starts_with_jump = bool(spec.delays) and request.reach.history_jumps
     history_slots = request.history.slots
+    scale = request.time_scale or _INSTANT
+    precision = jax.dtypes.canonicalize_dtype(float).name
+    stops = stride = None
+    if is_large_map(spec) and not control:
+        stops, stride = stops_of(request, scale * _TICK[precision], differentiable)
     plan = Plan(
         spec=spec,
         record=request.record,
@@ -150,6 +158,7 @@ def prepare(
         initial_panels=cohorts.initial_panels,
         profile_ages=len(request.ages),
         steps=steps if differentiable else None,
+        stride=stride,
     )
     capacity = len(nodes) + 1 if differentiable else bucket(len(nodes) + 1, 4096, 16)
     padded = np.full(capacity, np.inf)
@@ -157,8 +166,6 @@ def prepare(
     slots = np.full(capacity, plan.slots, np.int32)
     if not request.interpolates:
         slots[: len(nodes)] = np.searchsorted(request.outputs, nodes)
-    scale = request.time_scale or _INSTANT
-    precision = jax.dtypes.canonicalize_dtype(float).name
     step = request.discrete_step
     begins_step = np.zeros(capacity if step else 0, bool)
     if step:
@@ -189,6 +196,7 @@ def prepare(
         tolerance=np.array(control.tolerance if control else np.inf),
         least_scale=np.array(_least_scale(request)),
         has_floor=np.array(control is not None and math.isfinite(control.tolerance) and not control.relative),
+        stops=stops,
     )
 
 

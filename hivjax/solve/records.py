@@ -1,5 +1,7 @@
 """What a run keeps of each member, and where."""
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,8 @@ from hivjax.numerics.arrays import Array
 from hivjax.numerics.layout import Rows
 
 TOTAL = "cumulative_"
+_LARGE_STATE = 1024  # numbers. Copying so many into a stacked state and into the records costs more than a map's step
+_LARGE_ARRAY = 64  # and the mean size of its compartments, since each operation on one of them is a loop of its own
 
 # Why a run with steps of its own did not end as it should.
 FINISHED, SLID, TOO_MANY_EVENTS, OUT_OF_STEPS, OUT_OF_MEMORY, REBOUNDED, LEFT_BEHIND = range(7)
@@ -35,6 +39,22 @@ class Run(NamedTuple):
             np.asarray(whole)[..., members] = part
 
 
+def is_large_map(spec: Spec) -> bool:
+    """Whether `MapLoop` steps it. Such a model's runs record only what was asked for, and not every compartment."""
+    if not spec.dynamics.discrete or spec.dynamics.from_fit or spec.delays or spec.events:
+        return False
+    times = [time for pulse in spec.pulses.values() for time in (*pulse.at, pulse.every) if time is not None]
+    size = sum(map(math.prod, spec.shapes.values()))
+    has_fixed_pulses = all(isinstance(time, int | float) for time in times)
+    return has_fixed_pulses and size >= max(_LARGE_STATE, _LARGE_ARRAY * len(spec.shapes))
+
+
+def to_record(spec: Spec, wholes: Iterable[str]) -> tuple[str, ...]:
+    """Those of the names that a run does not record unasked."""
+    unasked = () if is_large_map(spec) else spec.initial
+    return tuple(dict.fromkeys(name for name in wholes if name not in unasked))
+
+
 def running_totals(spec: Spec, record: tuple[str, ...]) -> tuple[str, ...]:
     """The recorded names that are integrals over time, and so join the state."""
     declared = (*spec.outputs, *spec.routes, *spec.on_request)
@@ -48,4 +68,5 @@ def level_rows(spec: Spec, record: tuple[str, ...]) -> Rows:
 
 
 def record_rows(spec: Spec, record: tuple[str, ...]) -> Rows:
-    return Rows(level_rows(spec, record).shapes | {name: spec.output_shapes[name] for name in record})
+    unasked = {} if is_large_map(spec) else level_rows(spec, record).shapes
+    return Rows(unasked | {name: spec.output_shapes[name] for name in record})

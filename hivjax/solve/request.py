@@ -1,6 +1,5 @@
 """What a run is asked for: the model, the times, the outputs and the accuracy."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import switch_times
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.memory.extents import Reach
-from hivjax.solve.records import running_totals
+from hivjax.solve.records import record_rows, running_totals
 from hivjax.solve.steppers.base import Stepper
 from hivjax.solve.switches import breakpoints
 from hivjax.solve.switches.history_steps import Room
@@ -96,7 +95,7 @@ class Request:
 
     @property
     def bytes_per_member(self) -> int:
-        rows = sum(math.prod(self.spec.output_shapes[name]) for name in (*self.spec.initial, *self.record))
+        rows = record_rows(self.spec, self.record).size
         return 8 * max(len(self.outputs), SURVEY_SLOTS) * (rows + len(self.spec.ages) * len(self.ages))
 
     def pulse_counts(self, length: float) -> tuple[int, ...]:

@@ -23,10 +23,11 @@ from hivjax.runtime.tiling import FEW_MEMBERS, Tiling
 from hivjax.solve.equations.system import is_vectorised
 from hivjax.solve.grid import NO_SPAN, StepDensity, halved, map_nodes
 from hivjax.solve.loops.integrate import integrate
+from hivjax.solve.loops.large_map import VECTOR
 from hivjax.solve.memory.delay_buffer import buffer_width
 from hivjax.solve.memory.extents import Reach
 from hivjax.solve.plan import Frame, Plan, prepare
-from hivjax.solve.records import LEFT_BEHIND, SLID, Run
+from hivjax.solve.records import LEFT_BEHIND, SLID, Run, is_large_map
 from hivjax.solve.request import Control, Request
 
 MOST_STEPS = 20_000_000
@@ -47,6 +48,8 @@ def fits_cache(request: Request) -> int:
     spec = request.spec
     if spec.ages:
         return 1
+    if is_large_map(spec):
+        return VECTOR  # the arrays of more would outgrow the second cache
     if any(isinstance(k, Window) and not r.running_step for k, r in zip(spec.kernels, request.reach.kernels)):
         return _QUADRATURE_TILE
     rows = sum(map(math.prod, spec.shapes.values()))

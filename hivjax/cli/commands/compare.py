@@ -42,7 +42,7 @@ def compare(
         from hivjax.report.findings.evaluations import describe_evaluation
 
         subject = d.subject(context)
-        scenarios = subject.scenarios(change)
+        scenarios = d.scenarios(change, subject.time)
         times, period = subject.between(between)
         d.check_wtp(subject.model, wtp)
         if o.given(context, "discount") and not (subject.model._spec.economics or subject.model._spec.programmes):

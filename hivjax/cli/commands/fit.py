@@ -7,11 +7,10 @@ import typer
 
 from hivjax.cli import options as o
 from hivjax.cli.commands.fit_petab import fit_petab, is_petab
+from hivjax.cli.commands.fit_spectrum import fit_spectrum
 from hivjax.cli.session import Output, progress_bar, session
 from hivjax.cli.sources import load_source
 from hivjax.errors import InputError
-
-_FOR_PJNZ = ("location", "free", "starts", "seed", "dt", "method", "set", "start", "bounds", "priors")
 
 
 def _text(help: str, metavar: str = "TEXT") -> object:
@@ -68,6 +67,9 @@ def fit(
         bool, typer.Option("--backtest", help="Forecast from each of the five times before the last, and score that.")
     ] = False,
     streaks: Annotated[bool, typer.Option("--streaks", help="Let neighbouring errors be correlated.")] = False,
+    by_age: Annotated[
+        bool, typer.Option("--by-age", help="Fit a PJNZ file's model by age and sex, and not that of ages 15-49.")
+    ] = False,
     starts: Annotated[int | None, _text("The number of starting points.", "N")] = None,
     searched_by: Annotated[
         str | None, typer.Option("--search", help="auto (default), levenberg_marquardt or optax.", metavar="TEXT")
@@ -92,6 +94,9 @@ def fit(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Fit a model to reported data, for one location or all, with intervals; EPP to a PJNZ file; or PEtab."""
+    is_pjnz = o.is_pjnz(Path(model_name))
+    if by_age and not is_pjnz:
+        raise InputError("--by-age is for a Spectrum file, given alone: hivjax fit FILE.PJNZ --by-age")
     if is_petab(model_name) or (file is not None and is_petab(file)):
         fit_petab(context, model_name, Output(out, page, form, overwrite, as_json), starts, seed, profile)
         return
@@ -104,7 +109,6 @@ def fit(
     def given(**values: object) -> dict[str, object]:
         return {key: value for key, value in values.items() if value is not None and value != {}}
 
-    is_pjnz = o.is_pjnz(Path(model_name))
     files = ["parameters.csv", "estimates.csv" if is_pjnz else "fit.json"]
     with session(context, Output(out, page, form, overwrite, as_json), files) as report:
         end = o.moment("--until", until)
@@ -126,12 +130,8 @@ def fit(
         search |= given(set=o.numbers("--set", settings), start=o.numbers("--start", start))
         search |= given(bounds=o.ranges("--bounds", bounds), priors=o.ranges("--prior", prior))
         if is_pjnz:
-            from hivjax.report.findings.national import describe_national
-            from hivjax.spectrum.national import estimated
-
-            options = _for_pjnz(file, search | data | given(profile=profile or None, backtest=backtest or None))
-            last_year = None if until is None else o.number("--until", until)
-            describe_national(report, estimated(model_name, location, last_year, options, progress_bar))
+            options = search | data | given(profile=profile or None, backtest=backtest or None)
+            fit_spectrum(report, model_name, file, options, until, by_age)
             return
         if file is not None and o.is_pjnz(file):
             raise InputError("A PJNZ file holds its own model. Give it alone: hivjax fit FILE.PJNZ")
@@ -171,14 +171,6 @@ def _targets(doses: list[str] | None) -> str | dict[str, str] | bool | None:
     if doses is not None and len(doses) == 1 and "=" not in doses[0]:
         return False if doses[0] == "none" else doses[0]
     return o.pairs("--doses", doses)
-
-
-def _for_pjnz(file: Path | None, options: dict[str, object]) -> dict[str, object]:
-    """The arguments of `hj.fit` among the options."""
-    refused = [f"--{key}" for key in options if key not in _FOR_PJNZ] + ([] if file is None else ["data file"])
-    if refused:
-        raise InputError(f"A PJNZ file holds its own model and data, so it takes no {' or '.join(refused)}.")
-    return {"params" if key == "set" else key: value for key, value in options.items() if key != "location"}
 
 
 def _scale(text: str | None) -> float | dict[str, float] | None:

@@ -104,6 +104,14 @@ def add_legend(ax: Axes, most_inside: int = _FEW_LINES) -> None:
         )
 
 
+def legend_below(*axes: Axes) -> None:
+    """One for all these axes of a figure, with each label once."""
+    entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
+    axes[0].figure.legend(
+        entries.values(), entries.keys(), frameon=False, fontsize="small", loc="outside lower center", ncols=4
+    )
+
+
 class LineStyle(TypedDict):
     color: str
     linestyle: str

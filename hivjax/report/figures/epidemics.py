@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from hivjax.calibrate.observing.observations import Z_95
 from hivjax.calibrate.problem.curves import Band
 from hivjax.data.series import Series
-from hivjax.report.figures.canvas import COLOURS, labelled_axes, literal
+from hivjax.report.figures.canvas import COLOURS, labelled_axes, legend_below, literal
 from hivjax.spectrum.counts import FAR
 from hivjax.spectrum.national import ON_ART, Epidemic
 from hivjax.spectrum.regions import Region
@@ -37,11 +37,14 @@ def _shade_projection(ax: Axes, since: float, until: float) -> None:
         ax.axvspan(since, until, color="0.94", zorder=0, lw=0, label="projection")
 
 
-def _curve(ax: Axes, epidemic: Epidemic, output: str) -> None:
-    times = epidemic.times
-    band = epidemic.bands[output]
+def _posterior(ax: Axes, times: np.ndarray, band: Band) -> None:
     ax.fill_between(times, band.lower, band.upper, color=COLOURS[0], alpha=0.25, lw=0, zorder=3, label="95% interval")
     ax.plot(times, band.value, color=COLOURS[0], lw=2, zorder=4, label="posterior median")
+
+
+def _curve(ax: Axes, epidemic: Epidemic, output: str) -> None:
+    times = epidemic.times
+    _posterior(ax, times, epidemic.bands[output])
     if np.isfinite(stored := epidemic.stored_at_times(output)).any():
         style, label = (":", "the file's ART numbers") if output == ON_ART else ("--", "the file's own fit")
         ax.plot(times, stored, style, color="black", lw=1.2, zorder=5, label=label)
@@ -53,19 +56,25 @@ def _curve(ax: Axes, epidemic: Epidemic, output: str) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
 
 
-def _surveillance(ax: Axes, region: Region) -> None:
-    clinics = region.clinics
-    census = region.census
-    surveys = region.surveys
+def _clinics(ax: Axes, clinics: Series) -> None:
     for is_routine, colour, label in ((False, "0.6", "clinics: sentinel"), (True, COLOURS[4], "clinics: routine")):
         of_kind = clinics.details["routine"] == is_routine
         for number, site in enumerate(np.unique(clinics.details["site"][of_kind])):
             own = of_kind & (clinics.details["site"] == site)
             named = None if number else label
             ax.plot(clinics.t[own], clinics.value[own], ".-", color=colour, lw=0.5, ms=3, alpha=0.7, label=named)
-    if len(census):
+
+
+def _antenatal(ax: Axes, clinics: Series | None, census: Series | None) -> None:
+    if clinics:
+        _clinics(ax, clinics)
+    if census:
         ax.plot(census.t, census.value, "s", color=COLOURS[2], ms=4, zorder=6, label="all routine testing")
-    if len(surveys):
+
+
+def _surveillance(ax: Axes, region: Region) -> None:
+    _antenatal(ax, region.clinics, region.census)
+    if len(surveys := region.surveys):
         margins = Z_95 * surveys.details["standard_error"]
         ax.errorbar(surveys.t, surveys.value, margins, fmt="o", color=COLOURS[1], ms=5, zorder=7, label="surveys")
 
@@ -87,7 +96,7 @@ def counts(epidemic: Epidemic, labels: Mapping[str, str]) -> Axes:
                 years = gap.first_year, gap.last_year + 1
                 ax.axvspan(*years, color=COLOURS[1], alpha=0.15, lw=0, zorder=1, label=f"over {FAR:.0%} from the file")
     figure.suptitle(_title(epidemic))
-    _legend_below(*axes.flat)
+    legend_below(*axes.flat)
     return axes[0, 0]
 
 
@@ -97,7 +106,17 @@ def prevalence(epidemic: Epidemic) -> Axes:
         _surveillance(ax, epidemic.region)
     _curve(ax, epidemic, "prevalence_percent")
     ax.set_title(_title(epidemic))
-    _legend_below(ax)
+    legend_below(ax)
+    return ax
+
+
+def in_pregnancy(name: str, times: np.ndarray, band: Band, clinics: Series | None, census: Series | None) -> Axes:
+    ax = labelled_axes(None, "end of the year of the test", "HIV prevalence (%)", height=4.6)
+    _antenatal(ax, clinics, census)
+    _posterior(ax, times, band)
+    ax.set(xlim=(max(_FIRST_SHOWN, times[0]), None), ylim=(0, None))
+    ax.set_title(f"{literal(name)}, pregnant women\n({_CAVEAT})")
+    legend_below(ax)
     return ax
 
 
@@ -109,7 +128,7 @@ def course(epidemic: Epidemic) -> Axes:
     for ax, (output, label) in zip(axes, _PANELS.items()):
         _curve(labelled_axes(ax, "year" if ax is axes[-1] else "", label), epidemic, output)
     axes[0].set_title(_title(epidemic))
-    _legend_below(*axes)
+    legend_below(*axes)
     return axes[0]
 
 
@@ -128,12 +147,5 @@ def overview(title: str, panels: Sequence[Panel], last_data: float) -> Axes:
         _shade_projection(ax, last_data, panel.times[-1])
         ax.set(xlim=panel.times[[0, -1]], ylim=(0, None))
     figure.suptitle(title)
-    _legend_below(axes[0, 0])
+    legend_below(axes[0, 0])
     return axes[0, 0]
-
-
-def _legend_below(*axes: Axes) -> None:
-    entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
-    axes[0].figure.legend(
-        entries.values(), entries.keys(), frameon=False, fontsize="small", loc="outside lower center", ncols=4
-    )

@@ -37,7 +37,7 @@ def describe_national(report: Report, found: NationalEstimates) -> None:
         f"Each count is compared with the file's in every year from when it first reaches {ONSET:.0%} of its peak. "
         "The file's input of people on ART is taken for ages 15-49 at mid-year, in the years that it gives as numbers.",
     ]
-    report.tables = {name: _with_notice(table) for name, table in _tables(found).items()}
+    report.tables = {name: with_notice(table) for name, table in _tables(found).items()}
     records = [_record(found, name) for name in found.regions]
     if found.total:
         records.append({"location": TOTAL, "regions": list(found.regions), **_curves(found.total)})
@@ -290,7 +290,7 @@ def _gaps_table(found: NationalEstimates) -> Table:
     return Table(caption, pd.DataFrame(rows, columns=_GAP_COLUMNS), shown=found.total is not None, readable=readable)
 
 
-def _with_notice(table: Table) -> Table:
+def with_notice(table: Table) -> Table:
     """A CSV file is passed on without the page, so it bears the notice too, in a last column."""
     columns = pd.DataFrame(table.columns)
     readable = columns if table.readable is None else table.readable

@@ -19,7 +19,7 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import each_member
 from hivjax.solve import records
 from hivjax.solve.ages import cohorts
-from hivjax.solve.equations.system import Stage
+from hivjax.solve.equations.member import Stage
 from hivjax.solve.grid import take, take_own
 from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Trial, Watch
 from hivjax.solve.memory.base import Fetched

@@ -4,24 +4,28 @@ import jax
 import jax.numpy as jnp
 
 from hivjax.numerics.arrays import Array, Values
+from hivjax.numerics.layout import Rows
 from hivjax.solve.ages import cohorts
 from hivjax.solve.equations.system import System
 from hivjax.solve.loops.adaptive import AdaptiveLoop
+from hivjax.solve.loops.large_map import run_large_map
 from hivjax.solve.loops.shared_grid import GridLoop
 from hivjax.solve.plan import OWN_START, Frame, Plan
-from hivjax.solve.records import Run, record_rows
+from hivjax.solve.records import Run, is_large_map, record_rows
 
 _THINNEST_COHORT = 64  # in ticks; the sliver between two breakpoints that coincide has no density of its own
 
 
 def integrate(plan: Plan, values: Values, frame: Frame) -> Run:
+    if plan.stride:
+        return run_large_map(plan, frame, values)
     if frame.t0.ndim:
         values = {**values, OWN_START: frame.t0}
     loop = AdaptiveLoop(plan, frame, values) if plan.adaptive else GridLoop(plan, frame, values)
     records, y, watch, ending, steps = loop.run()
     finite = jnp.isfinite(y).all(0) & jnp.isfinite(watch.error).all(0)
     return Run(
-        records=records[:, : record_rows(plan.spec, plan.record).size],
+        records=_asked_for(loop.system, records),
         profiles=_profiles(loop.system, records[:, loop.system.levels.size :]),
         peak=watch.peak,
         error=jnp.where(finite, watch.error.max(0), jnp.inf),
@@ -29,6 +33,16 @@ def integrate(plan: Plan, values: Values, frame: Frame) -> Run:
         ending=ending,
         steps=steps,
     )
+
+
+def _asked_for(system: System, records: Array) -> Array:
+    """The loops record all levels and then what is seen, which includes the cohorts of any profiles."""
+    plan = system.plan
+    asked = record_rows(plan.spec, plan.record)
+    if not is_large_map(plan.spec):
+        return records[:, : asked.size]
+    spans = Rows(system.levels.shapes | system.seen.shapes).spans
+    return jnp.concatenate([records[:, spans[name]] for name in asked.shapes], axis=1)
 
 
 def _profiles(system: System, seen: Array) -> Array:

@@ -18,7 +18,7 @@ from hivjax.numerics.compiling import devices
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.compiling.one_function import as_one_function
 from hivjax.numerics.layout import members_first, members_last
-from hivjax.solve.equations.system import Stage
+from hivjax.solve.equations.member import Stage
 from hivjax.solve.grid import take, take_own
 from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Watch
 from hivjax.solve.memory.base import Fetched

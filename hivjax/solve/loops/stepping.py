@@ -13,7 +13,8 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.layout import each_member, members_first
 from hivjax.solve.ages import cohorts
-from hivjax.solve.equations.system import Stage, System
+from hivjax.solve.equations.member import Stage
+from hivjax.solve.equations.system import System
 from hivjax.solve.grid import JUST_AFTER, take_own
 from hivjax.solve.memory.base import Fetched, Memory
 from hivjax.solve.memory.delay_buffer import DelayBuffer, accumulate
@@ -23,7 +24,7 @@ from hivjax.solve.switches import breakpoints, history_steps
 from hivjax.solve.switches.modes import Held
 
 _SWEEPS = 4  # each sweep over a step that a delay reaches into gains one order
-_ROUNDING = {"float64": 1e-9, "float32": 1e-5}  # a level this far below zero, relative to its peak, is not negative
+ROUNDING = {"float64": 1e-9, "float32": 1e-5}  # a level this far below zero, relative to its peak, is not negative
 _TRUNCATION = 1e-6  # nor is one within its estimated error, up to this
 _EMPTY_SHARE = 1e-3  # a level that starts empty is judged against this share of the population, or the smallest seed
 
@@ -212,7 +213,7 @@ class Stepping:
             populations = np.zeros((len(level), 1), bool)
             for name in self.spec.initial:
                 populations[self.system.levels.spans[name]] = True
-            slack = _ROUNDING[self.plan.dtype] + jnp.minimum(summed, _TRUNCATION)
+            slack = ROUNDING[self.plan.dtype] + jnp.minimum(summed, _TRUNCATION)
             is_positive = level >= -slack * peak
             healthy &= is_positive if populations.all() else is_positive | ~populations
         return Watch(peak, summed, jnp.where(healthy, watch.failed_at, jnp.minimum(watch.failed_at, t[None])))

@@ -126,22 +126,21 @@ def declared_time(spec: Spec, pulse: Pulse, p: Names, t: Array, tick: Array) -> 
     return jnp.where(jnp.abs(nearest - t) < _MOST_LEAD * tick, nearest, t)
 
 
-def breakpoints(
-    spec: Spec, pulse_counts: tuple[int, ...], p: Names, t0: Array, tick: Array | float, resumed: bool, earlier: Array
-) -> tuple[Array, Array]:
-    """Sorted times since `t0`, ending in infinity, and for each the index of the pulse that fires.
-
-    `earlier` has the times since `t0` at which the history jumps.
-    """
+def pulse_times(
+    spec: Spec, pulse_counts: tuple[int, ...], p: Names, t0: Array, tick: Array | float, resumed: bool
+) -> tuple[list[Array], list[int]]:
+    """Each timed pulse's times since `t0`, which may be negative; and for each time, the index of its pulse."""
     series = []
-    tags = []
+    tags: list[int] = []
     for index, (pulse, firings) in enumerate(zip(spec.pulses.values(), pulse_counts)):
         if pulse.when is not None:
             continue
         lead = _lead(spec, tick, _offset(len(lag_values(spec)) + index))
+        if pulse.follows_outputs:
+            lead = -lead
         if pulse.every is not None:
             every = evaluate(pulse.every, p)
-            past = jnp.maximum(jnp.floor((t0 - spec.start + lead) / every), 0)
+            past = jnp.maximum(jnp.floor((t0 - spec.start + lead) / every), -1 if pulse.follows_outputs else 0)
             times = _on_steps(spec, (spec.start - t0) + (past + jnp.arange(1.0, firings + 1)) * every, tick) - lead
         else:
             times = _on_steps(spec, jnp.stack([evaluate(at, p) for at in pulse.at]) - t0, tick) - lead
@@ -152,6 +151,17 @@ def breakpoints(
                 )
         series.append(times)
         tags += [index] * firings
+    return series, tags
+
+
+def breakpoints(
+    spec: Spec, pulse_counts: tuple[int, ...], p: Names, t0: Array, tick: Array | float, resumed: bool, earlier: Array
+) -> tuple[Array, Array]:
+    """Sorted times since `t0`, ending in infinity, and for each the index of the pulse that fires.
+
+    `earlier` has the times since `t0` at which the history jumps.
+    """
+    series, tags = pulse_times(spec, pulse_counts, p, t0, tick, resumed)
     leads = clock_leads(spec, jnp.asarray(tick))
     for clock, instants in switch_times(spec).items():
         listed = [at if isinstance(at, float) else evaluate(at, p) for at in instants]

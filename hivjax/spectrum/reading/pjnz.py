@@ -1,27 +1,26 @@
 """The EPP part of a Spectrum PJNZ file: populations, the ART programme, natural history and surveillance data.
 
 A PJNZ file is a zip archive, and all of that is in its one XML member. Only a fit that EPP rescaled afterwards
-is taken from the .SPT member. Nothing is unpacked to disk.
+is taken from the .SPT member.
 """
 
-import io
 import os
-import zipfile
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from hivjax.data.series import Series
 from hivjax.errors import DataError, require_known
-from hivjax.model.files.text import read_bytes
 from hivjax.spectrum.reading import java_xml, spt, surveillance
+from hivjax.spectrum.reading.archive import Archive
 from hivjax.spectrum.reading.java_xml import Bean, LayoutError
 
 TESTED_VERSIONS = ("2018_R2", "2020_R2")
-MOST_BYTES = 500_000_000
-MOST_MEMBER_BYTES = 100_000_000  # the XML takes about 0.4 MB for each region
-_IGNORED = frozenset({"epptmplt", "__macosx"})  # folders of templates, and of what macOS adds
+_NO_EPP_PART = (
+    "has no EPP part (no .xml member), so there are no clinic data to fit. Its incidence was probably entered "
+    "directly, or estimated with another tool. `hivjax project` needs no such part, and `hivjax fit --by-age` can "
+    "use the file's surveys alone."
+)
 _STAGES = 7
 _R_HYBRID = "RLogisticRW"
 _AS_FITTED = "DuringBayesianFit"  # with any other calibration, the XML may hold the curves from before it
@@ -36,6 +35,8 @@ _STORED = {  # our name, the file's, and the factor between them
     "prevalence_percent": ("bayesMediansPrevTrendNoCal", 100),
     "incidence_percent": ("bayesMediansIncidTrendNoCal", 100),
     "aids_deaths_persons": ("annualAIDSDeaths", 1),
+    "living_with_hiv_persons": ("annualNumWithHIV", 1),
+    "new_infections_persons": ("annualNumNewHIV", 1),
 }
 
 
@@ -81,14 +82,20 @@ class Workset:
 
 
 def read_workset(path: str | os.PathLike[str]) -> Workset:
-    xml, spt_text = _members(path)
-    document = java_xml.parse(xml, str(path))
+    return workset_in(Archive(path))
+
+
+def workset_in(archive: Archive) -> Workset:
+    path = archive.label
+    xml = archive.required(".xml", _NO_EPP_PART)
+    spt_text = archive.optional(".spt").decode(errors="replace")
+    document = java_xml.parse(xml, path)
     version = ""
     try:
         if not (worksets := document.objects("Workset")):
             raise LayoutError("its XML holds no EPP workset")
         version = worksets[0].text("lastEditedByEPPVersion")[:20]
-        _require_generalised(worksets[0], str(path))
+        _require_generalised(worksets[0], path)
         return _workset(worksets[0], version, spt_text)
     except LayoutError as error:
         raise DataError(
@@ -109,52 +116,6 @@ def regions_named(location: str | None, names: list[str]) -> list[str]:
         require_known("region", str(location), names)
         return [str(location)]
     return found
-
-
-def _members(path: str | os.PathLike[str]) -> tuple[bytes, str]:
-    """The XML, and the text of the .SPT member, which is empty unless there is just one."""
-    raw = read_bytes(path, MOST_BYTES)
-    try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            xml = _ending_in(archive, ".xml")
-            curves = _ending_in(archive, ".spt")
-            if not xml and (inner := _ending_in(archive, ".pjnz")):
-                raise DataError(f"{path} holds {inner[0].filename[:80]!r}. Unzip it, and give that file.")
-            if not xml:
-                raise DataError(
-                    f"{path} has no EPP part (no .xml member), so there are no clinic or survey data to fit. "
-                    "Its incidence was probably entered directly, or estimated with another tool."
-                )
-            if len(xml) > 1:
-                listed = ", ".join(repr(member.filename[:80]) for member in xml[:4])
-                raise DataError(
-                    f"{path} has a layout that hivjax does not know: {len(xml)} .xml members, not one ({listed})."
-                )
-            text = _unpacked(archive, curves[0], str(path)).decode(errors="replace") if len(curves) == 1 else ""
-            return _unpacked(archive, xml[0], str(path)), text
-    except DataError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
-        raise DataError(
-            f"{path} is damaged, or is not a PJNZ file ({str(error)[:80]}). Copy or save it again."
-        ) from None
-
-
-def _ending_in(archive: zipfile.ZipFile, suffix: str) -> list[zipfile.ZipInfo]:
-    parts = {member: member.filename.lower().replace("\\", "/").split("/") for member in archive.infolist()}
-    return [member for member, path in parts.items() if path[-1].endswith(suffix) and _IGNORED.isdisjoint(path)]
-
-
-def _unpacked(archive: zipfile.ZipFile, member: zipfile.ZipInfo, label: str) -> bytes:
-    if member.file_size > MOST_MEMBER_BYTES:
-        raise DataError(
-            f"{label}: {member.filename[-60:]!r} unpacks to more than {MOST_MEMBER_BYTES / 1e6:g} MB, the limit."
-        )
-    # Only deflate can be unpacked a limited amount at a time, whatever size the archive claims.
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise DataError(f"{label} is not compressed as Spectrum does it. Save it again from Spectrum.")
-    with archive.open(member) as stream:
-        return stream.read(MOST_MEMBER_BYTES)
 
 
 def _require_generalised(workset: Bean, label: str) -> None:
@@ -246,8 +207,15 @@ def _stored_fit(bean: Bean, name: str, years: np.ndarray, spt_text: str) -> tupl
         )
     if stored and (calibration := bean.text("calibrationType", _AS_FITTED)) != _AS_FITTED:
         stored = spt.final_curves(spt_text, name)
-        shown = "It is shown as it went to Spectrum, without deaths" if stored else "No such curve was found to show"
+        shown = "It is shown as it went to Spectrum, without counts" if stored else "No such curve was found to show"
         notes.append(f"The file's own fit was calibrated after fitting ({calibration[:40]}). {shown}.")
+    if "living_with_hiv_persons" in stored and not surveillance.counts_match_prevalence(bean):
+        del stored["living_with_hiv_persons"]
+        stored.pop("new_infections_persons", None)
+        notes.append(
+            "The file's number of people with HIV is not its prevalence times its population, so that and its number "
+            "of new infections are left out."
+        )
     return stored, notes
 
 
