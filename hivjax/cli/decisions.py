@@ -28,7 +28,9 @@ FILES = ["totals.csv", "spending.csv", "affected.csv", "acceptability.csv"]
 
 Source = Annotated[
     str,
-    typer.Argument(callback=o.required, metavar="MODEL", help=f"A saved fit (fit.json), a catalogue name, {o.FILES}."),
+    typer.Argument(
+        callback=o.required, metavar="MODEL", help=f"A saved fit (fit.json), a PJNZ file, a catalogue name, {o.FILES}."
+    ),
 ]
 Between = Annotated[str | None, typer.Option(metavar="FIRST:LAST", help="The period to count, such as 2026:2036.")]
 Discount = Annotated[float, typer.Option(help="The yearly rate at which costs and DALYs are discounted.")]
@@ -117,9 +119,16 @@ def subject(context: typer.Context, usual_members: int = MEMBERS) -> Subject:
         return _of_saved_fit(given, varied, usual_members)
     if given.posterior or given.fits_model:
         raise InputError(f"--posterior and --model are for a saved fit, and {given.source[:80]!r} is a model.")
-    model = o.load(given.source, given.preset, given.settings, varied)
+    if not o.is_pjnz(Path(given.source)):
+        model = o.load(given.source, given.preset, given.settings, varied)
+    elif given.preset is None:
+        model = hj.read_spectrum(given.source).model.replace(o.set_values(given.settings, varied))
+    else:
+        raise InputError(f"{given.source} is a Spectrum file, which has no presets.")
     sets = o.ensemble(o.by_entry(model, varied), given.members, given.seed, default=usual_members)
-    return Subject(model, sets, source=f"The parameter sets vary {', '.join(varied)}." if varied else "")
+    words = [f"The parameter sets vary {', '.join(varied)}."] * bool(varied)
+    words += [model._spec.doc] * o.is_pjnz(Path(given.source))  # which says that it is not official
+    return Subject(model, sets, source=" ".join(words))
 
 
 def _of_saved_fit(given: SimpleNamespace, varied: dict[str, o.Interval], usual_members: int) -> Subject:

@@ -23,6 +23,8 @@ def is_python(source: str) -> bool:
 def load_source(source: str, preset: str | None = None) -> "hj.Model":
     """What `load_model` takes, or FILE.py:NAME for a model, or a function that returns one, in a Python file."""
     found = _PYTHON.fullmatch(source)
+    if source.lower().endswith(".pjnz"):
+        raise InputError(f"{source} is a Spectrum file, which is for the commands project, compare, fit and inspect.")
     if found is None:
         return hj.load_model(source, preset)
     path = Path(found["file"])

@@ -11,6 +11,7 @@ from hivjax.dynamics.critical import single_model
 from hivjax.errors import InputError, import_extra
 from hivjax.formulas.reading.entries import in_time
 from hivjax.model.model import Model, Params, resolve
+from hivjax.model.structure.periodicity import require_a_long_run
 
 if TYPE_CHECKING:
     from hivjax.formulas.derivation import Derivation
@@ -66,4 +67,5 @@ def derivation_of(model: Model, at: float | None = None, seconds: float = SECOND
     from hivjax.formulas.derivation import Derivation
 
     model = single_model(model, None, "A formula")
+    require_a_long_run(model._spec)
     return Derivation(model if at is None else frozen(model, at), at, checked_limit(seconds))

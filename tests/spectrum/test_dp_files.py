@@ -63,7 +63,7 @@ def test_the_way_it_was_saved_changes_nothing(members):
     ],
 )
 def test_what_is_unknown_or_not_covered_is_refused_by_name(alter, message):
-    with pytest.raises(hj.DataError, match=message):
+    with pytest.raises(hj.HivjaxError, match=message):
         read(alter())
 
 
@@ -86,17 +86,17 @@ def test_what_is_in_doubt_is_warned_of_and_noted(alter, message):
 
 def test_a_damaged_or_oversized_archive_is_refused(tmp_path):
     (tmp_path / "cut.PJNZ").write_bytes(EXAMPLE_PJNZ.read_bytes()[:5000])
-    with pytest.raises(hj.DataError, match="damaged"):
+    with pytest.raises(hj.HivjaxError, match="damaged"):
         hj.read_spectrum("cut.PJNZ")
     for members, message in [
         ({"a.DP": " " * 100_000_001}, "the limit"),
         ({"a.xml": ""}, r"no \.DP member"),
         ({"a.DP": DP, "b.DP": DP}, r"2 \.DP members"),
     ]:
-        with pytest.raises(hj.DataError, match=message):
+        with pytest.raises(hj.HivjaxError, match=message):
             hj.read_spectrum(zipped(members))
 
 
 def test_a_real_file_without_entrants_is_refused():
-    with pytest.raises(hj.DataError, match="5.562, which does not store the children"):
+    with pytest.raises(hj.HivjaxError, match="5.562, which does not store the children"):
         hj.read_spectrum(real_file("Netherlands2017.PJNZ", "epp/files"))

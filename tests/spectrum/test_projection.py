@@ -61,7 +61,11 @@ def test_every_version_and_feature_with_a_scenario(version, features):
     }
     found = read(text).run(scenario)
     assert_like_numpy(found.baseline, numpy_projection.project(text))
-    factors = {"art": factor_from(2015, 0.6, 2022.3), "dropout": factor_from(2012, 3), "incidence": factor_from(2020, 0.5)}
+    factors = {
+        "art": factor_from(2015, 0.6, 2022.3),
+        "dropout": factor_from(2012, 3),
+        "incidence": factor_from(2020, 0.5),
+    }
     assert_like_numpy(found.scenario, numpy_projection.project(text, **factors))
 
 
@@ -147,7 +151,7 @@ def test_a_budget_is_split_as_a_search_of_the_numpy_version_would():
     # Eligible numbers are fixed, so that each effect is a constant factor which the NumPy version can take.
     programmes = {
         "art": hj.Programme(spend=50e6, unit_cost=150, eligible=lambda t, y, p: 4e5),
-        "prep": hj.Programme(spend=10e6, unit_cost=20, saturation=0.6, eligible=lambda t, y, p: 3e6),
+        "prep": hj.Programme(spend=10e6, unit_cost=5, saturation=0.6, eligible=lambda t, y, p: 3e6),
     }
     effects = {
         "art": lambda t, y, p: p["art.coverage"] / 0.7,
@@ -158,7 +162,7 @@ def test_a_budget_is_split_as_a_search_of_the_numpy_version_would():
 
     def infections(on_art):
         art = factor_from(2021, np.tanh(on_art / 60e6) / 0.7)
-        incidence = factor_from(2021, 1 - 0.54 * np.tanh((60e6 - on_art) / 36e6))
+        incidence = factor_from(2021, 1 - 0.54 * np.tanh((60e6 - on_art) / 9e6))
         return numpy_projection.project(EXAMPLE_DP, art=art, incidence=incidence)["new_infections"][-10:].sum()
 
     best = plan.spend["art"]
@@ -176,7 +180,8 @@ def test_the_command_writes_a_scenario_with_the_notice_everywhere(tmp_path, caps
     assert all(table["notice"].str.contains("not an official estimate").all() for table in tables.values())
     on_art = {name: tables[name].groupby("year")["on_art"].sum() for name in ("estimates", "scenario", "stored")}
     assert on_art["scenario"].index[-1] == 2033
-    assert on_art["scenario"][[2024, 2025]].tolist() == pytest.approx(on_art["stored"][[2024, 2025]] * [1, 0.6])
+    assert on_art["scenario"][2024] == pytest.approx(on_art["stored"][2024], rel=1e-6)
+    assert on_art["scenario"][2025] == pytest.approx(0.6 * 250e3, rel=1e-3)  # the year's migrants come on top
     assert (tmp_path / "out" / "pyramids.png").exists()
 
 

@@ -34,15 +34,14 @@ def inspect(
     from hivjax.data.reading import tables_in
     from hivjax.data.tables.records import Hints
     from hivjax.data.writing import json_text
-    from hivjax.report.findings.files import pjnz_record, pjnz_text, table_text
-    from hivjax.spectrum.reading.pjnz import read_workset
+    from hivjax.report.findings.files import pjnz_contents, table_text
 
     hints = Hints(time, decimal, dayfirst, calendar, dated, count_by, limit)
     if o.is_pjnz(file):
         if where or hints != Hints() or sheet is not None or encoding is not None:
             raise InputError("A PJNZ file is not a table, so it takes only --location and --json.")
-        workset = read_workset(file)
-        say(json_text(pjnz_record(workset, location)).rstrip() if as_json else pjnz_text(workset, location))
+        text, record = pjnz_contents(file, location)
+        say(json_text(record).rstrip() if as_json else text)
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HivjaxWarning)

@@ -10,6 +10,7 @@ from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.structure.age_breaks import age_breaks
 from hivjax.model.structure.conserved import Conserved, conserved_among
+from hivjax.model.structure.periodicity import require_a_long_run
 from hivjax.model.structure.powers import has_powers
 from hivjax.model.structure.probing import Prober, sampled_members, stand_in
 from hivjax.model.structure.reduced import AgeBreak, Reduced
@@ -52,6 +53,7 @@ def require_few_states(spec: Spec, reason: str = _SPARSE_ANALYSES) -> None:
 
 def structure_of(spec: Spec, batch: Batch, with_conserved: bool = True) -> Structure:
     """What is conserved takes a dense matrix to find, and is wanted only by analyses that use others."""
+    require_a_long_run(spec)
     if with_conserved:
         require_few_states(spec)
     with np.errstate(all="ignore"):

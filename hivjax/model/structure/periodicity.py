@@ -70,7 +70,17 @@ def may_repeat(spec: Spec) -> bool:
     return bool(periods(spec)) and not once and all(pulse.every is not None for pulse in spec.pulses.values())
 
 
+def require_a_long_run(spec: Spec) -> None:
+    """A model that has its inputs for some years only cannot be frozen either, since its years differ by pulses."""
+    if np.isfinite(spec.longest_run):
+        raise NoThresholdError(
+            f"{spec.name!r} runs on yearly inputs that end, so it has no R0, steady state or formulas. Simulate it, "
+            "or compare scenarios."
+        )
+
+
 def require_steady_or_periodic(spec: Spec) -> None:
+    require_a_long_run(spec)
     if spec.events:
         raise NoThresholdError(state_event_message(spec))
     if not is_steady(spec) and not may_repeat(spec):

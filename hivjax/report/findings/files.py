@@ -1,12 +1,16 @@
 """What a user's file holds: a table, or a Spectrum file."""
 
 import shlex
+from pathlib import Path
 
 from hivjax.data.contents import Contents
 from hivjax.data.series import Series
 from hivjax.data.times import weeks
 from hivjax.data.times.dates import END
-from hivjax.spectrum.reading.pjnz import ProjectionSet, Workset, regions_named
+from hivjax.errors import DataError
+from hivjax.spectrum.reading.archive import Archive
+from hivjax.spectrum.reading.dp import AgeSexFile, read_age_sex
+from hivjax.spectrum.reading.pjnz import ProjectionSet, Workset, regions_named, workset_in
 
 _MOST_SHOWN = 20  # names of a list; --json has them all
 _TIME_READINGS = {
@@ -53,11 +57,37 @@ def table_text(table: Contents) -> str:
     return "\n".join(lines)
 
 
-def pjnz_text(workset: Workset, location: str | None) -> str:
-    return "\n\n".join([_heading(workset), *map(_described, _regions(workset, location))])
+def pjnz_contents(path: Path, location: str | None) -> tuple[str, dict[str, object]]:
+    """As text and as a record. A file needs only one of its two parts."""
+    archive = Archive(path)
+    try:
+        text, record = _age_sex_part(read_age_sex(archive))
+    except DataError as error:
+        text, record = f"By age and sex: {error}", None
+    if record is not None and location is None and not archive.members(".xml"):
+        return f"{text}\nThe file has no EPP part, and so no regions or clinics.", {"regions": [], "age_sex": record}
+    workset = workset_in(archive)
+    parts = [_heading(workset), *map(_described, _regions(workset, location)), text]
+    return "\n\n".join(parts), {**_epp_record(workset, location), "age_sex": record}
 
 
-def pjnz_record(workset: Workset, location: str | None) -> dict[str, object]:
+def _age_sex_part(file: AgeSexFile) -> tuple[str, dict[str, object] | None]:
+    surveys = ", ".join(dict.fromkeys(row.survey for row in file.surveys)) or "none"
+    lines = [
+        f"By age and sex: {file.years[0]} to {file.years[-1]}, saved by Spectrum {file.version.text}",
+        f"  Surveys by age and sex: {surveys}",
+        *(f"  {doubt}" for doubt in file.doubts),
+    ]
+    rows = [row._asdict() for row in file.surveys]
+    return "\n".join(lines), {
+        "version": file.version.text,
+        "years": file.years[[0, -1]],
+        "surveys": rows,
+        "notes": file.doubts,
+    }
+
+
+def _epp_record(workset: Workset, location: str | None) -> dict[str, object]:
     return {
         "country": workset.country,
         "version": workset.version,

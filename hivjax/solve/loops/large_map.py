@@ -28,7 +28,8 @@ from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.records import FINISHED, Run, record_rows
 from hivjax.solve.stops import NO_OUTPUT, Stop
 
-VECTOR = 8  # members
+VECTOR = 8  # members that one instruction works on
+_EMPTY_SHARE = 1e-6  # of the largest compartment, whose rounding is all that one which stays empty may hold
 
 Blocks = dict[str, Array]  # by compartment or running total, with the members last
 
@@ -165,18 +166,16 @@ class MapLoop:
         return y | flowing, lowest
 
     def _watched(self, carry: _Carry, lowest: Blocks, t: Array) -> _Carry:
-        """It has failed if a number is not finite, or is below zero by more than its compartment's rounding."""
+        """A member has failed if a number is not finite, or is below zero by more than its compartment's rounding."""
         y = jax.lax.stop_gradient(carry.y)
-        total = sum(self._over_entries(jnp.sum, block) for block in y.values())
-        is_healthy = jnp.isfinite(total)
+        is_healthy = jnp.isfinite(sum(self._over_entries(jnp.sum, block) for block in y.values()))
         peak = carry.peak
         if self.watched:
             peak = jnp.maximum(peak, jnp.stack([self._over_entries(jnp.max, y[name]) for name in self.watched]))
-            lows = [jnp.minimum(lowest.get(name, 0), _lowest(y[name])) for name in self.watched]
-            is_healthy &= jnp.all(
-                jnp.stack([self._over_entries(jnp.min, low) for low in lows]) >= -ROUNDING[self.plan.dtype] * peak,
-                axis=0,
-            )
+            lows = [_lower(lowest.get(name, np.inf), _lowest(y[name])) for name in self.watched]
+            low = jnp.stack([self._over_entries(jnp.min, block) for block in lows])
+            scale = jnp.maximum(peak, _EMPTY_SHARE * peak.max(0))
+            is_healthy &= jnp.all(low >= -ROUNDING[self.plan.dtype] * scale, axis=0)
         failed_at = jnp.where(is_healthy, carry.failed_at, jnp.minimum(carry.failed_at, t))
         return _Carry(y=carry.y, peak=peak, failed_at=failed_at)
 
@@ -197,6 +196,6 @@ def _lowest(block: Array) -> Array:
     return block if block.ndim < 4 else in_slices(_lower, block, 0)
 
 
-def _lower(first: Array, second: Array) -> Array:
+def _lower(first: Array | float, second: Array) -> Array:
     """`jnp.minimum` takes four times as long, to pass NaN on."""
     return jnp.where(first < second, first, second)

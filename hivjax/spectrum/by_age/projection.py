@@ -17,12 +17,11 @@ from hivjax.model.model import Model, Params
 from hivjax.numerics.arrays import Array
 from hivjax.runtime.progress import Progress, unnamed
 from hivjax.solve.arguments import number
-from hivjax.solve.simulate import simulate
 from hivjax.spectrum.age_sex.model import Funded
 from hivjax.spectrum.age_sex.rules import STEP, YEARS_BEYOND
 from hivjax.spectrum.by_age.agreement import Distance, in_words
 from hivjax.spectrum.by_age.fitting import AgeSexEstimates, estimated_by_age
-from hivjax.spectrum.by_age.source import Source
+from hivjax.spectrum.by_age.source import Source, run_quietly
 from hivjax.spectrum.by_age.surveillance import Surveillance
 from hivjax.spectrum.by_age.tables import ByBand, table_of
 from hivjax.spectrum.national import NOTICE
@@ -139,7 +138,7 @@ class Projection:
                     f"The change in {name!r} is too late for a projection that ends at {times[-1]:g}. Give a later "
                     "`until` or --until."
                 )
-        solution = simulate(self.model, scenario, times, outputs=COUNTS)
+        solution = run_quietly(self.model, scenario, times, COUNTS)
         if np.ndim(solution.ok):
             raise InputError("`run` takes one scenario. For an ensemble, use hj.simulate or hj.compare on the model.")
         if not solution.ok and solution.failed_at < self._source.fails_at:

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from hivjax.catalogue.epp_transmission import SPAN, WALK_START
 from hivjax.errors import DataError, HivjaxWarning, InputError
-from hivjax.model.model import Model
+from hivjax.model.model import Model, Params
 from hivjax.solve.arguments import number
 from hivjax.solve.simulate import simulate
+from hivjax.solve.solution import Solution
 from hivjax.spectrum.age_sex.model import Funded, age_sex_model, with_values_of_file
 from hivjax.spectrum.age_sex.rules import STEP, STEPS_A_YEAR, YEARS_BEYOND, Rules
 from hivjax.spectrum.age_sex.transmission import SEED_TIME, Transmission
@@ -23,6 +24,13 @@ from hivjax.spectrum.reading.archive import Archive
 from hivjax.spectrum.reading.dp import read_age_sex
 from hivjax.spectrum.reading.pjnz import Workset, workset_in
 from hivjax.spectrum.reading.results import COUNTS
+
+
+def run_quietly(model: Model, params: Params, times: Float[np.ndarray, " times"], outputs: Sequence[str]) -> Solution:
+    """For a caller who judges a failure by its time, and says what it means."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HivjaxWarning)
+        return simulate(model, params, times, outputs=outputs)
 
 
 class Source:
@@ -43,9 +51,7 @@ class Source:
         That comes from its running total, since an output at a year's end is from before the next year's ageing.
         """
         times = self.calendar.start + np.arange(self.calendar.most_steps + 1) / STEPS_A_YEAR
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", HivjaxWarning)  # it may fail only after the years that are asked for
-            run = simulate(self.model(), {"feedback": 0}, times, outputs=[*COUNTS, "cumulative_infectious_share"])
+        run = run_quietly(self.model(), {"feedback": 0}, times, [*COUNTS, "cumulative_infectious_share"])
         self.fails_at = math.inf if run.ok else float(run.failed_at)
         self.baseline = {name: np.array(run[name][::STEPS_A_YEAR]) for name in COUNTS}
         if not all(np.isfinite(counts[: len(self.file.years)]).all() for counts in self.baseline.values()):
