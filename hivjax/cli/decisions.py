@@ -29,7 +29,7 @@ FILES = ["totals.csv", "spending.csv", "affected.csv", "acceptability.csv"]
 Source = Annotated[
     str,
     typer.Argument(
-        callback=o.required, metavar="MODEL", help=f"A saved fit (fit.json), a PJNZ file, a catalogue name, {o.FILES}."
+        callback=o.required, metavar="MODEL", help=f"A saved fit, a PJNZ file, a catalogue name, {o.FILES}."
     ),
 ]
 Between = Annotated[str | None, typer.Option(metavar="FIRST:LAST", help="The period to count, such as 2026:2036.")]

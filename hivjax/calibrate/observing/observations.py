@@ -33,7 +33,8 @@ class Observed:
             its increments, which `spread` then describes.
         scale: multiplies the output, such as a population size or a reporting fraction. A `Parameter` is estimated.
         likelihood: "normal", "lognormal", "poisson", "negative_binomial" or "binomial"; or for a prevalence in percent,
-            "probit" (surveys), "sites" (clinics) or "census" (routine testing everywhere). By default the fit's.
+            "probit" (surveys), "sites" or "split_sites" (clinics), and "census" or "unbiased_census" (routine testing
+            everywhere). By default the fit's.
         spread: the standard deviation (of the logarithm, for "lognormal") or the negative binomial's dispersion.
             "bounds" takes it from the series' 95% bounds. By default it is the series' `standard_error` for
             "normal" and "probit", and is otherwise estimated.

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.calibrate.sampling.density import Density
-from hivjax.calibrate.sampling.mixture import Mixture
+from hivjax.calibrate.sampling.mixture import FREEDOM, Mixture
 from hivjax.calibrate.sampling.particles import Particles, effective, resampled
 from hivjax.calibrate.sampling.tempering import temper
 from hivjax.calibrate.sampling.transport import Form, Transport
@@ -38,7 +38,16 @@ _EMPHASIS = 4.0  # the extra weight, for each squared deviation beyond that
 _MOST_EMPHASIS = 20.0  # more than this would waste over half of the runs on the tails
 MOST_CUT = 0.05  # of the total weight, that truncation may take before the draws are in doubt
 _TAIL = 3  # times the root of the number of weights: how many of the largest show their tail
-_FORM = Form(uses_principal_axes=False, curving=None, degree=3)  # higher powers swing wide beyond the draws
+_DEGREE = 3  # higher powers swing wide beyond the draws
+# Heavy tails waste more runs the more coordinates there are. With 27, those that suit a few wasted half of the rest.
+_FEW_COORDINATES = 16
+_BULK_OF_MANY = 3.0
+HEAVY_TAIL = 0.7  # beyond this index of the weights' tail, no practical number of draws settles an estimate
+
+
+def _form(coordinates: int) -> Form:
+    freedom = FREEDOM if coordinates <= _FEW_COORDINATES else float(coordinates)
+    return Form(uses_principal_axes=False, curving=None, degree=_DEGREE, freedom=freedom)
 
 
 class _Batch(NamedTuple):
@@ -91,7 +100,8 @@ class _Target:
         values = space.values(np.where(self._is_logged, np.maximum(fit._u, in_box.deviations), fit._u))
         slopes = space.slopes(space.coordinates(values)) / np.where(self._is_logged, values, 1)
         centre = np.log(values, out=values.copy(), where=self._is_logged)
-        return Mixture.single(self.density.with_spreads(in_box.mapped(centre, slopes), _FIRST_POWER))
+        like = self.density.with_spreads(in_box.mapped(centre, slopes), _FIRST_POWER)
+        return Mixture.single(like, _form(len(like.centre)).freedom)
 
 
 class _Pool:
@@ -116,7 +126,7 @@ class _Pool:
         if power == 1:
             weights = _with_heavier_tails(self.x, weights)
         is_kept = weights > _NEGLIGIBLE * weights.mean()
-        return Transport.fitted(rng, self.x[is_kept], weights[is_kept], _FORM)
+        return Transport.fitted(rng, self.x[is_kept], weights[is_kept], _form(self.x.shape[1]))
 
 
 class _Adaptation:
@@ -170,7 +180,8 @@ def importance_sample(density: Density, count: int, rng: np.random.Generator, pr
         if progress:
             done = min(effective(weights) / count, 1)
             progress(_ADAPTATION_PERCENT + int((100 - _ADAPTATION_PERCENT) * done), 100)
-        if (effective(weights) >= count and cut_share <= MOST_CUT) or drawn >= _MOST_RUNS_A_DRAW * max(count, _BATCH):
+        is_enough = effective(weights) >= count and cut_share <= MOST_CUT and _tail_index(raw) <= HEAVY_TAIL
+        if is_enough or drawn >= _MOST_RUNS_A_DRAW * max(count, _BATCH):
             break
     chosen = resampled(rng, weights, count)
     return Particles(
@@ -188,7 +199,8 @@ def importance_sample(density: Density, count: int, rng: np.random.Generator, pr
 def _with_heavier_tails(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """More weight for draws far out in any coordinate. Few lie there, and a ridge fitted without them strays."""
     offsets = x - np.average(x, 0, weights)
-    beyond = np.abs(offsets) / np.sqrt(np.average(offsets**2, 0, weights)) - _BULK
+    bulk = _BULK if x.shape[1] <= _FEW_COORDINATES else _BULK_OF_MANY
+    beyond = np.abs(offsets) / np.sqrt(np.average(offsets**2, 0, weights)) - bulk
     return weights * (1 + np.minimum(_EMPHASIS * np.maximum(beyond.max(1), 0) ** 2, _MOST_EMPHASIS))
 
 

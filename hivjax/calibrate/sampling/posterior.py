@@ -13,7 +13,7 @@ from hivjax.calibrate.observing.observations import Z_95, of_model
 from hivjax.calibrate.problem.curves import TAILS_95, Band, band_of, ensemble_curves, ensemble_r0
 from hivjax.calibrate.problem.space import Space
 from hivjax.calibrate.sampling.density import Density
-from hivjax.calibrate.sampling.importance import MOST_CUT, importance_sample
+from hivjax.calibrate.sampling.importance import HEAVY_TAIL, MOST_CUT, importance_sample
 from hivjax.calibrate.sampling.particles import Particles
 from hivjax.calibrate.sampling.smc import sequential_monte_carlo
 from hivjax.calibrate.uncertainty.profiles import marginal_losses
@@ -29,7 +29,6 @@ MANY_FAILED = 0.1  # of the proposals
 _EDGE = 0.02  # of the box
 _AT_EDGE = 0.025  # with this share of the draws in this part of the box, an open end shapes the result
 _NARROW = 0.5  # of the width that another route gives
-_HEAVY_TAIL = 0.7  # beyond this index of the weights' tail, no practical number of draws settles an estimate
 _CHECKED_DRAWS = 64  # that are run again with finer steps
 _MOST_LOG_ERROR = 0.3  # the standard deviation of the change in log density that finer steps may bring
 
@@ -153,7 +152,7 @@ def _sampler_notes(particles: Particles) -> Iterator[str]:
         yield "The draws moved too slowly to explore the posterior, as on a thin curved ridge. Add priors or draws."
     if particles.ess < LEAST_ESS:
         yield f"The effective sample size is only {particles.ess:.0f}. Take more draws."
-    if particles.tail_index > _HEAVY_TAIL or particles.cut_share > MOST_CUT:
+    if particles.tail_index > HEAVY_TAIL or particles.cut_share > MOST_CUT:
         yield "A few draws carry much of the weight, so the effective sample size may be too high. Try another seed."
     if particles.failed_share > MANY_FAILED:
         yield f"{particles.failed_share:.0%} of the proposed runs failed, so part of the posterior may be cut off."

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.calibrate.sampling.mixture import Mixture
+from hivjax.calibrate.sampling.mixture import FREEDOM, Mixture
 from hivjax.calibrate.sampling.particles import effective, resampled
 
 _WORTH_A_TERM = 12.0  # twice the gain in log-likelihood that a term must bring; chance seldom gives it to one of 100
@@ -33,6 +33,7 @@ class Form(NamedTuple):
     )
     curving: int | None  # how many of the first coordinates may enter other than linearly; None for all
     degree: int
+    freedom: float = FREEDOM  # of the mixture's components
 
 
 def _products(y: Float[np.ndarray, "size points"], terms: list[Term]) -> Float[np.ndarray, "terms points"]:
@@ -158,13 +159,13 @@ class Transport:
         conditionals = [_Conditional.fitted(y[:index], y[index], weights, form) for index in range(len(y))]
         residuals = _straightened(conditionals, y)[0][resampled(rng, weights, len(x))]
         components = components or int(np.clip(effective(weights) / (_ESS_PER_DIMENSION * len(y)), 1, _MOST_COMPONENTS))
-        return cls(centre, axes, conditionals, Mixture.fitted(rng, residuals, components))
+        return cls(centre, axes, conditionals, Mixture.fitted(rng, residuals, components, form.freedom))
 
     def with_components(
         self, rng: np.random.Generator, x: Float[np.ndarray, "points size"], components: int
     ) -> "Transport":
         """The same map, with another mixture for these points of equal weight."""
-        return replace(self, mixture=Mixture.fitted(rng, self._residuals(x)[0], components))
+        return replace(self, mixture=Mixture.fitted(rng, self._residuals(x)[0], components, self.mixture.freedom))
 
     def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count size"]:
         return self._points(self.mixture.draw(rng, count))[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from hivjax.calibrate.observing.observations import Observed
 from hivjax.data.series import Series
+from hivjax.errors import InputError
 from hivjax.spectrum.age_sex.rules import Calendar
 from hivjax.spectrum.groups import BANDS, SEXES
 from hivjax.spectrum.reading.pjnz import ProjectionSet, Workset
@@ -48,6 +49,12 @@ def surveillance_of(
     """`left_out` are years whose surveys are not used."""
     found = Surveillance({}, [])
     dated = {row.year for row in rows}
+    of_adults = {int(t) for region in (workset.regions if workset else ()) for t in region.surveys.t}
+    if unknown := [year for year in left_out if year not in dated | of_adults]:
+        years = ", ".join(map(str, sorted(dated | of_adults))) or "none"
+        raise InputError(f"There is no survey in {unknown[0]} to leave out. The years with one are: {years}.")
+    if left_out:
+        found.notes.append(f"The surveys of {', '.join(map(str, left_out))} are left out, as was asked.")
     in_file = [row for row in rows if row.year in calendar.input_years and row.year not in left_out]
     usable = [row for row in in_file if row.standard_error > 0 and row.prevalence < 100]
     if outside := sorted(dated - set(calendar.input_years)):
@@ -82,7 +89,7 @@ def _of_band(calendar: Calendar, rows: Sequence[SurveyRow]) -> Iterator[Observed
     if zeros := [row for row in rows if row.prevalence <= 0]:
         uppers = np.array([min(row.standard_error * _WIDTH_OF_95 / 100, 1 - _UPPER_TAIL) for row in zeros])
         tested = np.round(np.log(_UPPER_TAIL) / np.log1p(-uppers))
-        yield Observed(series(zeros, tested=tested.tolist()), likelihood="binomial", scale=0.01)
+        yield Observed(series(zeros, tested=tested.tolist()), likelihood="binomial")
 
 
 def _add_epp_part(found: Surveillance, calendar: Calendar, workset: Workset, taken: Sequence[int]) -> None:
