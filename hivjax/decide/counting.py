@@ -28,6 +28,7 @@ def infection_flows(spec: Spec, batch: Batch) -> list[str]:
 def summed(spec: Spec, name: str) -> Integrand:
     """The sum of the entries of a compartment, a flow or an output, or of a part of one."""
     whole, position = spec.selected(name)
+    spec.require_summable(name)
     declared = {**spec.on_request, **spec.outputs}.get(whole)
     is_compartment = whole in spec.initial
     strata = spec.strata

@@ -261,9 +261,9 @@ def assemble(spec: Spec, values: Values) -> Model:
     return model
 
 
-def spanning(model: Model, horizon: float, longest_run: float) -> Model:
-    """The model with the span that is simulated by default, and the one beyond which a run is refused."""
-    spec = dataclasses.replace(model._spec, horizon=horizon, longest_run=longest_run)
+def by_years(model: Model, horizon: float, longest_run: float, sums_so_far: frozenset[str]) -> Model:
+    """The model with what only one with yearly inputs and results declares. `Spec` says what each is."""
+    spec = dataclasses.replace(model._spec, horizon=horizon, longest_run=longest_run, sums_so_far=sums_so_far)
     return assemble(spec.keeping_traces_of(model._spec), model._values)
 
 

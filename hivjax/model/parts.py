@@ -117,6 +117,7 @@ class Pulse:
     at_start: Value = field(default=False, kw_only=True)
     opens_any_run: ClassVar[bool] = False  # whether it fires at a `t0` that is later than the model's own start
     follows_outputs: ClassVar[bool] = False  # see `OpeningPulse`
+    ends_its_step: ClassVar[bool] = False  # and `ClosingPulse`
 
     def __post_init__(self) -> None:
         at = [self.at] if isinstance(self.at, str | int | float) else self.at
@@ -137,6 +138,16 @@ class OpeningPulse(Pulse):
     """
 
     follows_outputs: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class ClosingPulse(Pulse):
+    """A pulse that closes a period of a map. It sees the parameters of the step that it ends, and a time within it.
+
+    So a change from the start of the next period does not reach back into the results of this one.
+    """
+
+    ends_its_step: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)

@@ -97,6 +97,7 @@ class Spec:
     dynamics: Dynamics = Dynamics()
     horizon: float = 100.0  # the span that is simulated when no times are given
     longest_run: float = math.inf  # the span for which it has inputs
+    sums_so_far: frozenset[str] = frozenset()  # outputs and compartments that count up from zero in each year
     theory: Theory = field(default_factory=Theory)
     origin: tuple[str, str] | None = None  # ("catalogue", name) or ("file", text): how a saved fit finds it again
     identity: object = field(default_factory=object, init=False)
@@ -398,6 +399,14 @@ class Spec:
         whole = split(name)[0]
         require_known("output", whole, self.output_shapes)
         return whole, self.all_strata.position(name, self.output_shapes[whole])
+
+    def require_summable(self, name: str) -> None:
+        """That the integral over time of this output or compartment has a meaning."""
+        if split(name)[0] in self.sums_so_far:
+            raise ModelError(
+                f"{name!r} is a sum over the year so far, so it cannot be summed over time again. Add up its values at "
+                'the ends of the years, or count flows: `compare` does, and "infections" and "deaths" are burdens.'
+            )
 
     def caption(self, name: str) -> Caption:
         """The unit and the label of an output, of a part of one such as `prevalence[high]`, or of its running total."""

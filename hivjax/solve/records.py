@@ -40,7 +40,7 @@ class Run(NamedTuple):
 
 
 def is_large_map(spec: Spec) -> bool:
-    """Whether `MapLoop` steps it. Such a model's runs record only what was asked for, and not every compartment."""
+    """Whether its runs record only what was asked for. `MapLoop` steps it, unless members have times of their own."""
     if not spec.dynamics.discrete or spec.dynamics.from_fit or spec.delays or spec.events:
         return False
     times = [time for pulse in spec.pulses.values() for time in (*pulse.at, pulse.every) if time is not None]

@@ -46,6 +46,10 @@ class Stride(NamedTuple):
     stops: int | None
     reads_within_steps: bool
 
+    @property
+    def is_differentiable(self) -> bool:
+        return self.stops is not None
+
 
 def stops_of(request: Request, tick: float, differentiable: bool) -> tuple[Stops, Stride]:
     counts = request.pulse_counts(request.span)
@@ -91,7 +95,10 @@ def _listed(
 
 
 def _add(stops: list[Stop], step: int, what: dict) -> None:
-    """To the last stop if it has nothing yet from that part on, and otherwise to a new one."""
+    """Add these fields to the last stop if that keeps the order of things, and otherwise to a new one.
+
+    The fields of a `Stop` are in the order in which they happen, and so are those of `what`.
+    """
     later = Stop._fields[Stop._fields.index(next(iter(what))) :]
     if any(getattr(stops[-1], field) != getattr(Stop(), field) for field in later if field != "first_step"):
         stops.append(Stop(first_step=np.array(step)))

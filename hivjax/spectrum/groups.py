@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 SEXES = ("male", "female")
 FEMALE = 1
+IS_FEMALE = np.arange(len(SEXES)) == FEMALE
 FIRST_AGE = 15
 OPEN_AGE = 80  # stands for 80 and over
 AGES = np.arange(FIRST_AGE, OPEN_AGE + 1)
@@ -12,6 +13,7 @@ UNDER_50 = 50 - FIRST_AGE  # how many of `AGES` are; women give birth at these
 BAND_WIDTH = 5
 BANDS = (*(f"{age}-{age + 4}" for age in range(FIRST_AGE, OPEN_AGE, BAND_WIDTH)), f"{OPEN_AGE}+")
 CHILD_BANDS = FIRST_AGE // BAND_WIDTH  # that a file has before those
+ALL_BANDS = CHILD_BANDS + len(BANDS)
 BAND_OF_AGE = (AGES - FIRST_AGE) // BAND_WIDTH
 AGE_GROUPS = ("15-24", "25-34", "35-44", "45+")  # of the natural history
 GROUP_OF_AGE = np.minimum((AGES - FIRST_AGE) // 10, len(AGE_GROUPS) - 1)

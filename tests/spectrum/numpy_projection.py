@@ -353,7 +353,7 @@ def run(p, art, dropout, incidence, transmission, baseline):
                 chance = chance_of_starting(p, i, Z, E, U[s], p.mu[s])
                 z[s] = np.minimum(np.minimum(chance, 1) * E * ratio(U[s], untreated), U_star[s])
                 if a < 1:
-                    stopping[s] = ratio(max(treated - T, 0), treated) * A_star[s]
+                    stopping[s] = min(ratio(max(treated - T, 0), treated), 1 - a) * A_star[s]
 
             U = U_star - z + H * p.c * I[..., None] + leaving_art(p, stopping)
             A = A_star - stopping

@@ -41,6 +41,15 @@ def test_transmission_and_prevalence_in_pregnancy_are_those_of_the_numpy_version
     assert projection.data["adult_survey_prevalence_percent"][0].series.t.tolist() == [2006, 2012, 2018]
 
 
+def test_transmission_infects_in_every_step_in_an_old_file_too():
+    text = made_up_dp.with_block(made_up_dp.dp_text("5.63"), "PrevSurveyUsed MV", 2, [0] * 4)
+    projection = read(text)
+    params = TRUTH | {"r.walk": TRUTH["r.walk"][:1], "r.future": [*TRUTH["r.walk"][1:], *[0] * 7]}
+    found = hj.simulate(projection.transmission_model, params, projection.times, outputs=["total_plhiv"])
+    expected = numpy_projection.project(text, transmission=make_example.transmission(TRUTH))
+    assert_close(found["total_plhiv"], expected["plhiv"].sum((1, 2)), 1e-6)
+
+
 def test_data_are_pooled_and_no_survey_counts_twice():
     data = example().data
     regions = hj.read_pjnz(EXAMPLE_PJNZ).values()

@@ -112,6 +112,31 @@ def test_nothing_moves_before_a_change_and_a_factor_of_one_moves_nothing(at, fac
         assert_close(found[name][1], baseline, 1e-10)
 
 
+@pytest.mark.parametrize("name", ["migrants", "hiv_fertility"])
+def test_a_change_at_a_years_end_leaves_that_year_alone(name):
+    outputs = ["total_population", "anc_prevalence_percent"]
+    found = hj.simulate(
+        example().model, {name: hj.Change(2020, factor=np.array([1, 2]))}, [2020, 2021], outputs=outputs
+    )
+    usual, changed = np.stack([found[output] for output in outputs], axis=-1)
+    np.testing.assert_allclose(changed[0], usual[0], rtol=1e-12)
+    assert not np.allclose(changed[1], usual[1], rtol=1e-5)
+
+
+def test_a_yearly_count_is_not_summed_over_time_again():
+    model = example().model
+    funded = example().with_programmes({"a": hj.Programme(spend=1, unit_cost=1, eligible="S")}, {}, since=2020)
+    for call in (
+        lambda: hj.simulate(model, outputs=["cumulative_new_infections[male, 20-24]"]),
+        lambda: hj.compare(model, {"cut": {"art": 0.5}}, count={"deaths": "total_aids_deaths"}),
+        lambda: hj.allocate(funded, 1, between=(2020, 2025), burden="total_new_infections"),
+    ):
+        with pytest.raises(hj.HivjaxError, match="over the year so far"):
+            call()
+    with pytest.raises(hj.NoThresholdError, match="yearly inputs"):
+        hj.r0(model)
+
+
 def test_compare_counts_the_infections_and_deaths_of_the_years_between():
     cut = {"art": hj.Change(2021, factor=0.6)}
     table = hj.compare(example().model, {"cut": cut}, between=(2021, 2026))

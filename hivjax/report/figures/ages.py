@@ -18,7 +18,7 @@ from hivjax.spectrum.national import NOTICE
 
 _FILES = "the file's own"
 _FIRST_SHOWN = 1980  # little happens before
-_HIV_COUNTS = ("plhiv", "new_infections", "aids_deaths", "on_art")
+HIV_COUNTS = ("plhiv", "new_infections", "aids_deaths", "on_art")
 _SIDES = np.array([[-1], [1]])  # men to the left of a pyramid
 
 
@@ -33,6 +33,15 @@ class Counts(NamedTuple):
     scenario: ByBand | None = None
     totals: Mapping[str, Band] | None = None  # of a posterior, whose medians do not add up
 
+    def of_all_adults(self, output: str) -> tuple[Float[np.ndarray, " years"], Float[np.ndarray, " years"]]:
+        """Ours and the file's, which is NaN where it has none."""
+        ours = self.totals[output].value if self.totals else self.ours[output].sum((1, 2))
+        theirs = np.full(len(ours), np.nan)
+        if output in self.stored:
+            stored = self.stored[output][: len(ours)].sum((1, 2))
+            theirs[: len(stored)] = stored
+        return ours, theirs
+
 
 def _panels(rows: int, columns: int, title: str, height: float, sharey: bool = False) -> list[Axes]:
     import matplotlib.pyplot as plt
@@ -45,18 +54,17 @@ def _panels(rows: int, columns: int, title: str, height: float, sharey: bool = F
 def totals(counts: Counts) -> Axes:
     years = counts.years
     axes = _panels(2, 2, f"{literal(counts.name)}, ages 15+", 5.8)
-    for ax, output in zip(axes, _HIV_COUNTS):
+    for ax, output in zip(axes, HIV_COUNTS):
         labelled_axes(ax, "", "").set_title(WORDS[output], fontsize="medium")
-        ours = counts.ours[output].sum((1, 2))
+        ours, theirs = counts.of_all_adults(output)
         if counts.totals:
-            ours, lower, upper = counts.totals[output]
+            _, lower, upper = counts.totals[output]
             ax.fill_between(years, lower, upper, color=COLOURS[0], alpha=0.25, lw=0, label="95% interval")
         if counts.scenario:
             ax.plot(years, counts.scenario[output].sum((1, 2)), color=COLOURS[1], lw=2, label="scenario")
         ax.plot(years, ours, color=COLOURS[0], lw=2, label=counts.label)
         if output in counts.stored:
-            theirs = counts.stored[output][: len(years)].sum((1, 2))
-            ax.plot(years[: len(theirs)], theirs, "--", color="black", lw=1.2, label=_FILES)
+            ax.plot(years, theirs, "--", color="black", lw=1.2, label=_FILES)
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
         ax.set(xlim=(_FIRST_SHOWN if years[0] < _FIRST_SHOWN < years[-1] else years[0], years[-1]), ylim=(0, None))
@@ -70,7 +78,7 @@ def pyramids(counts: Counts, year: int) -> Axes:
     axes = _panels(2, 3, f"{literal(counts.name)} in {year}: men to the left, and women to the right", 6.6, sharey=True)
     axes.pop().set_visible(False)
     rows = np.tile(np.arange(len(BANDS)), len(SEXES))
-    for ax, output in zip(axes, ("population", *_HIV_COUNTS)):
+    for ax, output in zip(axes, ("population", *HIV_COUNTS)):
         labelled_axes(ax, "", "").set_title(WORDS[output], fontsize="medium")
 
         def sideways(by_band: ByBand, output: str = output) -> Float[np.ndarray, " sexes*bands"]:

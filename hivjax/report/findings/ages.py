@@ -15,12 +15,12 @@ from hivjax.report.figures import ages, epidemics
 from hivjax.report.figures.ages import Counts, SurveyValue
 from hivjax.report.findings.national import with_notice
 from hivjax.report.page import Figure, Report, Table
-from hivjax.spectrum.age_sex.outputs import WORDS
+from hivjax.spectrum.age_sex.outputs import WORDS, YEARLY
 from hivjax.spectrum.by_age.agreement import Distance, in_words
 from hivjax.spectrum.by_age.fitting import RATES, AgeSexEstimates
 from hivjax.spectrum.by_age.projection import Projected
 from hivjax.spectrum.by_age.surveillance import BY_BAND, CENSUS, CLINICS, name_of_band
-from hivjax.spectrum.by_age.tables import ByBand, table_of
+from hivjax.spectrum.by_age.tables import changed_years, table_of
 from hivjax.spectrum.counts import FAR, gaps_between
 from hivjax.spectrum.groups import BANDS, SEXES
 from hivjax.spectrum.national import NOTICE
@@ -28,8 +28,6 @@ from hivjax.spectrum.reading.results import COUNTS
 
 _TABLED_EVERY = 5  # years
 _TABLED_FROM = 1990
-_YEARLY = ("new_infections", "aids_deaths")  # the others are numbers at a year's end
-_NOTICED = 1e-6  # a scenario's count differs from the baseline's by more than this share from its first effect on
 
 
 def describe_projection(report: Report, found: Projected) -> None:
@@ -63,7 +61,8 @@ def describe_projection(report: Report, found: Projected) -> None:
         )
     if found.scenario:
         report.assumptions = [
-            "A scenario's incidence is the file's, times its infectious share of ages 15-49 over the baseline's.",
+            "A scenario's incidence is the file's, times its infectious share of ages 15-49 over the baseline's, "
+            "unless it sets `feedback` to 0.",
             "While `art` is below 1, those above the target stop ART. Otherwise as many start as meet the target, so "
             "more dropout brings more starts.",
             "Those who stop return to the CD4 stage at which they began, or in newer files to the one above, so deaths "
@@ -84,21 +83,11 @@ def _figures(counts: Counts, year: int) -> dict[str, Figure]:
     }
 
 
-def _totals(counts: Counts, output: str) -> tuple[np.ndarray, np.ndarray]:
-    """Ours and the file's in each year. The file's is NaN where it has none."""
-    ours = counts.totals[output].value if counts.totals else counts.ours[output].sum((1, 2))
-    theirs = np.full(len(ours), np.nan)
-    if output in counts.stored:
-        stored = counts.stored[output][: len(ours)].sum((1, 2))
-        theirs[: len(stored)] = stored
-    return ours, theirs
-
-
 def _count_lines(counts: Counts, year: int) -> Iterator[str]:
     index = year - counts.years[0]
     yield f"National counts, ages 15+, in {year}{', with 95% intervals' if counts.totals else ''}:"
-    for output in COUNTS[1:]:
-        ours, theirs = (total[index] for total in _totals(counts, output))
+    for output in ages.HIV_COUNTS:
+        ours, theirs = (total[index] for total in counts.of_all_adults(output))
         interval = ""
         if counts.totals:
             lower, upper = (amount(curve[index]) for curve in counts.totals[output][1:])
@@ -113,7 +102,7 @@ def _national_table(counts: Counts) -> Table:
     whole: dict[str, object] = {"year": years}
     readable: dict[str, object] = {"year": years}
     for output in COUNTS:
-        ours, theirs = _totals(counts, output)
+        ours, theirs = counts.of_all_adults(output)
         whole |= {output: ours, f"stored_{output}": theirs}
         if counts.totals:
             whole |= {f"{output}_lower": counts.totals[output].lower, f"{output}_upper": counts.totals[output].upper}
@@ -141,14 +130,8 @@ def _agreement_table(found: Projected) -> Table:
         }
         for one in found.agreement
     )
-    caption = "Largest differences from the file's own results, among counts of 100 or more"
+    caption = "Largest differences from the file's own results, leaving out small counts"
     return Table(caption, pd.DataFrame(found.agreement, columns=Distance._fields), readable=readable)
-
-
-def _changed_years(baseline: ByBand, scenario: ByBand) -> np.ndarray:
-    """From the first in which any count differs."""
-    differs = [~np.isclose(scenario[output], baseline[output], _NOTICED, _NOTICED).all((1, 2)) for output in COUNTS]
-    return np.logical_or.accumulate(np.any(differs, axis=0))
 
 
 def _scenario_lines(found: Projected) -> Iterator[str]:
@@ -156,15 +139,15 @@ def _scenario_lines(found: Projected) -> Iterator[str]:
         return
     yield ""
     described = "; ".join(_change_in_words(name, setting) for name, setting in found.changes.items())
-    years = found.years[_changed_years(found.baseline, found.scenario)]
+    years = found.years[changed_years(found.baseline, found.scenario)]
     if not years.size:
         yield f"The scenario ({described}) changes no count."
         return
     yield f"The scenario ({described}) against the baseline:"
-    for output in (*_YEARLY, "plhiv", "on_art"):
-        rows = slice(-len(years), None) if output in _YEARLY else slice(-1, None)
+    for output in (*YEARLY, "plhiv", "on_art"):
+        rows = slice(-len(years), None) if output in YEARLY else slice(-1, None)
         before, after = (counts[output][rows].sum() for counts in (found.baseline, found.scenario))
-        when = f"{years[0]} to {years[-1]}" if output in _YEARLY and len(years) > 1 else years[-1]
+        when = f"{years[0]} to {years[-1]}" if output in YEARLY and len(years) > 1 else years[-1]
         share = f" ({after / before - 1:+.1%})" if before else ""
         yield f"- {WORDS[output]} in {when}: {signed(after - before)}{share}, to {amount(after)}"
 
@@ -185,11 +168,11 @@ def _number(given: object) -> str:
 def _effect_table(found: Projected) -> Table:
     """Over all years together. `scenario.csv` and `estimates.csv` have each."""
     assert found.scenario is not None
-    extra = {output: (found.scenario[output] - found.baseline[output]).sum(0) for output in _YEARLY}
-    columns = {f"extra_{output}_{sex}": extra[output][row] for output in _YEARLY for row, sex in enumerate(SEXES)}
+    extra = {output: (found.scenario[output] - found.baseline[output]).sum(0) for output in YEARLY}
+    columns = {f"extra_{output}_{sex}": extra[output][row] for output in YEARLY for row, sex in enumerate(SEXES)}
     readable = {
         f"{WORDS[output]}, {sex}": [f"{round(value):+,}" for value in extra[output][row]]
-        for output in _YEARLY
+        for output in YEARLY
         for row, sex in enumerate(SEXES)
     }
     caption = "The scenario against the baseline by age and sex, over all years"
@@ -248,7 +231,7 @@ def describe_fit_by_age(report: Report, found: AgeSexEstimates) -> None:
     report.figures = _figures(counts, latest)
     if values := [value for value in _survey_values(found) if value.year <= found.years[-1]]:
         draw = partial(ages.prevalence_by_age, found.name, found.years, found.bands[BY_BAND], values)
-        report.figures["surveys"] = Figure("The fit to household surveys, with their 95% bounds.", draw)
+        report.figures["surveys"] = Figure("The fit to household surveys, with bars of 1.96 standard errors.", draw)
     if CLINICS in found.data or CENSUS in found.data:
         series = {
             output: found.data[output][0].series if output in found.data else None for output in (CLINICS, CENSUS)
@@ -270,7 +253,7 @@ def _rates(found: AgeSexEstimates, year: int) -> str:
 
 def _gaps(counts: Counts) -> Iterator[str]:
     compared = [output for output in COUNTS if output in counts.stored]
-    gaps = [gap for output in compared for gap in gaps_between(output, counts.years, *_totals(counts, output))]
+    gaps = [gap for output in compared for gap in gaps_between(output, counts.years, *counts.of_all_adults(output))]
     if not gaps:
         yield f"Within {FAR:.0%} of the file's own results in every year compared."
         return

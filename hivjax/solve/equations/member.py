@@ -159,6 +159,9 @@ class MemberEquations:
 
     def jumped(self, pulse: Pulse, values: Values, blocks: Values, stage: Stage) -> dict[str, Array]:
         """The compartments after this pulse."""
+        if pulse.ends_its_step:
+            within = stage.t - self.frame.discrete_step / 2
+            stage = stage._replace(t=within, coefficients=self.coefficients_of(values, within))
         instant = self._instant(values, blocks, stage)
         if pulse.when is None:
             t = breakpoints.declared_time(self.spec, pulse, constants(values), instant.t, self.frame.tick)

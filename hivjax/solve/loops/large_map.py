@@ -65,7 +65,7 @@ class MapLoop:
         self.shapes = self.equations.rows.shapes
         ends = {end for route in self.spec.routes.values() for end in (route.source, route.target)}
         self.flowing = [name for name in self.shapes if name in ends or name in self.equations.totals]
-        self.watched = [] if self.spec.signed else list(self.spec.initial)
+        self.never_negative = [] if self.spec.signed else list(self.spec.initial)
         self._stepped = self._for_members(self._stepped_member, numbers=2)
         self._observed = self._for_members(self._observed_member, numbers=2)
         self._jumps = [self._for_members(partial(self._jumped_member, p), numbers=1) for p in self.spec.pulses.values()]
@@ -88,6 +88,7 @@ class MapLoop:
 
     def _stepped_member(self, values: Values, y: Blocks, t: Array, length: Array) -> Blocks:
         """The blocks that flows reach, `length` into the step that starts `t` after the start of the run."""
+        # A change that comes just after the step's start applies to it, so the rates are read once that has come.
         if switches := [at for times in switch_times(self.spec).values() for at in times]:
             p = constants(jax.lax.stop_gradient(values))
             wait = jnp.stack([evaluate(at, p) for at in switches]) - self.frame.t0 - t
@@ -106,7 +107,7 @@ class MapLoop:
         stops = self.frame.stops
         assert stops is not None
         rows = record_rows(self.spec, plan.record)
-        visit = self._visit if self.stride.stops is None else jax.checkpoint(self._visit, prevent_cse=False)
+        visit = jax.checkpoint(self._visit, prevent_cse=False) if self.stride.is_differentiable else self._visit
 
         def body(index: Array, state: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
             stop = Stop(*(take(column, index) for column in stops.columns))
@@ -116,11 +117,11 @@ class MapLoop:
 
         start = _Carry(
             y=self._filled(InWholes(self.equations.initial_of, self.columns)()),
-            peak=jnp.zeros((len(self.watched), self.members), plan.dtype),
+            peak=jnp.zeros((len(self.never_negative), self.members), plan.dtype),
             failed_at=jnp.full(self.members, jnp.inf),
         )
         empty = jnp.zeros((plan.slots + 1, rows.size, self.members), plan.dtype)
-        count = stops.used if self.stride.stops is None else self.stride.stops
+        count = self.stride.stops or stops.used
         end, records = jax.lax.fori_loop(np.int32(0), count, body, (start, empty))
         is_finite = jnp.all(jnp.stack([self._over_entries(jnp.all, jnp.isfinite(y)) for y in end.y.values()]), axis=0)
         return Run(
@@ -157,8 +158,8 @@ class MapLoop:
             return after, {name: _lower(low, _lowest(flowing[name])) for name, low in lowest.items()}
 
         flowing = {name: y[name] for name in self.flowing}
-        start = (flowing, {name: _lowest(y[name]) for name in self.flowing if name in self.watched})
-        if self.stride.steps is None:
+        start = (flowing, {name: _lowest(y[name]) for name in self.flowing if name in self.never_negative})
+        if self.stride.steps is None:  # a run-time number, which reverse mode could not handle
             flowing, lowest = as_one_function(partial(jax.lax.fori_loop, np.int32(0), stop.steps, step), start)
         else:
             stride = partial(jax.lax.fori_loop, np.int32(0), np.int32(self.stride.steps), step)
@@ -170,9 +171,9 @@ class MapLoop:
         y = jax.lax.stop_gradient(carry.y)
         is_healthy = jnp.isfinite(sum(self._over_entries(jnp.sum, block) for block in y.values()))
         peak = carry.peak
-        if self.watched:
-            peak = jnp.maximum(peak, jnp.stack([self._over_entries(jnp.max, y[name]) for name in self.watched]))
-            lows = [_lower(lowest.get(name, np.inf), _lowest(y[name])) for name in self.watched]
+        if self.never_negative:
+            peak = jnp.maximum(peak, jnp.stack([self._over_entries(jnp.max, y[name]) for name in self.never_negative]))
+            lows = [_lower(lowest.get(name, np.inf), _lowest(y[name])) for name in self.never_negative]
             low = jnp.stack([self._over_entries(jnp.min, block) for block in lows])
             scale = jnp.maximum(peak, _EMPTY_SHARE * peak.max(0))
             is_healthy &= jnp.all(low >= -ROUNDING[self.plan.dtype] * scale, axis=0)
@@ -191,11 +192,11 @@ class MapLoop:
 
 
 def _lowest(block: Array) -> Array:
-    """Over a short first axis, which is a pass without a reduction's cost."""
+    """Over the first axis if there are three or more, so that less is stored in each step."""
     block = jax.lax.stop_gradient(block)
-    return block if block.ndim < 4 else in_slices(_lower, block, 0)
+    return in_slices(_lower, block, 0) if len(block.shape[:-1]) >= 3 else block
 
 
-def _lower(first: Array | float, second: Array) -> Array:
+def _lower(first: Array | float, second: Array) -> jax.Array:
     """`jnp.minimum` takes four times as long, to pass NaN on."""
     return jnp.where(first < second, first, second)

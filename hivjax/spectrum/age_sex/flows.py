@@ -11,9 +11,9 @@ from hivjax.model.parts import Flow
 from hivjax.model.values import Names
 from hivjax.numerics.arrays import Array
 from hivjax.spectrum.age_sex import people, treatment
-from hivjax.spectrum.age_sex.people import TREATED, of_year
+from hivjax.spectrum.age_sex.people import TREATED, by_single_age, of_year
 from hivjax.spectrum.age_sex.rules import STEP, Rules, share
-from hivjax.spectrum.groups import AGES, CD4_CEILINGS, GROUP_OF_AGE, SEXES
+from hivjax.spectrum.groups import AGES, CD4_CEILINGS, SEXES
 
 _HALF_YEARLY = 2.0  # the rate of moving on to the next duration of treatment
 _STAGE = Index("m", 0, "cd4", len(CD4_CEILINGS))
@@ -35,47 +35,53 @@ class Factors(NamedTuple):
     incidence: Array | float = 1.0
 
 
-def by_single_age(by_age_group: Array) -> ByStage:
-    return by_age_group[..., GROUP_OF_AGE]
-
-
 def hiv_flows(
     rules: Rules, t: Array, y: Names, p: Names, infections: Float[Array, "sexes ages"], factors: Factors
 ) -> dict[str, Flow]:
-    year = rules.calendar.year_ahead(t)
+    year = rules.calendar.year_of(t)
     aids_deaths = _aids_deaths(rules, y, p, year)
     excess_deaths = _excess_deaths(y, p) if rules.has_excess_mortality else {}
     dying = {name: aids_deaths[name] + excess_deaths.get(name, 0) for name in aids_deaths}
     # Spectrum moves on those whom the rate would move within a step.
     declining = -jnp.expm1(-STEP * by_single_age(p.progression)) / STEP * ~_IS_LAST_STAGE * y.U
     dropout = factors.dropout * of_year(p.dropout, year)
-    moving_on = {name: _HALF_YEARLY * y[name] for name in TREATED[:-1]}
 
-    # Where the step would lead if no one started ART, or stopped for a cut in its target.
-    gained = {"A1": -moving_on["A1"], "A2": moving_on["A1"] - moving_on["A2"], "A3": moving_on["A2"]}
-    staying = {name: y[name] + STEP * (gained[name] - dying[name] - dropout * y[name]) for name in TREATED}
-    returning = _returning(rules, {name: dropout * y[name] for name in TREATED})
-    arriving = _TO_LOWER_COUNT.at(_TO_LOWER_COUNT.target, declining) + sum(map(_into_target, returning.values()))
-    left_untreated = y.U + STEP * (arriving - declining - dying["U"])
+    expected = _before_turnover(rules, y, dying, declining, dropout)
 
     art = factors.art * p.art
-    on_art = jnp.sum(people.on_art(staying), axis=-1)
+    on_art = jnp.sum(people.on_art(expected), axis=-1)
     turnover = treatment.turnover(rules, t, y, p, art, on_art, by_single_age(p.untreated_mortality))
-    starting = jnp.minimum(turnover.starting[..., np.newaxis] * y.U, left_untreated) / STEP
+    starting = jnp.minimum(turnover.starting[..., np.newaxis] * y.U, expected["U"]) / STEP
     stopping = turnover.stopping[:, np.newaxis] / STEP
     return {
         "infection": _infection(rules, p, factors.incidence * infections),
         "cd4_decline": Flow("U", "U", declining, placement=_TO_LOWER_COUNT),
         "art_starts": Flow("U", "A1", starting),
-        "six_months_on_art": Flow("A1", "A2", moving_on["A1"]),
-        "a_year_on_art": Flow("A2", "A3", moving_on["A2"]),
-        **_returning(rules, {name: dropout * y[name] + stopping * staying[name] for name in TREATED}),
+        "six_months_on_art": Flow("A1", "A2", _HALF_YEARLY * y.A1),
+        "a_year_on_art": Flow("A2", "A3", _HALF_YEARLY * y.A2),
+        **_returning(rules, {name: dropout * y[name] + stopping * expected[name] for name in TREATED}),
         **{f"aids_deaths_{name}": Flow(name, None, rate, hiv_death=True) for name, rate in aids_deaths.items()},
         **{f"excess_deaths_{name}": Flow(name, None, rate) for name, rate in excess_deaths.items()},
+        # These three move no one. They keep numbers for the year's end.
         "counting_infections": Flow(None, "infected_this_year", factors.incidence * infections),
         "counting_deaths": Flow(None, "died_this_year", jnp.sum(sum(aids_deaths.values()), axis=0)),
         "following_art": Flow(None, "art_factor", (art - y.art_factor) / STEP),
     }
+
+
+def _before_turnover(
+    rules: Rules, y: Names, dying: dict[str, ByStage], declining: ByStage, dropout: Array
+) -> dict[str, ByStage]:
+    """Where the step's flows would lead without infections, starts of ART, or stops for a cut in its target."""
+    change = {name: -dying[name] - dropout * y[name] for name in TREATED}
+    change["A1"] -= _HALF_YEARLY * y.A1
+    change["A2"] += _HALF_YEARLY * (y.A1 - y.A2)
+    change["A3"] += _HALF_YEARLY * y.A2
+    dropouts = _returning(rules, {name: dropout * y[name] for name in TREATED}).values()
+    change["U"] = sum(
+        map(_arriving, [Flow("U", "U", declining, placement=_TO_LOWER_COUNT), *dropouts]), -declining - dying["U"]
+    )
+    return {name: y[name] + STEP * rate for name, rate in change.items()}
 
 
 def _aids_deaths(rules: Rules, y: Names, p: Names, year: Array) -> dict[str, ByStage]:
@@ -98,7 +104,7 @@ def _excess_deaths(y: Names, p: Names) -> dict[str, ByStage]:
 def _infection(rules: Rules, p: Names, infections: Float[Array, "sexes ages"]) -> Flow:
     if rules.infects_at_year_end:  # until then they neither progress nor die
         return Flow("S", "waiting", infections, new_infection=True)
-    by_stage = by_single_age(p.stage_at_infection) * infections
+    by_stage = people.shares_by_stage(p) * infections
     return Flow("S", "U", jnp.moveaxis(by_stage, 0, -1), new_infection=True, placement=_INTO_STAGES)
 
 
@@ -111,5 +117,6 @@ def _returning(rules: Rules, leaving: dict[str, ByStage]) -> dict[str, Flow]:
     return flows
 
 
-def _into_target(flow: Flow) -> ByStage:
+def _arriving(flow: Flow) -> ByStage:
+    """Its rate, by the stage that it leads to."""
     return flow.placement.at(flow.placement.target, flow.rate) if flow.placement else flow.rate

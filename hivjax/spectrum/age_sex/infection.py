@@ -9,11 +9,9 @@ from hivjax.numerics.arrays import Array
 from hivjax.spectrum.age_sex import people
 from hivjax.spectrum.age_sex.people import of_year
 from hivjax.spectrum.age_sex.rules import Rules, share
-from hivjax.spectrum.groups import AGES, FEMALE, FIRST_AGE, SEXES, UNDER_50
+from hivjax.spectrum.groups import AGES, FIRST_AGE, IS_FEMALE, UNDER_50
 
 ByAge = Float[Array, "sexes ages"]
-
-_IS_FEMALE = np.arange(len(SEXES)) == FEMALE
 
 
 def infectious_share(y: Names, p: Names) -> Array:
@@ -25,12 +23,12 @@ def infectious_share(y: Names, p: Names) -> Array:
 
 def from_incidence(rules: Rules, t: Array, y: Names, p: Names) -> ByAge:
     """The file's incidence, times the infectious share over that of the run with the file's own inputs."""
-    year = rules.calendar.year_ahead(t)
+    year = rules.calendar.year_of(t)
     usual = of_year(p.baseline_infectious_share, rules.calendar.step(t))
     has_epidemic = usual > 0
     ratio = jnp.where(has_epidemic, infectious_share(y, p) / jnp.where(has_epidemic, usual, 1), 1)
     incidence = of_year(p.incidence, year) * (1 + p.feedback * (ratio - 1))
-    ages = len(AGES) if rules.incidence_is_of_all_ages else UNDER_50
+    ages = slice(None if rules.incidence_is_of_all_ages else UNDER_50)
     ratios = (of_year(p.sex_ratio, year), of_year(p.age_ratios, year))
     return _shared_out(incidence, y.uninfected_last_year, people.uninfected(y), *ratios, ages)
 
@@ -40,18 +38,21 @@ def from_transmission(rules: Rules, t: Array, y: Names, p: Names, sex_ratio: Arr
     calendar = rules.calendar
     passed = calendar.share_of_year(t)
     # All have had the year's birthday at its start, so those of 15 count in as it passes, and those of 50 out.
-    weights = (AGES < 50) + (1 - passed) * ((AGES == 50).astype(float) - (AGES == FIRST_AGE))
+    is_entering, is_leaving = AGES == FIRST_AGE, AGES[UNDER_50] == AGES
+    weights = jnp.where(is_entering, passed, jnp.where(is_leaving, 1 - passed, AGES[UNDER_50] > AGES))
     untreated, on_art = people.untreated(y), people.on_art(y)
     infectious = jnp.sum(weights * (untreated + p.art_infectiousness * on_art))
     seeding = jnp.where(calendar.step(t) == calendar.step(p.seed_time), jnp.exp(p.log_iota), 0)
     incidence = p.r * share(infectious, jnp.sum(weights * (y.S + untreated + on_art))) + seeding
-    return _shared_out(incidence, y.S, y.S, sex_ratio, age_ratios, UNDER_50)
+    return _shared_out(incidence, y.S, y.S, sex_ratio, age_ratios, slice(UNDER_50))
 
 
-def _shared_out(incidence: Array, at_risk: ByAge, now: ByAge, sex_ratio: Array, age_ratios: ByAge, ages: int) -> ByAge:
-    """`incidence` is that of `at_risk`, over their first `ages`. Within a sex, it falls on those uninfected `now`."""
-    by_sex = jnp.sum(at_risk[:, :ages], axis=-1)
-    weighted = jnp.where(_IS_FEMALE, sex_ratio, 1) * by_sex
+def _shared_out(
+    incidence: Array, at_risk: ByAge, now: ByAge, sex_ratio: Array, age_ratios: ByAge, ages: slice
+) -> ByAge:
+    """`incidence` is that of `at_risk`, at these `ages`. Within a sex, it falls on those uninfected `now`."""
+    by_sex = jnp.sum(at_risk[:, ages], axis=-1)
+    weighted = jnp.where(IS_FEMALE, sex_ratio, 1) * by_sex
     infections = incidence * jnp.sum(by_sex) * share(weighted, jnp.sum(weighted))
     exposed = age_ratios * now
-    return share(infections, jnp.sum(exposed[:, :ages], axis=-1))[:, np.newaxis] * exposed
+    return share(infections, jnp.sum(exposed[:, ages], axis=-1))[:, np.newaxis] * exposed

@@ -10,15 +10,15 @@ from hivjax.catalogue.epp import STAGES
 from hivjax.errors import InputError, require_known
 from hivjax.model.economics.economics import Economics
 from hivjax.model.economics.programmes import Programmes
-from hivjax.model.model import Model, spanning
+from hivjax.model.model import Model, by_years
 from hivjax.model.parameters import Declarations
-from hivjax.model.parts import Flow, OpeningPulse, Pulse
+from hivjax.model.parts import ClosingPulse, Flow, OpeningPulse
 from hivjax.model.values import Names, call_with
 from hivjax.numerics.arrays import Array
 from hivjax.solve.grid import JUST_AFTER
 from hivjax.spectrum.age_sex import infection, parameters, year_turn
 from hivjax.spectrum.age_sex.flows import Factors, hiv_flows
-from hivjax.spectrum.age_sex.outputs import outputs
+from hivjax.spectrum.age_sex.outputs import SUMS_SO_FAR, outputs
 from hivjax.spectrum.age_sex.people import TREATED
 from hivjax.spectrum.age_sex.rules import STEP, YEARS_BEYOND, Rules
 from hivjax.spectrum.age_sex.transmission import FITTED_BANDS, Transmission
@@ -63,9 +63,6 @@ def age_sex_model(rules: Rules, transmission: Transmission | None = None, funded
         factors = funded.factors(t, y, p) if funded else Factors()
         return hiv_flows(rules, t, y, p, infections(rules, t, y, p), factors)
 
-    pulses: dict[str, Pulse] = {"year_opens": OpeningPulse(partial(year_turn.opened, rules), every=1.0)}
-    if rules.infects_at_year_end or calendar.has_calendar_years:
-        pulses["year_closes"] = Pulse(partial(year_turn.closed, rules), every=1.0)
     model = Model(
         flows,
         name=NAME,
@@ -85,7 +82,10 @@ def age_sex_model(rules: Rules, transmission: Transmission | None = None, funded
         initial=parameters.COMPARTMENTS,
         infected=["waiting", "U", *TREATED],
         parameters=_parameters(rules, transmission),
-        pulses=pulses,
+        pulses={
+            "year_opens": OpeningPulse(partial(year_turn.opened, rules), every=1.0),
+            "year_closes": ClosingPulse(partial(year_turn.closed, rules), every=1.0),
+        },
         outputs=outputs(calendar),
         programmes=funded.programmes if funded else None,
         economics=funded.economics if funded else None,
@@ -95,7 +95,7 @@ def age_sex_model(rules: Rules, transmission: Transmission | None = None, funded
         discrete=STEP,
     )
     years = len(calendar.input_years)
-    return spanning(model, horizon=years, longest_run=years + YEARS_BEYOND)
+    return by_years(model, horizon=years, longest_run=years + YEARS_BEYOND, sums_so_far=SUMS_SO_FAR)
 
 
 def _parameters(rules: Rules, transmission: Transmission | None) -> Declarations:

@@ -26,6 +26,10 @@ _BY_AGE: dict[str, Callable[[Names], Array]] = {
     "aids_deaths": lambda y: y.died_this_year,
     "on_art": people.on_art,
 }
+YEARLY = ("new_infections", "aids_deaths")
+SUMS_SO_FAR = frozenset(
+    [*YEARLY, *(f"total_{name}" for name in YEARLY), "incidence_percent", "infected_this_year", "died_this_year"]
+)
 
 
 def outputs(calendar: Calendar) -> dict[str, Output]:
@@ -95,6 +99,5 @@ def _in_adult_survey(calendar: Calendar, t: Array, y: Names) -> Array:
     return _mid_year_prevalence(calendar, y, people.aged_15_to_49)
 
 
-def _in_pregnancy(calendar: Calendar, t: Array, y: Names, p: Names) -> Array:
-    now = people.prevalence_in_pregnancy(y, p, calendar.year_behind(t))
-    return 100 * _at_mid_year(calendar, now, y.in_pregnancy_last_year)
+def _in_pregnancy(calendar: Calendar, t: Array, y: Names) -> Array:
+    return 100 * _at_mid_year(calendar, y.in_pregnancy, y.in_pregnancy_last_year)

@@ -23,9 +23,10 @@ COMPARTMENTS: InitialValues = {
     "died_this_year[sex, age]": 0.0,
     "uninfected_last_year[sex, age]": "initial_population",
     "with_hiv_last_year[sex, age]": 0.0,
-    "in_pregnancy_last_year": 0.0,
+    "in_pregnancy": 0.0,  # prevalence, in the last year that has ended
+    "in_pregnancy_last_year": 0.0,  # and in the one before
     "births[fertile_age]": 0.0,
-    "unscaled_on_art[sex]": 0.0,  # at the end of last year, over `art_factor` then
+    "unscaled_on_art[sex]": 0.0,  # see `treatment.kept_for_the_year`
     "in_need_of_art[sex]": 0.0,
     "art_factor": 1.0,  # `art` in the last step
 }
@@ -45,8 +46,8 @@ DEMOGRAPHY = {
     "hiv_fertility_on_art[fertile_age]": _number("relative fertility after 6 months of ART"),
 }
 NATURAL_HISTORY = {
-    f"stage_at_infection{_NATURAL_HISTORY}": _number("shares of new infections", 1),
-    f"progression{_NATURAL_HISTORY}": _number("rate of CD4 decline"),
+    f"stage_at_infection{_NATURAL_HISTORY}": _number("shares of new infections, which are scaled to add up to 1", 1),
+    f"progression{_NATURAL_HISTORY}": _number("rate of moving to the next stage, if there is one"),
     f"untreated_mortality{_NATURAL_HISTORY}": _number("AIDS death rate without ART"),
     f"art_mortality_1{_NATURAL_HISTORY}": _number("AIDS death rate in the first 6 months of ART"),
     f"art_mortality_2{_NATURAL_HISTORY}": _number("AIDS death rate in the next 6 months"),

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from hivjax.model.values import Names
 from hivjax.numerics.arrays import Array
 from hivjax.spectrum.age_sex.rules import share
-from hivjax.spectrum.groups import FEMALE, UNDER_50
+from hivjax.spectrum.groups import FEMALE, GROUP_OF_AGE, UNDER_50
 
 TREATED = ("A1", "A2", "A3")  # for under 6 months, 6 to 12 months, and longer
 
@@ -21,6 +21,15 @@ State = Names | Mapping[str, Array]
 
 def of_year(yearly: Array, index: Array) -> Array:
     return jnp.asarray(yearly).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def by_single_age(by_age_group: Float[Array, "stages sexes groups"]) -> Float[Array, "stages sexes ages"]:
+    return by_age_group[..., GROUP_OF_AGE]
+
+
+def shares_by_stage(p: Names) -> Float[Array, "stages sexes ages"]:
+    """Of new infections."""
+    return by_single_age(p.stage_at_infection / jnp.sum(p.stage_at_infection, axis=0))
 
 
 def treated(y: State) -> Float[Array, "stages sexes ages"]:

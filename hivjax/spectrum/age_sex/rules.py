@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hivjax.numerics.arrays import Array
-from hivjax.solve.grid import JUST_AFTER
 from hivjax.spectrum.reading.dp import AgeSexFile
 
 STEPS_A_YEAR = 10
 STEP = 1 / STEPS_A_YEAR
 YEARS_BEYOND = 30  # for which a model runs on after its file's last year, with that year's inputs
+_EARLY = 0.25  # of a step: far more than rounding puts before its start, and less than its middle
 NOBODY = 1e-12  # persons; keeps the shares of an empty group, and their derivatives, defined
 
 
@@ -45,23 +45,16 @@ class Calendar:
         return (len(self.input_years) + YEARS_BEYOND) * STEPS_A_YEAR
 
     def step(self, t: Array) -> Array:
-        """How many steps came before the one that starts at `t`."""
-        return jnp.round((t - self.start) * STEPS_A_YEAR).astype(jnp.int32)
+        """How many steps came before the one that starts at `t`, or is under way."""
+        return jnp.floor((t - self.start) * STEPS_A_YEAR + _EARLY).astype(jnp.int32)
 
     def share_of_year(self, t: Array) -> Array:
         """That which has passed when the step starts."""
         return (self.step(t) % STEPS_A_YEAR) * STEP
 
-    def year_ahead(self, t: Array) -> Array:
-        """Among `input_years`, that of the step which starts at `t`."""
-        return self._among_inputs(self.step(t) // STEPS_A_YEAR)
-
-    def year_behind(self, t: Array) -> Array:
-        """Among `input_years`, the one that ends at `t` or is under way."""
-        return self._among_inputs(jnp.ceil(t - self.start - JUST_AFTER).astype(jnp.int32) - 1)
-
-    def _among_inputs(self, index: Array) -> Array:
-        return jnp.clip(index, 0, len(self.input_years) - 1)
+    def year_of(self, t: Array) -> Array:
+        """Where among `input_years` the step is that starts at `t`, or is under way. Later steps take the last."""
+        return jnp.clip(self.step(t) // STEPS_A_YEAR, 0, len(self.input_years) - 1)
 
 
 @dataclass(frozen=True)

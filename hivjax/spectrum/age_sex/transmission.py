@@ -43,7 +43,7 @@ class Transmission:
     def infections(self, rules: Rules, t: Array, y: Names, p: Names) -> Array:
         if self.fits_ratios:
             return infection.from_transmission(rules, t, y, p, jnp.exp(p.log_sex_ratio), _age_ratios(rules, p))
-        year = rules.calendar.year_ahead(t)
+        year = rules.calendar.year_of(t)
         return infection.from_transmission(rules, t, y, p, of_year(p.sex_ratio, year), of_year(p.age_ratios, year))
 
     def parameters(self) -> Declarations:

@@ -9,7 +9,7 @@ from hivjax.numerics.arrays import Array
 from hivjax.spectrum.age_sex import people, treatment
 from hivjax.spectrum.age_sex.people import TREATED, State, of_year
 from hivjax.spectrum.age_sex.rules import Rules, share
-from hivjax.spectrum.groups import AGES, GROUP_OF_AGE, OPEN_AGE
+from hivjax.spectrum.groups import AGES, OPEN_AGE
 
 _LIVING = ("S", "U", *TREATED)
 _IS_OPEN = AGES == OPEN_AGE
@@ -17,7 +17,7 @@ _IS_OPEN = AGES == OPEN_AGE
 
 def opened(rules: Rules, t: Array, y: Names, p: Names) -> dict[str, Array]:
     """The state from which a year's first step starts."""
-    year = rules.calendar.year_ahead(t)
+    year = rules.calendar.year_of(t)
     survival = of_year(p.survival, year)
     survival_over_80 = of_year(p.survival_over_80, year)[:, np.newaxis]
     entrants = {"S": p.entrants, "U": p.entrants_untreated, "A3": p.entrants_treated}
@@ -39,7 +39,6 @@ def opened(rules: Rules, t: Array, y: Names, p: Names) -> dict[str, Array]:
         "births": of_year(p.fertility, year) * mothers,
         "uninfected_last_year": y.S,
         "with_hiv_last_year": people.with_hiv(y),
-        "in_pregnancy_last_year": people.prevalence_in_pregnancy(y, p, rules.calendar.year_behind(t)),
         "infected_this_year": jnp.zeros_like(y.S),
         "died_this_year": jnp.zeros_like(y.S),
     }
@@ -47,13 +46,15 @@ def opened(rules: Rules, t: Array, y: Names, p: Names) -> dict[str, Array]:
 
 def closed(rules: Rules, t: Array, y: Names, p: Names) -> dict[str, Array]:
     """The state that a year's results describe."""
-    now = {name: y[name] for name in (*_LIVING, "waiting")}
+    year = rules.calendar.year_of(t)
+    now = {name: y[name] for name in (*_LIVING, "waiting", "uninfected_last_year", "with_hiv_last_year")}
     if rules.infects_at_year_end:
-        now["U"] = y.U + p.stage_at_infection[..., GROUP_OF_AGE] * y.waiting
+        now["U"] = y.U + people.shares_by_stage(p) * y.waiting
         now["waiting"] = jnp.zeros_like(y.waiting)
     if rules.calendar.has_calendar_years:
-        now |= _after_migration(now, of_year(p.migrants, rules.calendar.year_behind(t)))
-    return now
+        now |= _after_migration(now, of_year(p.migrants, year))
+    in_pregnancy = people.prevalence_in_pregnancy(now, p, year)
+    return {**now, "in_pregnancy": in_pregnancy, "in_pregnancy_last_year": y.in_pregnancy}
 
 
 def _after_migration(y: State, arrivals: Float[Array, "sexes ages"]) -> dict[str, Array]:

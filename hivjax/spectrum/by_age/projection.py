@@ -23,15 +23,13 @@ from hivjax.spectrum.by_age.agreement import Distance, in_words
 from hivjax.spectrum.by_age.fitting import AgeSexEstimates, estimated_by_age
 from hivjax.spectrum.by_age.source import Source, run_quietly
 from hivjax.spectrum.by_age.surveillance import Surveillance
-from hivjax.spectrum.by_age.tables import ByBand, table_of
+from hivjax.spectrum.by_age.tables import ByBand, changed_years, table_of
 from hivjax.spectrum.national import NOTICE
 from hivjax.spectrum.reading.archive import Archive
 from hivjax.spectrum.reading.results import COUNTS
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_UNCHANGED = 1e-9  # relative, or in persons: what rounding leaves between two runs with the same inputs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +112,7 @@ class Projection:
         times = source.calendar.end_of(years)
         baseline = {name: counts[: len(years)].copy() for name, counts in source.baseline.items()}
         changed = self._scenario(scenario, times) if scenario else None
-        if changed and all(np.allclose(changed[name], baseline[name], _UNCHANGED, _UNCHANGED) for name in COUNTS):
+        if changed and not changed_years(baseline, changed).any():
             notes.append("The scenario changes no count. A factor does nothing to a value that is 0 in the file.")
         return Projected(
             name=self.name,
@@ -193,6 +191,10 @@ class Projection:
             raise InputError(f"`since` is {since:g}, which is outside the years that the model can be run for.")
         if fit is None:
             return self._source.model(funded)
+        if not isinstance(fit, AgeSexEstimates) or not np.array_equal(
+            fit.stored["population"], self.stored["population"]
+        ):
+            raise InputError(f"`fit` must be what `fit` gave for this file, {self.name}.")
         model = self._source.transmission_model(Surveillance(dict(fit.data), []), funded)
         return model.replace({name: own.value for name, own in fit.fit.model.parameters.items()})
 

@@ -1,6 +1,6 @@
 """A file's surveys, clinics and routine testing, as data for the age-sex model of its whole population."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,6 @@ CLINICS = "anc_prevalence_percent"
 CENSUS = "census_prevalence_percent"
 _SAME_SURVEY = 1  # years, by which the two parts of a file may date one survey differently
 _UPPER_TAIL = 0.025
-_WIDTH_OF_95 = 3.92  # in standard errors
 
 
 class Surveillance(NamedTuple):
@@ -44,27 +43,21 @@ def name_of_band(sex: str, band: str) -> str:
 
 
 def surveillance_of(
-    calendar: Calendar, rows: Sequence[SurveyRow], workset: Workset | None, left_out: Sequence[int] = ()
+    calendar: Calendar, rows: Sequence[SurveyRow], workset: Workset | None, left_out: Collection[int] = ()
 ) -> Surveillance:
     """`left_out` are years whose surveys are not used."""
     found = Surveillance({}, [])
-    dated = {row.year for row in rows}
-    of_adults = {int(t) for region in (workset.regions if workset else ()) for t in region.surveys.t}
-    if unknown := [year for year in left_out if year not in dated | of_adults]:
-        years = ", ".join(map(str, sorted(dated | of_adults))) or "none"
-        raise InputError(f"There is no survey in {unknown[0]} to leave out. The years with one are: {years}.")
+    left_out = _as_dated_in_both_parts(left_out, rows, workset)
     if left_out:
-        found.notes.append(f"The surveys of {', '.join(map(str, left_out))} are left out, as was asked.")
-    in_file = [row for row in rows if row.year in calendar.input_years and row.year not in left_out]
-    usable = [row for row in in_file if row.standard_error > 0 and row.prevalence < 100]
-    if outside := sorted(dated - set(calendar.input_years)):
+        found.notes.append(f"The surveys of {_listed(left_out)} are left out, as was asked.")
+    if outside := {row.year for row in rows} - set(calendar.input_years):
+        found.notes.append(f"The surveys of {_listed(outside)} lie outside the file's years, and are left out.")
+    wanted = [row for row in rows if row.year in calendar.input_years and row.year not in left_out]
+    usable = [row for row in wanted if row.standard_error > 0 and row.prevalence < 100]
+    if unusable := [row.year for row in wanted if row not in usable]:
         found.notes.append(
-            f"The surveys of {', '.join(map(str, outside))} lie outside the file's years, and are left out."
-        )
-    if unusable := sorted({row.survey for row in in_file if row not in usable}):
-        found.notes.append(
-            f"{len(in_file) - len(usable)} values of the surveys of {', '.join(unusable)} have no bounds to take a "
-            "standard error from, and are left out."
+            f"{len(unusable)} values of the surveys of {_listed(unusable)} are left out, since they are 100% or have "
+            "no bounds to take a standard error from."
         )
     for sex in SEXES:
         for band in BANDS:
@@ -77,6 +70,21 @@ def surveillance_of(
     return found
 
 
+def _listed(years: Iterable[float]) -> str:
+    return ", ".join(str(year) for year in sorted(set(map(int, years))))
+
+
+def _as_dated_in_both_parts(left_out: Collection[int], rows: Sequence[SurveyRow], workset: Workset | None) -> set[int]:
+    """A year that only the EPP part has stands for the surveys by age within a year of it too."""
+    by_age = {row.year for row in rows}
+    of_adults = {int(t) for region in (workset.regions if workset else ()) for t in region.surveys.t}
+    if unknown := set(left_out) - by_age - of_adults:
+        known = _listed(by_age | of_adults) or "none"
+        raise InputError(f"There is no survey in {min(unknown)} to leave out. The years with one are: {known}.")
+    near = {year for year in by_age for other in set(left_out) - by_age if abs(year - other) <= _SAME_SURVEY}
+    return {*left_out, *near}
+
+
 def _of_band(calendar: Calendar, rows: Sequence[SurveyRow]) -> Iterator[Observed]:
     def series(rows: Sequence[SurveyRow], **details: Sequence[float]) -> Series:
         times = calendar.end_of(np.array([row.year for row in rows]))
@@ -87,7 +95,7 @@ def _of_band(calendar: Calendar, rows: Sequence[SurveyRow]) -> Iterator[Observed
         yield Observed(series(positive, standard_error=[row.standard_error for row in positive]), likelihood="probit")
     # A zero has no probit. It is no positives among as many as would give its upper bound.
     if zeros := [row for row in rows if row.prevalence <= 0]:
-        uppers = np.array([min(row.standard_error * _WIDTH_OF_95 / 100, 1 - _UPPER_TAIL) for row in zeros])
+        uppers = np.array([min(row.upper / 100, 1 - _UPPER_TAIL) for row in zeros])
         tested = np.round(np.log(_UPPER_TAIL) / np.log1p(-uppers))
         yield Observed(series(zeros, tested=tested.tolist()), likelihood="binomial")
 
@@ -110,6 +118,7 @@ def _add_epp_part(found: Surveillance, calendar: Calendar, workset: Workset, tak
         if is_inside.any():
             kept = {name: column[is_inside] for name, column in columns.items()}
             found.data[output] = [Observed(Series(calendar.end_of(years[is_inside]), **kept), likelihood=likelihood)]  # type: ignore[arg-type]
+    found.notes.extend(dict.fromkeys([*workset.data_notes, *(note for one in regions for note in one.data_notes)]))
     if len(regions) > 1:
         found.notes.append(f"The clinics of the file's {len(regions)} regions are pooled, as those of one population.")
 
@@ -139,7 +148,12 @@ def _adult_surveys(workset: Workset, taken: Sequence[int], notes: list[str]) -> 
     """The totals for ages 15-49 of those surveys that are not there by age, so that none counts twice."""
     regions = workset.regions
     times = _in_every_region([region.surveys for region in regions], "surveys of ages 15-49", notes)
-    times = np.array([t for t in times if all(abs(np.floor(t) - year) > _SAME_SURVEY for year in taken)])
+    repeats = [t for t in times if any(abs(int(t) - year) <= _SAME_SURVEY for year in taken)]
+    if repeats:
+        notes.append(
+            f"The totals for ages 15-49 of {_listed(repeats)} are not used: those surveys are by age, or left out."
+        )
+    times = np.setdiff1d(times, repeats)
     weights = np.array([np.interp(np.floor(times), workset.years, region.population) for region in regions])
     weights /= weights.sum(0)
     values, errors = np.zeros((2, len(regions), len(times)))
@@ -156,6 +170,5 @@ def _in_every_region(each: Sequence[Series], what: str, notes: list[str]) -> np.
     times = np.unique(np.concatenate([series.t for series in each]))
     is_whole = np.all([np.isin(times, series.t) for series in each], axis=0)
     if not is_whole.all():
-        years = ", ".join(str(int(t)) for t in times[~is_whole])
-        notes.append(f"Not every region has {what} for {years}, so those are left out.")
+        notes.append(f"Not every region has {what} for {_listed(times[~is_whole])}, so those are left out.")
     return times[is_whole]

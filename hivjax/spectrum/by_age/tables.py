@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hivjax.spectrum.groups import BANDS, SEXES
 
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 ByBand: TypeAlias = Mapping[str, Float[np.ndarray, "years sexes bands"]]
 
+_ROUNDING = 1e-8  # relative, or in persons: more than lies between two runs with the same inputs
+
 
 def table_of(years: Int[np.ndarray, " years"], counts: ByBand) -> "pd.DataFrame":
     """A row for each year, sex and band."""
@@ -20,3 +22,9 @@ def table_of(years: Int[np.ndarray, " years"], counts: ByBand) -> "pd.DataFrame"
 
     index = pd.MultiIndex.from_product([years, SEXES, BANDS], names=["year", "sex", "age_band"])
     return pd.DataFrame({name: np.ravel(values) for name, values in counts.items()}, index).reset_index()
+
+
+def changed_years(baseline: ByBand, scenario: ByBand) -> Bool[np.ndarray, " years"]:
+    """From the first in which any count differs."""
+    differs = [~np.isclose(scenario[name], baseline[name], _ROUNDING, _ROUNDING).all((1, 2)) for name in baseline]
+    return np.logical_or.accumulate(np.any(differs, axis=0))

@@ -8,11 +8,10 @@ from jaxtyping import Float
 
 from hivjax.spectrum.groups import (
     AGE_GROUPS,
+    ALL_BANDS,
     BAND_OF_AGE,
     BAND_WIDTH,
-    BANDS,
     CD4_CEILINGS,
-    CHILD_BANDS,
     FIRST_AGE,
     OPEN_AGE,
     UNDER_50,
@@ -25,7 +24,6 @@ from hivjax.spectrum.reading.versions import Version
 Values = dict[str, np.ndarray]
 
 _STAGES = len(CD4_CEILINGS)
-_ALL_BANDS = CHILD_BANDS + len(BANDS)
 _FERTILE_BANDS = UNDER_50 // BAND_WIDTH
 _SEX = np.arange(2)[:, None]
 _CHILD_STATUSES = 7  # four routes of infection without ART, and then three durations on it
@@ -43,6 +41,7 @@ _STAGE_OF_CHILD_CLASS = np.array(  # how a child's CD4 class, from the highest d
 _SYMPTOMATIC_STAGE = 3  # 200-249, which stands for those whom symptoms made eligible under a threshold of 200
 _SPECIAL_GROUP_ROWS = range(4, 10)
 _PREGNANT_WOMEN_ROW = 3
+_ROUNDED_SHARES = 0.02  # by which percentages that were typed in may miss their total
 _ROUNDING = 1e-6  # in persons: Spectrum leaves counts a little below zero
 
 
@@ -76,7 +75,7 @@ class InputReader:
         blocks = self.blocks
         survival = self._yearly(blocks.required("SurvRate", 2), by_sex(3, OPEN_AGE + 2), most=1)
         totals = self._yearly(blocks.required("MigrRate", 2), np.array([4, 6]), least=-np.inf)
-        shares = self._yearly(blocks.required("MigrAgeDist", 2), by_sex(3, _ALL_BANDS), least=-np.inf)
+        shares = self._yearly(blocks.required("MigrAgeDist", 2), by_sex(3, ALL_BANDS), least=-np.inf)
         migrants = totals[..., None] * _summing_to_one(shares) @ self.to_single_ages
         if not self.version.has_calendar_years:  # half of them have a birthday before the year ends
             half = migrants / 2
@@ -135,7 +134,7 @@ class InputReader:
         else:
             pattern = int(blocks.required("IncEpidemicRGIdx", 1).number(most=100))
             sex_ratio = self._yearly(blocks.required("SexRatioByEpidPatt", 1), 3 + pattern)
-        age_ratios = self._yearly(blocks.required("DistOfHIV", 2), by_sex(3, _ALL_BANDS)) @ self.to_single_ages
+        age_ratios = self._yearly(blocks.required("DistOfHIV", 2), by_sex(3, ALL_BANDS)) @ self.to_single_ages
         return {
             "incidence": incidence,
             "sex_ratio": sex_ratio,
@@ -153,6 +152,8 @@ class InputReader:
             "progression": progression,
             "untreated_mortality": _by_stage(blocks.required("AdultMortByCD4NoART", 1), 3, 4),
         }
+        if (np.abs(values["stage_at_infection"].sum(0) - 1) > _ROUNDED_SHARES).any():
+            raise LayoutError("the percentages of <AdultDistNewInfectionsCD4 MV> do not add up to 100")
         for k, duration in enumerate(durations, 1):
             values[f"art_mortality_{k}"] = _by_stage(blocks.required(f"AdultMortByCD4WithART{duration}", 2), 2, 3)
         if excess := blocks.optional("AdultNonAIDSExcessMort", 1):
@@ -220,7 +221,8 @@ class InputReader:
             return (is_used > 0) & (years >= since)
 
         special = sum(in_force(row) * groups.row(row, 2, most=100)[1] / 100 for row in _SPECIAL_GROUP_ROWS)
-        by_count = (threshold >= CD4_CEILINGS) | (threshold > CD4_CEILINGS[1])
+        is_for_everyone = threshold > CD4_CEILINGS[1]  # files write 750 or 999
+        by_count = (threshold >= CD4_CEILINGS) | is_for_everyone
         by_symptoms = (threshold == CD4_CEILINGS[_SYMPTOMATIC_STAGE + 1]) & (np.arange(_STAGES) == _SYMPTOMATIC_STAGE)
         return {
             "eligible_by_cd4": by_count.astype(float),

@@ -67,6 +67,7 @@ class ProjectionSet:
     census: Series
     stored: dict[str, Series]  # the official program's fit
     notes: tuple[str, ...]
+    data_notes: tuple[str, ...]  # those of them that hold for any model which is fitted to its data
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,7 @@ class Workset:
     anc_ratio: np.ndarray  # by year
     regions: list[ProjectionSet]
     notes: tuple[str, ...]
+    data_notes: tuple[str, ...]  # as for a region
 
 
 def read_workset(path: str | os.PathLike[str]) -> Workset:
@@ -163,6 +165,7 @@ def _workset(bean: Bean, version: str, spt_text: str) -> Workset:
             f"The file was saved by EPP {version or 'of an unknown version'}, and the reader was tested only on "
             f"{' and '.join(TESTED_VERSIONS)}. Check the data in the report against the file."
         )
+    data_notes = tuple(notes)
     if bean.flag("fitWithAgeModel"):
         notes.append("The file's own fit is of EPP's age and sex model, so it is not expected to agree closely.")
     anc_ratio = np.ones(len(years))
@@ -172,7 +175,9 @@ def _workset(bean: Bean, version: str, spt_text: str) -> Workset:
         ratios = _checked(bean, "ancAdjSpectrum", max(len(bean["ancAdjSpectrum"]), 1), least=1e-3)
         anc_ratio = np.interp(years, surveillance.FIRST_YEAR + np.arange(len(ratios)), ratios)
     treatment = _treatment(bean, years[-1])
-    return Workset(bean.text("worksetCountry"), version, years, history, treatment, anc_ratio, regions, tuple(notes))
+    return Workset(
+        bean.text("worksetCountry"), version, years, history, treatment, anc_ratio, regions, tuple(notes), data_notes
+    )
 
 
 def _treatment(bean: Bean, last_year: float) -> Treatment:
@@ -235,4 +240,5 @@ def _projection_set(bean: Bean, years: np.ndarray, spt_text: str) -> ProjectionS
         census=surveillance.census(bean, name),
         stored=stored,
         notes=(*notes, *stored_notes),
+        data_notes=tuple(notes),
     )

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.spectrum.groups import AGES, BANDS, CHILD_BANDS, FIRST_AGE, OPEN_AGE, SEXES
+from hivjax.calibrate.observing.observations import Z_95
+from hivjax.spectrum.groups import AGES, ALL_BANDS, BANDS, CHILD_BANDS, FIRST_AGE, OPEN_AGE, SEXES
 from hivjax.spectrum.reading.blocks import Blocks
 from hivjax.spectrum.reading.inputs import by_sex
 
@@ -20,8 +21,8 @@ _STORED = {
 }
 COUNTS = tuple(_STORED)
 _SURVEY_SLOTS = {3: 4, 4: 5, 5: 8}  # by the variant of their block
-_ALL_BANDS = CHILD_BANDS + len(BANDS)
-_WIDTH_OF_95 = 3.92  # in standard errors
+_FIRST_SURVEY_ROW = 4
+_ROWS_A_SURVEY = 3 * ALL_BANDS + 1  # for both sexes, for men and for women, and then a spare one
 
 
 class SurveyRow(NamedTuple):
@@ -32,7 +33,13 @@ class SurveyRow(NamedTuple):
     sex: str
     band: str
     prevalence: float
-    standard_error: float  # from the bounds, since the file's sample size may be a weighted population
+    lower: float
+    upper: float
+
+    @property
+    def standard_error(self) -> float:
+        """From the 95% bounds, since the file's sample size may be a weighted population."""
+        return (self.upper - self.lower) / (2 * Z_95)
 
 
 def stored_results(blocks: Blocks, years: int) -> dict[str, Float[np.ndarray, "years sexes ages"]]:
@@ -61,9 +68,10 @@ def surveys(blocks: Blocks) -> list[SurveyRow]:
     for slot in np.flatnonzero(is_used).tolist():
         year = int(years[slot])
         name = f"{year} ({slot + 1})" if np.sum(years[is_used > 0] == year) > 1 else str(year)
-        rows = by_sex(4 + (3 * _ALL_BANDS + 1) * slot + _ALL_BANDS, _ALL_BANDS)[:, CHILD_BANDS:]  # after both sexes
+        first_of_men = _FIRST_SURVEY_ROW + _ROWS_A_SURVEY * slot + ALL_BANDS
+        rows = by_sex(first_of_men, ALL_BANDS)[:, CHILD_BANDS:]
         _, prevalence, lower, upper = data.rows(rows, 4, least=-np.inf)
         for sex, band in np.argwhere((prevalence > 0) | (upper > 0)):  # a band without data has 0 or -100
-            error = (upper[sex, band] - lower[sex, band]) / _WIDTH_OF_95
-            found.append(SurveyRow(name, year, SEXES[sex], BANDS[band], float(prevalence[sex, band]), float(error)))
+            figures = (float(column[sex, band]) for column in (prevalence, lower, upper))
+            found.append(SurveyRow(name, year, SEXES[sex], BANDS[band], *figures))
     return found

@@ -18,11 +18,11 @@ class _Turn(NamedTuple):
     rule: str
 
 
-_SCALED_MORTALITY = _Turn(5.729, 5.73, 5.73, "whether untreated mortality falls with ART coverage")
+_SCALED_MORTALITY = 5.73  # the first version with that rule, as for the next
+_CALENDAR_YEARS = 6.2
 _USUAL_PANEL = _Turn(5.756, 5.8, 5.87, "how the band 70-74 is split into single ages")
 _STEPWISE_INFECTION = _Turn(5.87, 6.0, 6.13, "whether infections are added in every step")
 _RECOVERY = _Turn(5.87, 6.0, 6.13, "whether dropouts from ART regain a CD4 stage")
-_CALENDAR_YEARS = _Turn(6.19, 6.2, 6.2, "whether years end on 31 December")
 
 
 class Version(NamedTuple):
@@ -39,7 +39,7 @@ class Version(NamedTuple):
 
     @property
     def scales_mortality(self) -> bool:
-        return self.number >= _SCALED_MORTALITY.since
+        return self.number >= _SCALED_MORTALITY
 
     @property
     def has_middle_panel_to_74(self) -> bool:
@@ -55,14 +55,14 @@ class Version(NamedTuple):
 
     @property
     def has_calendar_years(self) -> bool:
-        return self.number >= _CALENDAR_YEARS.since
+        return self.number >= _CALENDAR_YEARS
 
     def doubts(self) -> list[str]:
         if not OLDEST <= self.number <= NEWEST:
             return [
                 f"Spectrum {self.text} may have other rules than the versions that were tested, {OLDEST} to {NEWEST}."
             ]
-        turns = (_SCALED_MORTALITY, _USUAL_PANEL, _STEPWISE_INFECTION, _RECOVERY, _CALENDAR_YEARS)
+        turns = (_USUAL_PANEL, _STEPWISE_INFECTION, _RECOVERY)
         return [
             f"For Spectrum {self.text} it is not known {turn.rule}. It is run like "
             f"{turn.first_after if self.number >= turn.since else turn.last_before}."
