@@ -5,6 +5,9 @@
 
 The file is that of hivtools/leapfrog, which both can read. leapfrog gets a process on each core, with its inputs in
 place, and sends back one number for each member. Both keep every year's results.
+
+leapfrog's adult model has no entrants with HIV, and chooses who starts ART by number and risk, whatever the file says.
+Ours is set to do the same, which saves it no work.
 """
 
 import multiprocessing
@@ -12,8 +15,10 @@ import os
 import resource
 import statistics
 import sys
+import tempfile
 import time
 import warnings
+import zipfile
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -61,9 +66,14 @@ def leapfrog_member(incidence, mortality):
 def read(path):
     import hivjax as hj
 
-    with warnings.catch_warnings():
+    with zipfile.ZipFile(path) as archive:
+        text = archive.read(next(name for name in archive.namelist() if name.upper().endswith(".DP")))
+    without_method = text.replace(b"<NewARTPatAllocationMethod MV2>", b"<Unused>")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        with zipfile.ZipFile(copy := os.path.join(folder, "copy.PJNZ"), "w") as archive:
+            archive.writestr("copy.DP", without_method)
         warnings.simplefilter("ignore", hj.HivjaxWarning)  # the file's own results are from another model
-        return hj.read_spectrum(path)
+        return hj.read_spectrum(copy)
 
 
 def ensemble(projection, members):
@@ -73,6 +83,7 @@ def ensemble(projection, members):
     incidence, mortality = factors(members)
     usual = projection.model.parameters["incidence"].value
     params = {"incidence": incidence[:, None] * usual, "art_mortality_factor": mortality, "feedback": 0}
+    params |= {"entrants_untreated": 0, "entrants_treated": 0}
     solution = hj.simulate(projection.model, params, projection.times, outputs=COUNTS)
     assert solution.ok.all()
     return solution["plhiv"][:, -1].sum((1, 2))

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -156,8 +156,10 @@ def test_the_gradient_includes_the_feedback_on_transmission():
         found = numpy_projection.project(EXAMPLE_DP, art=factor_from(2018, art), dropout=factor_from(2015, dropout))
         return found["new_infections"][2024 - 1970].sum()
 
-    expected = [central_difference(lambda x: theirs(x, 1.5), 0.9), central_difference(lambda x: theirs(0.9, x), 1.5)]
-    np.testing.assert_allclose(jax.grad(ours)(np.array([0.9, 1.5])), expected, rtol=1e-5)
+    for art in (0.9, 1.0):  # at 1, the rule that stops treatment must add nothing
+        by_art = central_difference(partial(theirs, dropout=1.5), art)
+        by_dropout = central_difference(partial(theirs, art), 1.5)
+        np.testing.assert_allclose(jax.grad(ours)(np.array([art, 1.5])), [by_art, by_dropout], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from hivjax.model.values import Names
 from hivjax.numerics.arrays import Array
 from hivjax.spectrum.age_sex import people, treatment
 from hivjax.spectrum.age_sex.people import TREATED, by_single_age, of_year
-from hivjax.spectrum.age_sex.rules import STEP, Rules, share
+from hivjax.spectrum.age_sex.rules import STEP, Rules, at_most, share
 from hivjax.spectrum.groups import AGES, CD4_CEILINGS, SEXES
 
 _HALF_YEARLY = 2.0  # the rate of moving on to the next duration of treatment
@@ -51,7 +51,7 @@ def hiv_flows(
     art = factors.art * p.art
     on_art = jnp.sum(people.on_art(expected), axis=-1)
     turnover = treatment.turnover(rules, t, y, p, art, on_art, by_single_age(p.untreated_mortality))
-    starting = jnp.minimum(turnover.starting[..., np.newaxis] * y.U, expected["U"]) / STEP
+    starting = at_most(turnover.starting[..., np.newaxis] * y.U, expected["U"]) / STEP
     stopping = turnover.stopping[:, np.newaxis] / STEP
     return {
         "infection": _infection(rules, p, factors.incidence * infections),

@@ -20,6 +20,11 @@ def share(part: Array, whole: Array) -> Array:
     return part / jnp.maximum(whole, NOBODY)
 
 
+def at_most(value: Array, limit: Array) -> Array:
+    """Where both are zero, as before the epidemic, `jnp.minimum` would have half of the limit's derivative."""
+    return jnp.where(value <= limit, value, limit)
+
+
 @dataclass(frozen=True)
 class Calendar:
     """Time is in decimal years. A year's results are those at its end: 31 December, or in older files 1 July."""

@@ -10,7 +10,7 @@ from hivjax.model.values import Names
 from hivjax.numerics.arrays import Array
 from hivjax.spectrum.age_sex import people
 from hivjax.spectrum.age_sex.people import State, of_year
-from hivjax.spectrum.age_sex.rules import NOBODY, STEP, STEPS_A_YEAR, Calendar, Rules, share
+from hivjax.spectrum.age_sex.rules import NOBODY, STEP, STEPS_A_YEAR, Calendar, Rules, at_most, share
 from hivjax.spectrum.groups import CD4_CEILINGS, CD4_FLOORS, IS_FEMALE, SEXES
 
 _LOWER_STAGES = np.triu(np.ones((len(CD4_CEILINGS),) * 2), 1)  # row m marks the stages with a lower count than m
@@ -49,7 +49,7 @@ def turnover(
     eligible = with_symptoms * untreated + _eligible_by_pregnancy(y, p, year)
     gap = art * _target(rules.calendar, t, y, p) - staying
     # Spectrum's own results show this limit, which counts neither symptoms nor pregnancy.
-    starts = jnp.minimum(jnp.maximum(gap, 0), jnp.sum(without_symptoms * untreated, axis=0))
+    starts = at_most(jnp.where(gap > 0, gap, 0), jnp.sum(without_symptoms * untreated, axis=0))
 
     if rules.starts_lowest_cd4_first:
         chance = share(jnp.maximum(starts - _LOWER_STAGES @ eligible, 0), eligible)
@@ -62,7 +62,7 @@ def turnover(
     chance = jnp.where(median > 0, _chance_around(median, starts, eligible), chance)
     # Spectrum takes nobody off ART to meet a target. A cut does, by up to its own size in a step, so that a small cut
     # has a small effect even where the file has more on ART than its target.
-    stopping = jnp.minimum(share(jnp.maximum(-gap, 0), staying), jnp.maximum(1 - art, 0))
+    stopping = jnp.where(art < 1, at_most(share(jnp.maximum(-gap, 0), staying), 1 - art), 0)
     return Turnover(starting=jnp.minimum(chance, 1) * share(eligible, untreated), stopping=stopping)
 
 
