@@ -81,8 +81,7 @@ def ensemble(projection, members):
     import hivjax as hj
 
     incidence, mortality = factors(members)
-    usual = projection.model.parameters["incidence"].value
-    params = {"incidence": incidence[:, None] * usual, "art_mortality_factor": mortality, "feedback": 0}
+    params = {"incidence": incidence, "art_mortality_factor": mortality, "feedback": 0}
     params |= {"entrants_untreated": 0, "entrants_treated": 0}
     solution = hj.simulate(projection.model, params, projection.times, outputs=COUNTS)
     assert solution.ok.all()
@@ -119,11 +118,11 @@ def gradient(projection):
 
     import hivjax as hj
 
-    usual = jnp.asarray(projection.model.parameters["incidence"].value)
+    usual = jnp.asarray(projection.model.parameters["incidence_rate"].value)
 
     def deaths(x):
         incidence = usual.at[20 : 20 + GRADIENT_YEARS].multiply(x[2:])
-        params = {"art": x[0], "art_mortality_factor": x[1], "incidence": incidence}
+        params = {"art": x[0], "art_mortality_factor": x[1], "incidence_rate": incidence}
         return hj.simulate(projection.model, params, projection.times, outputs=["aids_deaths"])["aids_deaths"].sum()
 
     x = np.ones(2 + GRADIENT_YEARS)

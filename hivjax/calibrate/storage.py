@@ -118,8 +118,8 @@ def _model_entry(model: Model, dosing: Dosing | None) -> dict[str, object]:
     kind, source = model._spec.origin or ("python", None)
     if source is None:
         try:
-            kind = "file"
             source = model_text(model)
+            kind = "file"
         except ModelError:
             source = model.name  # what a file cannot hold is passed to load_fit again
     return {"kind": kind, "source": source, "values": model._values}
@@ -175,7 +175,7 @@ def _stored_model(entry: dict, label: str, model: Model | None) -> Model:
     if model is None and kind == "catalogue":
         require_known("catalogue model", source, ENTRIES)
         model = load_model(source)
-    elif model is None and kind == "file":
+    elif model is None and kind == "file" and "=" in source:  # earlier releases gave that kind to a bare name too
         model = parse_model(source, f"the model in {label}")
     elif model is None and source in ENTRIES:
         raise DataError(

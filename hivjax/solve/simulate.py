@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from jax.typing import DTypeLike
 
 from hivjax.errors import InputError, warn
-from hivjax.model.changes.checks import require_within
+from hivjax.model.changes.checks import require_within, warn_if_between_steps
 from hivjax.model.model import Histories, InitialValues, Model, Params, resolve
 from hivjax.model.strata import split
 from hivjax.numerics.arrays import Numbers, concrete
 from hivjax.runtime.progress import Progress
 from hivjax.solve import arguments
+from hivjax.solve.grid import JUST_AFTER
 from hivjax.solve.job import Job
 from hivjax.solve.resuming import Checkpoint
 from hivjax.solve.solution import Solution
@@ -76,6 +77,7 @@ def simulate(
         first = min(spec.start, job.request.t0)
         last = max(job.times.max(), spec.start + spec.horizon)
         require_within(spec, batch, first, last, besides=model._spec)
+    warn_if_between_steps(spec, batch, job.request.t0, JUST_AFTER, besides=model._spec)
     solution = (job.resumed() if resumed else job).solve(batch, progress)
     if concrete(solution.error) is not None and solution.message:
         warn(solution.message)

@@ -53,6 +53,8 @@ def test_the_way_it_was_saved_changes_nothing(members):
         (lambda: with_block(DP, "NewARTPatAllocationMethod MV2", 2, [2]), "unknown method 2"),
         (lambda: with_block(DP, "HAARTBySexPerNum MV", 4, [0] * 56 + [1, 0, 0, 0, 0]), "count again"),
         (lambda: with_block(DP, "TFR MV", 2, [4] * 30), "30 values, where 61"),
+        (lambda: with_block(DP, "TFR MV", 2, [4] * 62), "62 values for 61 years"),
+        (lambda: with_block(DP, "MigrRate MV2", 4, ['"1,051"'] * YEARS), "which is not a number"),
         (lambda: with_block(DP, "TFR MV", 2, ["nan"] * YEARS), "impossible value"),
         (lambda: with_block(DP, "TFR MV", 2, ["four"] * YEARS), "'four', which is not a number"),
         (lambda: with_block(DP, "SurvRate MV2", 30, [1.5] * YEARS), "impossible value 1.5"),

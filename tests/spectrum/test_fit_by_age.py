@@ -123,11 +123,16 @@ def test_the_command_recovers_the_epidemic_that_made_the_example(tmp_path, capsy
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:.*misses the data of survey_prevalence_percent.male, 15-19")
 def test_a_survey_that_was_left_out_is_forecast():
     """Malawi's survey of 2020-21, from those up to 2016. The rival is the last survey, carried forward."""
     projection = hj.read_spectrum(real_file("demo_mwi2024_v6.36.PJNZ", "epp/files"))
     found = projection.fit(leave_out=[2020], draws=400)
     assert found.last_data == 2016
+    found.fit.save("fit.json")
+    with pytest.raises(hj.HivjaxError, match=r"load_fit\(path, model="):
+        hj.load_fit("fit.json")
+    assert hj.load_fit("fit.json", model=found.fit.model).aic == found.fit.aic
     scores, errors, rivals_errors = [], [], []
     for output, (observed,) in projection.data.items():
         series = observed.series

@@ -137,6 +137,29 @@ def test_a_yearly_count_is_not_summed_over_time_again():
         hj.r0(model)
 
 
+def test_prevention_in_one_group_or_for_as_many_members_as_there_are_years():
+    model, baseline = example().model, example().run().baseline["new_infections"][2020 - 1970]
+    halved = {"susceptibility[female, 15-19]": hj.Change(2020, factor=0.5), "feedback": 0}
+    ratios = (
+        hj.simulate(model, halved, [2021], outputs=["new_infections"])["new_infections"][0, :, :7] / baseline[:, :7]
+    )
+    np.testing.assert_allclose(ratios, [[1] * 7, [0.5] + [1] * 6], atol=2e-3)
+    factors = np.linspace(0, 1, len(example().years) - 1)
+    members = {"incidence": hj.Change(2020, factor=factors), "feedback": 0}
+    found = hj.simulate(model, members, [2021], outputs=["total_new_infections"])["total_new_infections"]
+    np.testing.assert_allclose(found[:, 0], factors * baseline.sum(), rtol=1e-3)
+
+
+def test_a_scenario_that_does_less_than_it_seems_says_so():
+    inputs = {"PercLostFollowup MV": {2: [0] * 56}, "HAARTBySex MV": {4: [0] * 40 + [5e6] * 16}}
+    scenario = {"art": hj.Change(2020, factor=0.8, until=2022), "dropout": hj.Change(2020, factor=2)}
+    notes = " ".join(read(made_up_dp.dp_text(inputs=inputs)).run(scenario).notes)
+    assert all(words in notes for words in ("no dropout", "only enough eligible", "brief interruption"))
+    assert example().run({"art": hj.Change(2020, factor=0.8), "dropout": hj.Change(2020, factor=2)}).notes == ()
+    with pytest.warns(hj.HivjaxWarning, match="between two steps"):
+        assert "changes no count" in example().run({"incidence": hj.Change(2025.01, to=0, until=2025.09)}).notes[0]
+
+
 def test_compare_counts_the_infections_and_deaths_of_the_years_between():
     cut = {"art": hj.Change(2021, factor=0.6)}
     table = hj.compare(example().model, {"cut": cut}, between=(2021, 2026))
@@ -234,4 +257,4 @@ def test_a_run_beyond_the_inputs_or_with_too_fast_a_rate_is_refused():
     with pytest.raises(hj.HivjaxError, match="only until 2061"):
         hj.simulate(example().model, times=[2062])
     with pytest.raises(hj.HivjaxError, match="more people from a group than it holds"):
-        example().run({"dropout": hj.Change(2020, to=30)})
+        example().run({"dropout_rate": hj.Change(2020, to=30)})

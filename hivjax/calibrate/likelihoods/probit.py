@@ -171,10 +171,9 @@ class Census(Probit):
 
 @dataclass(frozen=True)
 class UnbiasedCensus(Census):
-    """The same without a bias, for a model that has the prevalence in those who are tested as an output."""
+    """The same with a bias of zero, for a model that has the prevalence in those who are tested as an output."""
 
     name: ClassVar[str] = "unbiased_census"
-    has_bias: ClassVar[bool] = False
 
     def parameters(self) -> dict[str, Parameter]:
         return {"extra_variance": _EXTRA_VARIANCE}

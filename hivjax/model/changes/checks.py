@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.errors import InputError
+from hivjax.errors import InputError, warn
 from hivjax.model.batch import Batch, check_range
 from hivjax.model.changes.overrides import Override
 from hivjax.model.coefficients.forms import Sinusoid
@@ -141,4 +141,21 @@ def require_within(spec: Spec, batch: Batch, first: float, last: float, besides:
             raise InputError(
                 f"The change in {override.target.parameter!r} at {np.ravel(at)[0]:g} is outside the run, which goes "
                 f"from {first:g} to {last:g} in the model's time ({spec.time_unit}). Move the change, or the run's end."
+            )
+
+
+def warn_if_between_steps(spec: Spec, batch: Batch, t0: float, just_after: float, besides: Spec) -> None:
+    """Of each change that `besides` lacks, if no step of a map starts while it holds. `just_after` is in steps."""
+    step = spec.dynamics.discrete
+    if step is None or batch.traced:
+        return
+    for override in spec.overrides:
+        at, until, on = (batch.values.get(f"{override.window}.{number}") for number in ("at", "until", "on"))
+        if override in besides.overrides or at is None or until is None:
+            continue
+        first, end = (np.ceil((time - t0) / step - just_after) for time in (at, until))
+        if np.any((first == end) & (on is None or on > 0)):
+            warn(
+                f"A change in {override.target.parameter!r} begins and ends between two steps of {step:g}, so it does "
+                "not move the compartments. Make it last a step or more."
             )

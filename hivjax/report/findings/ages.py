@@ -15,6 +15,7 @@ from hivjax.report.figures import ages, epidemics
 from hivjax.report.figures.ages import Counts, SurveyValue
 from hivjax.report.findings.national import with_notice
 from hivjax.report.page import Figure, Report, Table
+from hivjax.spectrum.age_sex.flows import Factors
 from hivjax.spectrum.age_sex.outputs import WORDS, YEARLY
 from hivjax.spectrum.by_age.agreement import Distance, in_words
 from hivjax.spectrum.by_age.fitting import RATES, AgeSexEstimates
@@ -67,6 +68,7 @@ def describe_projection(report: Report, found: Projected) -> None:
             "more dropout brings more starts.",
             "Those who stop return to the CD4 stage at which they began, or in newer files to the one above, so deaths "
             "rise at once.",
+            "A change applies to the steps of 0.1 years that start at its time or later.",
             "Children are an input, so a scenario does not change how many reach 15 with HIV.",
         ]
 
@@ -155,7 +157,8 @@ def _scenario_lines(found: Projected) -> Iterator[str]:
 def _change_in_words(name: str, setting: object) -> str:
     parts = []
     for change in changes_in(setting):
-        size = f"= {_number(change.to)}" if change.factor is None else f"times {_number(change.factor)}"
+        is_factor = change.factor is not None or name in Factors._fields  # whose usual value is 1
+        size = f"{'times' if is_factor else '='} {_number(change.to if change.factor is None else change.factor)}"
         until = "" if change.until is None else f" until {_number(change.until)}"
         parts.append(f"{name} {size} from {_number(change.at)}{until}")
     return "; ".join(parts) or f"another {name} throughout"

@@ -13,7 +13,7 @@ from hivjax.numerics.arrays import Array
 from hivjax.spectrum.age_sex import people, treatment
 from hivjax.spectrum.age_sex.people import TREATED, by_single_age, of_year
 from hivjax.spectrum.age_sex.rules import STEP, Rules, at_most, share
-from hivjax.spectrum.groups import AGES, CD4_CEILINGS, SEXES
+from hivjax.spectrum.groups import AGES, BAND_OF_AGE, CD4_CEILINGS, SEXES
 
 _HALF_YEARLY = 2.0  # the rate of moving on to the next duration of treatment
 _STAGE = Index("m", 0, "cd4", len(CD4_CEILINGS))
@@ -44,7 +44,8 @@ def hiv_flows(
     dying = {name: aids_deaths[name] + excess_deaths.get(name, 0) for name in aids_deaths}
     # Spectrum moves on those whom the rate would move within a step.
     declining = -jnp.expm1(-STEP * by_single_age(p.progression)) / STEP * ~_IS_LAST_STAGE * y.U
-    dropout = factors.dropout * of_year(p.dropout, year)
+    dropout = factors.dropout * p.dropout * of_year(p.dropout_rate, year)
+    infected = factors.incidence * p.incidence * p.susceptibility[:, BAND_OF_AGE] * infections
 
     expected = _before_turnover(rules, y, dying, declining, dropout)
 
@@ -54,7 +55,7 @@ def hiv_flows(
     starting = at_most(turnover.starting[..., np.newaxis] * y.U, expected["U"]) / STEP
     stopping = turnover.stopping[:, np.newaxis] / STEP
     return {
-        "infection": _infection(rules, p, factors.incidence * infections),
+        "infection": _infection(rules, p, infected),
         "cd4_decline": Flow("U", "U", declining, placement=_TO_LOWER_COUNT),
         "art_starts": Flow("U", "A1", starting),
         "six_months_on_art": Flow("A1", "A2", _HALF_YEARLY * y.A1),
@@ -63,7 +64,7 @@ def hiv_flows(
         **{f"aids_deaths_{name}": Flow(name, None, rate, hiv_death=True) for name, rate in aids_deaths.items()},
         **{f"excess_deaths_{name}": Flow(name, None, rate) for name, rate in excess_deaths.items()},
         # These three move no one. They keep numbers for the year's end.
-        "counting_infections": Flow(None, "infected_this_year", factors.incidence * infections),
+        "counting_infections": Flow(None, "infected_this_year", infected),
         "counting_deaths": Flow(None, "died_this_year", jnp.sum(sum(aids_deaths.values()), axis=0)),
         "following_art": Flow(None, "art_factor", (art - y.art_factor) / STEP),
     }

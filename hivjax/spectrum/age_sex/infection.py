@@ -27,7 +27,7 @@ def from_incidence(rules: Rules, t: Array, y: Names, p: Names) -> ByAge:
     usual = of_year(p.baseline_infectious_share, rules.calendar.step(t))
     has_epidemic = usual > 0
     ratio = jnp.where(has_epidemic, infectious_share(y, p) / jnp.where(has_epidemic, usual, 1), 1)
-    incidence = of_year(p.incidence, year) * (1 + p.feedback * (ratio - 1))
+    incidence = of_year(p.incidence_rate, year) * (1 + p.feedback * (ratio - 1))
     ages = slice(None if rules.incidence_is_of_all_ages else UNDER_50)
     ratios = (of_year(p.sex_ratio, year), of_year(p.age_ratios, year))
     return _shared_out(incidence, y.uninfected_last_year, people.uninfected(y), *ratios, ages)

@@ -101,6 +101,7 @@ def age_sex_model(rules: Rules, transmission: Transmission | None = None, funded
 def _parameters(rules: Rules, transmission: Transmission | None) -> Declarations:
     """Only those that these rules read."""
     return {
+        **parameters.FACTORS,
         **parameters.TREATMENT,
         **({} if rules.starts_lowest_cd4_first else parameters.WEIGHTED_STARTS),
         **parameters.NATURAL_HISTORY,

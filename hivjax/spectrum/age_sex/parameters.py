@@ -31,6 +31,12 @@ COMPARTMENTS: InitialValues = {
     "art_factor": 1.0,  # `art` in the last step
 }
 
+FACTORS = {
+    "art": _number("factor for the target of ART. While it is below 1, those above the target stop", value=1.0),
+    "dropout": _number("factor for the rate of dropping out of ART", value=1.0),
+    "incidence": _number("factor for new infections", value=1.0),
+    "susceptibility[sex, band]": _number("factor for new infections in one group", value=1.0),
+}
 DEMOGRAPHY = {
     "initial_population[sex, age]": _number("people in the first year"),
     "survival[year, sex, age]": _number("share who survive other causes than AIDS into each age", 1),
@@ -61,11 +67,10 @@ EXCESS_MORTALITY = {
     f"excess_mortality_on_art{_NATURAL_HISTORY}": _number("the same on ART"),
 }
 TREATMENT = {
-    "art": _number("factor for the target of ART. While it is below 1, those above the target stop", value=1.0),
     "art_count[year, sex]": _number("adults who should be on ART on 31 December"),
     "art_share[year, sex]": _number("share of the treated and the eligible who should be, at the year's end", 1),
     "art_is_share[year, sex]": _number("1 where that share is the target, and 0 where the count is", 1),
-    "dropout[year]": _number("rate of dropping out of ART"),
+    "dropout_rate[year]": _number("rate of dropping out of ART"),
     "eligible_by_cd4[year, cd4]": _number("1 for the stages under the CD4 threshold", 1),
     "eligible_by_symptoms[year, cd4]": _number("1 for the stage that stands for those eligible by symptoms", 1),
     "special_eligible[year]": _number("share who are eligible in the other stages", 1),
@@ -78,7 +83,7 @@ RATIOS = {
     "age_ratios[year, sex, age]": _number("relative incidence by age"),
 }
 GIVEN_INCIDENCE = {
-    "incidence[year]": _number("new infections a year per person without HIV"),
+    "incidence_rate[year]": _number("new infections a year per person without HIV"),
     "feedback": _number("1 if incidence follows the infectious share, and 0 if it is as given", 1, value=1.0),
     "baseline_infectious_share[step]": _number("(U + ω A) / N at ages 15-49, with the file's own inputs", 1),
 }

@@ -16,8 +16,9 @@ from hivjax.errors import DataError, require_count, require_known
 from hivjax.runtime.progress import Stages
 from hivjax.solve.simulate import simulate
 from hivjax.spectrum.by_age.source import Source
-from hivjax.spectrum.by_age.surveillance import ADULTS, BY_BAND, CENSUS, CLINICS, Surveillance
+from hivjax.spectrum.by_age.surveillance import ADULTS, BY_BAND, CENSUS, CLINICS, Surveillance, name_of_band
 from hivjax.spectrum.by_age.tables import ByBand, table_of
+from hivjax.spectrum.groups import BANDS, SEXES
 from hivjax.spectrum.national import NOTICE
 from hivjax.spectrum.reading.results import COUNTS
 
@@ -90,7 +91,11 @@ def estimated_by_age(
     times = source.calendar.end_of(years)
     with stage("Projecting") as progress:
         runs = simulate(found.model, posterior.draws(), times, outputs=_OUTPUTS, progress=progress)
-    doubts = [*(found.notes if found.missed or not found.converged else ()), *posterior.notes]
+    doubts = [*(f"At the posterior's mode: {note}" for note in found.notes), *posterior.notes]
+    if any(name_of_band(sex, BANDS[0]) in found.missed for sex in SEXES):
+        doubts.append(
+            f"Many of those with HIV at {BANDS[0]} have had it since birth. They are an input, which no fit can move."
+        )
     return AgeSexEstimates(
         name=source.file.name,
         fit=found,

@@ -21,9 +21,10 @@ from hivjax.spectrum.age_sex.model import Funded
 from hivjax.spectrum.age_sex.rules import STEP, YEARS_BEYOND
 from hivjax.spectrum.by_age.agreement import Distance, in_words
 from hivjax.spectrum.by_age.fitting import AgeSexEstimates, estimated_by_age
+from hivjax.spectrum.by_age.scenarios import notes_of_scenario
 from hivjax.spectrum.by_age.source import Source, run_quietly
 from hivjax.spectrum.by_age.surveillance import Surveillance
-from hivjax.spectrum.by_age.tables import ByBand, changed_years, table_of
+from hivjax.spectrum.by_age.tables import ByBand, table_of
 from hivjax.spectrum.national import NOTICE
 from hivjax.spectrum.reading.archive import Archive
 from hivjax.spectrum.reading.results import COUNTS
@@ -112,8 +113,8 @@ class Projection:
         times = source.calendar.end_of(years)
         baseline = {name: counts[: len(years)].copy() for name, counts in source.baseline.items()}
         changed = self._scenario(scenario, times) if scenario else None
-        if changed and not changed_years(baseline, changed).any():
-            notes.append("The scenario changes no count. A factor does nothing to a value that is 0 in the file.")
+        if scenario and changed:
+            notes += notes_of_scenario(source, scenario, baseline, changed)
         return Projected(
             name=self.name,
             version=self.version,

@@ -33,7 +33,7 @@ from hivjax.spectrum.reading.results import COUNTS
 def run_quietly(model: Model, params: Params, times: Float[np.ndarray, " times"], outputs: Sequence[str]) -> Solution:
     """For a caller who judges a failure by its time, and says what it means."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HivjaxWarning)
+        warnings.filterwarnings("ignore", r"The run (went negative|overflowed)", HivjaxWarning)
         return simulate(model, params, times, outputs=outputs)
 
 

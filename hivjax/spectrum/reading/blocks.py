@@ -23,11 +23,12 @@ NO_SUFFIX = 0  # the variant of a tag without `MV`. A bare `MV` is variant 1
 
 
 class Block:
-    def __init__(self, tag: str, variant: int, text: bytes) -> None:
+    def __init__(self, tag: str, variant: int, text: bytes, has_decimal_comma: bool) -> None:
         if len(text) > _MOST_BLOCK_BYTES:
             raise LayoutError(f"<{tag}> has more than {_MOST_BLOCK_BYTES / 1e6:g} MB, the limit")
         self.tag = tag
         self.variant = variant
+        self._has_decimal_comma = has_decimal_comma
         self._lines = text.decode(errors="replace").split("\n")
 
     def cells(self, row: int) -> list[str]:
@@ -38,7 +39,10 @@ class Block:
             cells = next(csv.reader([self._lines[row].rstrip("\r,")]), [])
         except csv.Error:
             raise LayoutError(f"row {row} of <{self.tag}> is not CSV") from None
-        return [cell.strip() for cell in cells[_FIRST_VALUE:]]
+        values = [cell.strip() for cell in cells[_FIRST_VALUE:]]
+        while values and not values[-1]:
+            values.pop()
+        return values
 
     def text(self, row: int = 2) -> str:
         return next(iter(self.cells(row)), "")[:80]
@@ -55,12 +59,21 @@ class Block:
         values = np.empty(count)
         for place, cell in enumerate(cells):
             try:
-                values[place] = float(cell.replace(",", "."))  # a quoted cell may have a decimal comma
+                values[place] = float(cell.replace(",", ".") if self._has_decimal_comma else cell)
             except ValueError:
                 raise LayoutError(f"{where} holds {cell[:20]!r}, which is not a number") from None
         if not (fits := np.isfinite(values) & (values >= least) & (values <= most)).all():
             raise LayoutError(f"{where} holds the impossible value {values[~fits][0]:g}")
         return values
+
+    def yearly(
+        self, rows: Sequence[int] | np.ndarray, years: int, least: float = 0.0, most: float = np.inf
+    ) -> Float[np.ndarray, "years *rows"]:
+        """`rows`, which must have no more than their years. A stray comma would shift them."""
+        for row in np.ravel(rows).tolist():
+            if (count := len(self.cells(row))) > years:
+                raise LayoutError(f"row {row} of <{self.tag}> has {count} values for {years} years")
+        return self.rows(rows, years, least, most)
 
     def holds_a_number_but_zero(self) -> bool:
         """For a block whose layout is not known."""
@@ -81,6 +94,7 @@ class Blocks:
     def __init__(self, raw: bytes) -> None:
         self._raw = raw.removeprefix(b"\xef\xbb\xbf")
         self._spans: dict[str, dict[int, list[tuple[str, slice]]]] = {}
+        self.has_decimal_comma = False  # for the reader to set, since only the file's version shows it
         self.passed_over: list[str] = []  # tags of optional blocks in a layout that is not known
         tags = []
         for match in _TAG.finditer(self._raw):
@@ -117,7 +131,7 @@ class Blocks:
         (tag, span), *others = present[max(known)]
         if any(self._raw[other] != self._raw[span] for _, other in others):
             raise LayoutError(f"it has the block <{tag}> twice, with different values")
-        return Block(tag, max(known), self._raw[span])
+        return Block(tag, max(known), self._raw[span], self.has_decimal_comma)
 
     def _newest_tag(self, name: str) -> str:
         return self._spans[name][max(self._spans[name])][0][0]

@@ -46,6 +46,7 @@ def read_age_sex(archive: Archive) -> AgeSexFile:
     try:
         blocks = Blocks(raw)
         version = Version.of(blocks.required("ValidVers", 1).text())
+        blocks.has_decimal_comma = "," in version.text
         saved_by = f"Spectrum {version.text}"
         _require_covered(blocks, version, archive.label)
         return _read(archive, blocks, version)

@@ -69,7 +69,7 @@ class InputReader:
         )
 
     def _yearly(self, block: Block, rows: int | np.ndarray, least: float = 0.0, most: float = np.inf) -> np.ndarray:
-        return block.rows(np.asarray(rows), self.count, least, most)[1:]
+        return block.yearly(np.asarray(rows), self.count, least, most)[1:]
 
     def _demography(self) -> Values:
         blocks = self.blocks
@@ -95,7 +95,7 @@ class InputReader:
         """Each year's are the 14-year-olds of the year before."""
         classes = len(_STAGE_OF_CHILD_CLASS)
         rows = by_sex(2, classes * _CHILD_STATUSES).reshape(2, classes, _CHILD_STATUSES)
-        children = self.blocks.required("ChAged14ByCD4Cat", 1).rows(rows, self.count, least=-_ROUNDING)[:-1].clip(0)
+        children = self.blocks.required("ChAged14ByCD4Cat", 1).yearly(rows, self.count, least=-_ROUNDING)[:-1].clip(0)
         by_stage = np.einsum("ysct,cm->tyms", children, _STAGE_OF_CHILD_CLASS)
         uninfected = self._population()[:-1, :, FIRST_AGE - 1] - children.sum((2, 3))
         if (uninfected < 0).any():
@@ -136,7 +136,7 @@ class InputReader:
             sex_ratio = self._yearly(blocks.required("SexRatioByEpidPatt", 1), 3 + pattern)
         age_ratios = self._yearly(blocks.required("DistOfHIV", 2), by_sex(3, ALL_BANDS)) @ self.to_single_ages
         return {
-            "incidence": incidence,
+            "incidence_rate": incidence,
             "sex_ratio": sex_ratio,
             "age_ratios": age_ratios[..., FIRST_AGE:].clip(0),
             "art_infectiousness": np.array(1 - blocks.required("AdultInfectReduc", 1).number(most=1)),
@@ -178,7 +178,7 @@ class InputReader:
             self._targets()
             | self._eligibility()
             | {
-                "dropout": -np.log1p(-lost),
+                "dropout_rate": -np.log1p(-lost),
                 "median_cd4_at_start": self._yearly(blocks.required("MedCD4CountInit", 1), 2),
                 "weight_of_mortality": np.array(weight.number(most=1) if weight else 0.5),
             }
@@ -187,8 +187,8 @@ class InputReader:
     def _targets(self) -> Values:
         blocks = self.blocks
         rows = np.array([4, 5])
-        reported = blocks.required("HAARTBySex", 1).rows(rows, self.count)
-        is_percent = blocks.required("HAARTBySexPerNum", 1).rows(rows, self.count, most=1) > 0
+        reported = blocks.required("HAARTBySex", 1).yearly(rows, self.count)
+        is_percent = blocks.required("HAARTBySexPerNum", 1).yearly(rows, self.count, most=1) > 0
         if (reported[is_percent] > 100).any():
             raise LayoutError("<HAARTBySex MV> has a percentage above 100")
         if np.any(np.maximum.accumulate(is_percent & (reported > 0)) & ~is_percent):
@@ -197,9 +197,9 @@ class InputReader:
         flag = blocks.optional("AdultARTAdjFactorFlag", NO_SUFFIX)
         if flag is None or flag.number():
             if moved := blocks.optional("AdultPatsAllocToFromOtherRegion", NO_SUFFIX):
-                counts = counts + moved.rows([3, 4], self.count, least=-np.inf)
+                counts = counts + moved.yearly([3, 4], self.count, least=-np.inf)
             if factors := blocks.optional("AdultARTAdjFactor", NO_SUFFIX):
-                counts = counts * factors.rows([3, 4], self.count)
+                counts = counts * factors.yearly([3, 4], self.count)
         counts = np.where(is_percent, 0, counts)
         if (counts < 0).any():
             raise LayoutError("it gives more patients on ART to other regions than it has")
