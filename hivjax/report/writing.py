@@ -19,18 +19,19 @@ from hivjax.decide.evaluation.result import Evaluation
 from hivjax.dynamics.verdict.analysis import Analysis
 from hivjax.errors import InputError, own_messages, passed_on
 from hivjax.model.model import Model
-from hivjax.report.findings.ages import describe_fit_by_age, describe_projection
 from hivjax.report.findings.analyses import describe_analysis
 from hivjax.report.findings.decisions import describe_campaign, describe_comparison, describe_schedule
 from hivjax.report.findings.evaluations import describe_evaluation
 from hivjax.report.findings.fits import describe_backtest, describe_fits, describe_posterior
 from hivjax.report.findings.models import describe_model
-from hivjax.report.findings.national import describe_national
 from hivjax.report.findings.petab import describe_petab_fit
 from hivjax.report.findings.plans import describe_plan
 from hivjax.report.findings.populations import describe_pooled_posterior
 from hivjax.report.findings.sensitivities import describe_indices
 from hivjax.report.findings.simulations import describe_ensemble, describe_solution
+from hivjax.report.findings.spectrum.fits_by_age import describe_fit_by_age
+from hivjax.report.findings.spectrum.national import describe_national
+from hivjax.report.findings.spectrum.projections import describe_projection
 from hivjax.report.page import Images, Report, Table, page_text
 from hivjax.sensitivity.global_indices import Sensitivity
 from hivjax.solve.solution import Solution

@@ -19,7 +19,7 @@ from hivjax.solve.records import is_large_map, running_totals
 from hivjax.solve.request import SURVEY_SLOTS, Request
 from hivjax.solve.sizes import Sizes, round_up
 from hivjax.solve.steppers.base import Stepper
-from hivjax.solve.stops import Stops, Stride, stops_of
+from hivjax.solve.switches.stops import Stops, Stride, stops_of
 
 OWN_START = "run/t0"  # among the values of members that each have one. No model can use this name
 _STEPS_PER_EVENT = 32  # an event propagates through the delays to about this many steps, so they share one bound

@@ -13,7 +13,7 @@ from support import EXAMPLE_PJNZ
 import hivjax as hj
 from hivjax.calibrate.problem.curves import Band
 from hivjax.cli.main import run
-from hivjax.report.findings.national import _summary
+from hivjax.report.findings.spectrum.national import _summary
 from hivjax.spectrum.counts import Gap, gaps_between
 from hivjax.spectrum.national import COUNTS, NOTICE, Epidemic, NationalEstimates
 

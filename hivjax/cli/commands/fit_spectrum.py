@@ -18,8 +18,8 @@ def fit_spectrum(
     report: "Report", path: str, data_file: Path | None, given: dict[str, object], until: str | None, by_age: bool
 ) -> None:
     """`given` has the command's other options, by their keys in a fit file."""
-    from hivjax.report.findings.ages import describe_fit_by_age
-    from hivjax.report.findings.national import describe_national
+    from hivjax.report.findings.spectrum.fits_by_age import describe_fit_by_age
+    from hivjax.report.findings.spectrum.national import describe_national
     from hivjax.spectrum.by_age.fitting import estimated_by_age
     from hivjax.spectrum.by_age.source import Source
     from hivjax.spectrum.national import estimated

@@ -35,7 +35,7 @@ def project(
     """Project a Spectrum file by age and sex, with any scenario. It is a research cross-check, and not official."""
     files = _FILES + (_OF_A_SCENARIO if change else [])
     with session(context, Output(out, page, form, overwrite, as_json), files) as report:
-        from hivjax.report.findings.ages import describe_projection
+        from hivjax.report.findings.spectrum.projections import describe_projection
 
         scenario, *others = d.scenarios(change, o.number).values() if change else [None]
         if others:

@@ -26,10 +26,10 @@ from hivjax.solve.grid import JUST_AFTER, take
 from hivjax.solve.loops.stepping import ROUNDING
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.records import FINISHED, Run, record_rows
-from hivjax.solve.stops import NO_OUTPUT, Stop
+from hivjax.solve.switches.stops import NO_OUTPUT, Stop
 
 VECTOR = 8  # members that one instruction works on
-_EMPTY_SHARE = 1e-6  # of the largest compartment, whose rounding is all that one which stays empty may hold
+_EMPTY_SHARE = 1e-6  # a compartment that stays empty is judged against this share of the largest
 
 Blocks = dict[str, Array]  # by compartment or running total, with the members last
 
