@@ -53,10 +53,18 @@ class Subject:
     params: "dict[str, np.ndarray]"
     clock: "Clock | None" = None  # of a fit whose dated data were converted to the model's unit of time
     source: str = ""  # where the members come from, as a sentence
+    is_of_spectrum: bool = False
 
     def describe(self, report: "Report") -> None:
         report.assumptions += [self.source] if self.source else []
         report.assumptions += [self.clock.description] if self.clock and self.clock.unit else []
+        if self.is_of_spectrum:
+            from hivjax.report.findings.spectrum.national import with_notice
+            from hivjax.spectrum.national import NOTICE
+
+            report.finding = f"{NOTICE}\n\n{report.finding}"
+            report.tables = {name: with_notice(table) for name, table in report.tables.items()}
+            report.data["notice"] = NOTICE
 
     def time(self, label: str, text: str) -> float:
         """In the model's time, from that of the fit's data."""
@@ -119,16 +127,16 @@ def subject(context: typer.Context, usual_members: int = MEMBERS) -> Subject:
         return _of_saved_fit(given, varied, usual_members)
     if given.posterior or given.fits_model:
         raise InputError(f"--posterior and --model are for a saved fit, and {given.source[:80]!r} is a model.")
-    if not o.is_pjnz(Path(given.source)):
+    is_of_spectrum = o.is_pjnz(Path(given.source))
+    if not is_of_spectrum:
         model = o.load(given.source, given.preset, given.settings, varied)
     elif given.preset is None:
         model = hj.read_spectrum(given.source).model.replace(o.set_values(given.settings, varied))
     else:
         raise InputError(f"{given.source} is a Spectrum file, which has no presets.")
     sets = o.ensemble(o.by_entry(model, varied), given.members, given.seed, default=usual_members)
-    words = [f"The parameter sets vary {', '.join(varied)}."] * bool(varied)
-    words += [model._spec.doc] * o.is_pjnz(Path(given.source))  # which says that it is not official
-    return Subject(model, sets, source=" ".join(words))
+    words = f"The parameter sets vary {', '.join(varied)}." if varied else ""
+    return Subject(model, sets, source=words, is_of_spectrum=is_of_spectrum)
 
 
 def _of_saved_fit(given: SimpleNamespace, varied: dict[str, o.Interval], usual_members: int) -> Subject:

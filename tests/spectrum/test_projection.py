@@ -235,6 +235,14 @@ def test_the_command_writes_a_scenario_with_the_notice_everywhere(tmp_path, caps
     assert (tmp_path / "out" / "pyramids.png").exists()
 
 
+def test_the_commands_compare_and_inspect_take_a_file_without_an_epp_part(capsys):
+    made_up_dp.write_pjnz("a.PJNZ", EXAMPLE_DP)
+    assert run(["compare", "a.PJNZ", "--change", "incidence*0.5@2021", "--between", "2021:2026", "--json"]) == 0
+    assert "not an official estimate" in json.loads(capsys.readouterr().out)["notice"]
+    assert run(["inspect", "a.PJNZ"]) == 0
+    assert "Surveys by age and sex: 2005, 2011, 2017" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

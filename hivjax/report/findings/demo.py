@@ -17,7 +17,7 @@ from hivjax.data.bundled import CREDIT, example_series
 from hivjax.data.writing import stacked
 from hivjax.model.coefficients.random_walk import RandomWalk
 from hivjax.model.model import Model
-from hivjax.report.figures.epidemics import Panel, overview
+from hivjax.report.figures.national.epidemics import Panel, overview
 from hivjax.report.figures.sensitivities import tornado
 from hivjax.report.page import Figure, Report, Table
 from hivjax.runtime.progress import Progress, Stages

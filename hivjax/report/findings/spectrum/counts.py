@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hivjax.report.amounts import amount
-from hivjax.report.figures import ages
-from hivjax.report.figures.ages import Counts
+from hivjax.report.figures.national import ages
+from hivjax.report.figures.national.ages import Counts
 from hivjax.report.page import Figure, Table
 from hivjax.spectrum.age_sex.outputs import WORDS
 from hivjax.spectrum.by_age.tables import table_of

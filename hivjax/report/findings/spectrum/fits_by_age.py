@@ -10,8 +10,8 @@ from hivjax.calibrate.estimate import estimates
 from hivjax.calibrate.problem.curves import Band
 from hivjax.data.writing import stacked
 from hivjax.report.amounts import amount
-from hivjax.report.figures import ages, epidemics
-from hivjax.report.figures.ages import Counts, SurveyValue
+from hivjax.report.figures.national import ages, epidemics
+from hivjax.report.figures.national.ages import Counts, SurveyValue
 from hivjax.report.findings.spectrum.counts import (
     count_figures,
     count_lines,

@@ -10,7 +10,7 @@ import pandas as pd
 from hivjax.calibrate.estimate import estimates
 from hivjax.data.writing import stacked
 from hivjax.report.amounts import amount
-from hivjax.report.figures import epidemics
+from hivjax.report.figures.national import epidemics
 from hivjax.report.page import Figure, Report, Table
 from hivjax.spectrum.counts import FAR, ONSET, Gap, relative_difference
 from hivjax.spectrum.national import COUNTS, NEARLY_ALL, NOTICE, ON_ART, TOTAL, Epidemic, NationalEstimates

@@ -8,8 +8,8 @@ import pandas as pd
 
 from hivjax.model.changes.declaring import changes_in
 from hivjax.report.amounts import amount, signed
-from hivjax.report.figures import ages
-from hivjax.report.figures.ages import Counts
+from hivjax.report.figures.national import ages
+from hivjax.report.figures.national.ages import Counts
 from hivjax.report.findings.spectrum.counts import (
     count_figures,
     count_lines,
@@ -127,5 +127,5 @@ def _effect_table(found: Projected) -> Table:
     }
     caption = "The scenario against the baseline by age and sex, over all years"
     return Table(
-        caption, pd.DataFrame({"age_band": BANDS, **columns}), readable=pd.DataFrame({"age": BANDS, **readable})
+        caption, pd.DataFrame({"age_band": BANDS, **columns}), readable=pd.DataFrame({"age_band": BANDS, **readable})
     )

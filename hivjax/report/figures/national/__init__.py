@@ -1,0 +1,1 @@
+"""Figures of a country's epidemic: over time, and by age and sex."""
