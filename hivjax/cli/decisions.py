@@ -81,6 +81,11 @@ class Subject:
         return (self.time("--between", first), self.time("--between", last)), words
 
 
+def change_option(help: str) -> object:
+    """--change, whose text `scenarios` reads."""
+    return typer.Option(metavar="NAME*FACTOR@TIME", help=help)
+
+
 def scenarios(texts: list[str] | None, time: Callable[[str, str], float]) -> "dict[str, dict[str, list[hj.Change]]]":
     """Changes with the same label make one scenario. Those without any make one that is named after them."""
     if not texts:

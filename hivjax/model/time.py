@@ -6,6 +6,7 @@ from numbers import Real
 
 from hivjax.errors import ModelError
 
+JUST_AFTER = 1e-7  # of a map's step: a change this soon after its start, as by a typed 0.1666666667, applies to it
 DAYS_PER_YEAR = 365.25  # the Julian year. Between two known dates, count the calendar's days instead
 PER_YEAR = {
     "hours": 24 * DAYS_PER_YEAR,

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hivjax.model.time import JUST_AFTER
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.layout import bucket
 from hivjax.runtime.memory import require_memory
 
 NO_SPAN = 1e-30  # stands for the span of a run that ends where it starts, as a divisor
-JUST_AFTER = 1e-7  # of a map's step: a change this soon after its start, as by a typed 0.1666666667, applies to it
 _BINS = 4096
 _WHOLE_COUNT = 1e-9  # of a step: a stretch that is longer than some steps only by this takes no further one
 _SAME_TIME = 2.0**-45  # of the time scale: 128 rounding errors, and less than the tick by which changes come early

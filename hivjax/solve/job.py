@@ -23,7 +23,7 @@ from hivjax.solve.accuracy import methods, policy
 from hivjax.solve.accuracy.discretisation import Discretisation
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.memory import extents
-from hivjax.solve.records import TOTAL, Run, record_rows, running_totals, to_record
+from hivjax.solve.records import Run, record_rows, running_totals, to_record
 from hivjax.solve.request import Accuracy, Request
 from hivjax.solve.runner import Runner
 from hivjax.solve.solution import Diagnostics, Solution, status_codes
@@ -69,8 +69,6 @@ class Job:
         names = [outputs] if isinstance(outputs, str) else outputs
         wholes = [spec.selected(name)[0] for name in names]
         record = to_record(spec, wholes)
-        for total in running_totals(spec, record):
-            spec.require_summable(total.removeprefix(TOTAL))
         stepper = policy.steppers(spec, method)[0]
         reach = extents.measure(spec, batch)
         if stepper.discrete_time:
@@ -209,8 +207,6 @@ class _Rerun:
         if up_to_date(request.spec) != request.spec:
             raise _not_recorded(name, _CHANGED)
         record = to_record(request.spec, [whole])
-        if running_totals(request.spec, record):
-            request.spec.require_summable(whole.removeprefix(TOTAL))
         again = replace(self.job, request=replace(request, record=record), names=(name,)).solve(self.batch)
         if concrete(again.error) is not None and np.any(concrete(self.ok & ~again.ok)):
             warn(f"For output {name!r}: {again.message}")

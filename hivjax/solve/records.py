@@ -50,9 +50,12 @@ def is_large_map(spec: Spec) -> bool:
 
 
 def to_record(spec: Spec, wholes: Iterable[str]) -> tuple[str, ...]:
-    """Those of the names that a run does not record unasked."""
+    """Those of the names that a run does not record unasked. A running total that has no meaning is refused."""
     unasked = () if is_large_map(spec) else spec.initial
-    return tuple(dict.fromkeys(name for name in wholes if name not in unasked))
+    record = tuple(dict.fromkeys(name for name in wholes if name not in unasked))
+    for total in running_totals(spec, record):
+        spec.require_summable(total.removeprefix(TOTAL))
+    return record
 
 
 def running_totals(spec: Spec, record: tuple[str, ...]) -> tuple[str, ...]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from hivjax.errors import InputError
 from hivjax.model.spec import Spec
+from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import Names, call_with
 from hivjax.numerics.arrays import Array, Values, concrete, inputs_used
-from hivjax.solve.grid import JUST_AFTER
 from hivjax.solve.solution import Solution
 
 

@@ -11,7 +11,6 @@ from hivjax.model.strata import split
 from hivjax.numerics.arrays import Numbers, concrete
 from hivjax.runtime.progress import Progress
 from hivjax.solve import arguments
-from hivjax.solve.grid import JUST_AFTER
 from hivjax.solve.job import Job
 from hivjax.solve.resuming import Checkpoint
 from hivjax.solve.solution import Solution
@@ -77,7 +76,7 @@ def simulate(
         first = min(spec.start, job.request.t0)
         last = max(job.times.max(), spec.start + spec.horizon)
         require_within(spec, batch, first, last, besides=model._spec)
-    warn_if_between_steps(spec, batch, job.request.t0, JUST_AFTER, besides=model._spec)
+    warn_if_between_steps(spec, batch, job.request.t0, besides=model._spec)
     solution = (job.resumed() if resumed else job).solve(batch, progress)
     if concrete(solution.error) is not None and solution.message:
         warn(solution.message)

@@ -15,9 +15,8 @@ def compare(
     source: d.Source,
     change: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME*FACTOR@TIME",
-            help='Or NAME=VALUE@TIME; @TIME:UNTIL ends it. Repeat for more, and begin with "LABEL:" for each scenario.',
+        d.change_option(
+            'Or NAME=VALUE@TIME; @TIME:UNTIL ends it. Repeat for more, and begin with "LABEL:" for each scenario.'
         ),
     ] = None,
     between: d.Between = None,

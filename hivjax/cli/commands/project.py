@@ -20,10 +20,7 @@ def project(
     file: Annotated[Path, typer.Argument(callback=o.required, metavar="FILE", help="A Spectrum file (PJNZ).")],
     change: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME*FACTOR@TIME",
-            help="Of art, dropout or incidence, say. Or NAME=VALUE@TIME; @TIME:UNTIL ends it. Repeat for more.",
-        ),
+        d.change_option("Of art, dropout or incidence, say. Or NAME=VALUE@TIME; @TIME:UNTIL ends it. Repeat for more."),
     ] = None,
     until: Annotated[float | None, typer.Option(metavar="YEAR", help="The last year; by default the file's.")] = None,
     as_json: o.Json = False,

@@ -19,7 +19,6 @@ from hivjax.model.strata import split
 from hivjax.model.time import calendar_unit
 from hivjax.numerics.arrays import Array, Numbers
 from hivjax.solve.arguments import output_times
-from hivjax.solve.grid import JUST_AFTER
 from hivjax.solve.job import Job
 from hivjax.solve.records import TOTAL
 
@@ -95,7 +94,7 @@ def cases_of(model: Model, baseline: Model, scenarios: Mapping[str, Params], unt
             batch = checked_batch(changed, values)
             require_concrete(batch, "a comparison of scenarios")
             checks.require_within(changed, batch, spec.start, until, besides=spec)
-            checks.warn_if_between_steps(changed, batch, spec.start, JUST_AFTER, besides=spec)
+            checks.warn_if_between_steps(changed, batch, spec.start, besides=spec)
             checks.require_in_range(changed, batch)
         cases.append((changed, batch))
     return cases

@@ -13,6 +13,7 @@ from hivjax.model.changes.overrides import Override
 from hivjax.model.coefficients.forms import Sinusoid
 from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import depends_on, timing_parameters
+from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import Parameter, constants
 from hivjax.numerics.arrays import Array, Values, inputs_used
 
@@ -144,8 +145,8 @@ def require_within(spec: Spec, batch: Batch, first: float, last: float, besides:
             )
 
 
-def warn_if_between_steps(spec: Spec, batch: Batch, t0: float, just_after: float, besides: Spec) -> None:
-    """Of each change that `besides` lacks, if no step of a map starts while it holds. `just_after` is in steps."""
+def warn_if_between_steps(spec: Spec, batch: Batch, t0: float, besides: Spec) -> None:
+    """Of each change that `besides` lacks, if no step of a map starts while it holds."""
     step = spec.dynamics.discrete
     if step is None or batch.traced:
         return
@@ -153,7 +154,7 @@ def warn_if_between_steps(spec: Spec, batch: Batch, t0: float, just_after: float
         at, until, on = (batch.values.get(f"{override.window}.{number}") for number in ("at", "until", "on"))
         if override in besides.overrides or at is None or until is None:
             continue
-        first, end = (np.ceil((time - t0) / step - just_after) for time in (at, until))
+        first, end = (np.ceil((time - t0) / step - JUST_AFTER) for time in (at, until))
         if np.any((first == end) & (on is None or on > 0)):
             warn(
                 f"A change in {override.target.parameter!r} begins and ends between two steps of {step:g}, so it does "

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from hivjax.model.parts import Pulse
 from hivjax.model.structure.timing import switch_times
+from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import constants, evaluate
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.one_function import as_one_function
@@ -22,7 +23,7 @@ from hivjax.numerics.layout import members_last
 from hivjax.numerics.vectorising.in_wholes import InWholes
 from hivjax.numerics.vectorising.sliced_sums import in_slices
 from hivjax.solve.equations.member import MemberEquations, Stage
-from hivjax.solve.grid import JUST_AFTER, take
+from hivjax.solve.grid import take
 from hivjax.solve.loops.stepping import ROUNDING
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.records import FINISHED, Run, record_rows

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.hints import settle
@@ -15,7 +16,7 @@ from hivjax.numerics.layout import each_member, members_first
 from hivjax.solve.ages import cohorts
 from hivjax.solve.equations.member import Stage
 from hivjax.solve.equations.system import System
-from hivjax.solve.grid import JUST_AFTER, take_own
+from hivjax.solve.grid import take_own
 from hivjax.solve.memory.base import Fetched, Memory
 from hivjax.solve.memory.delay_buffer import DelayBuffer, accumulate
 from hivjax.solve.plan import Frame, Plan

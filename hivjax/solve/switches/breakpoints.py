@@ -17,9 +17,9 @@ from hivjax.model.kernels import Kernel
 from hivjax.model.parts import Pulse
 from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import is_zero, lag_values, switch_times, times_by_clock
+from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import Names, Value, evaluate
 from hivjax.numerics.arrays import Array
-from hivjax.solve.grid import JUST_AFTER
 
 _LEVELS = 4  # each passage through a delay makes a jump one derivative smoother; a fifth is below the method's order
 _MOST_PROPAGATED = 70  # from one jump, which allows every level for four lags

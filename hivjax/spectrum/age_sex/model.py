@@ -13,9 +13,9 @@ from hivjax.model.economics.programmes import Programmes
 from hivjax.model.model import Model, by_years
 from hivjax.model.parameters import Declarations
 from hivjax.model.parts import ClosingPulse, Flow, OpeningPulse
+from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import Names, call_with
 from hivjax.numerics.arrays import Array
-from hivjax.solve.grid import JUST_AFTER
 from hivjax.spectrum.age_sex import infection, parameters, year_turn
 from hivjax.spectrum.age_sex.flows import Factors, hiv_flows
 from hivjax.spectrum.age_sex.outputs import SUMS_SO_FAR, outputs

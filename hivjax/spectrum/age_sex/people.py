@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from hivjax.model.values import Names
 from hivjax.numerics.arrays import Array
+from hivjax.solve.grid import take
 from hivjax.spectrum.age_sex.rules import share
 from hivjax.spectrum.groups import FEMALE, GROUP_OF_AGE, UNDER_50
 
@@ -20,7 +21,7 @@ State = Names | Mapping[str, Array]
 
 
 def of_year(yearly: Array, index: Array) -> Array:
-    return jnp.asarray(yearly).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return take(yearly, index)
 
 
 def by_single_age(by_age_group: Float[Array, "stages sexes groups"]) -> Float[Array, "stages sexes ages"]:
