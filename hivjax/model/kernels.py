@@ -1,5 +1,6 @@
 """Delays and their kernels. Every kernel is a probability measure, reduced to weighted point lags."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,6 +67,24 @@ class Points(Kernel):
     def rule(self, p: Names, edges: Array, panels: int, cuts: Array) -> tuple[Array, Array]:
         weights = _stack(self.weights, p)
         return edges, weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Varying(Kernel):
+    """One point mass, whose lag is `length(t, y, p)`. It has no edges, since none is known before the run."""
+
+    length: Callable[..., Array]
+    longest: Value | None = None
+
+    @property
+    def edges(self) -> tuple[Value, ...]:
+        return ()
+
+    def is_valid(self, p: Names) -> Array:
+        return self.limit(p) >= 0
+
+    def limit(self, p: Names) -> Array:
+        return evaluate(math.inf if self.longest is None else self.longest, p)
 
 
 class Window(Kernel):
@@ -243,26 +262,41 @@ class Delay:
     kernel: Kernel
 
     def __post_init__(self) -> None:
-        if any(callable(edge) and required_arguments(edge) > 1 for edge in self.kernel.edges):
+        if any(map(_varies, self.kernel.edges)):
             raise ModelError(
-                "A delay that varies with time or with the state is not supported. "
+                "A kernel that varies with time or with the state is not supported; only hj.lag can vary. "
                 "Give a number, a parameter's name, or a function of the parameters `p` alone."
             )
 
 
-def lag(of: str | Callable[..., Array], tau: Value) -> Delay:
+def _varies(value: Value | None) -> bool:
+    return callable(value) and required_arguments(value) > 1
+
+
+def lag(of: str | Callable[..., Array], tau: Value, *, longest: Value | None = None) -> Delay:
     """A discrete delay: x(t - tau).
 
     Args:
         of: x, which is the name of a compartment or a flow, or a function of `(t, y, p)`.
-        tau: a number, a parameter's name or a function of `p`.
+        tau: a number, a parameter's name or a function of `p`. A function of `(t, y, p)` varies during the run.
+        longest: the most that tau may become, as a number, a parameter's name or a function of `p`. A member whose
+            delay passes it, or turns negative, is flagged. Without it the whole past is kept.
 
     >>> model = hj.Model(
     ...     lambda t, y, p, past: {"loss": hj.Flow("y", None, past.y)},
     ...     initial={"y": 1}, parameters={"tau": 1.0}, delays={"y": hj.lag("y", "tau")}, signed=True)
     >>> print(f"{hj.simulate(model, times=[2.0])['y'][0]:.6f}")
     -0.500000
+    >>> waiting = hj.lag("I", lambda t, y, p: 1 + p.k * y.I, longest=5)
     """
+    if _varies(longest):
+        raise ModelError("`longest` holds for the whole run. Give a number, a parameter's name or a function of `p`.")
+    if isinstance(longest, int | float) and not longest >= 0:
+        raise ModelError(f"`longest` cannot be {longest!r}. It is the most that the delay may become.")
+    if callable(tau) and _varies(tau):
+        return Delay(of, Varying(tau, longest))
+    if longest is not None:
+        return Delay(of, Varying(lambda t, y, p: evaluate(tau, p), longest))
     return Delay(of, Points((tau,), (1.0,)))
 
 

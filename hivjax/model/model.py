@@ -20,7 +20,7 @@ from hivjax.model.economics.programmes import NUMBERS, Programmes, outputs_of, p
 from hivjax.model.entries import is_entry, with_entries
 from hivjax.model.flows import Flow
 from hivjax.model.kernels import Delay
-from hivjax.model.parameters import Declarations, Default, Params, flatten, joined_priors
+from hivjax.model.parameters import Declarations, Default, Params, flatten, joined_priors, with_range_of_order
 from hivjax.model.parts import AgeStructured, Outputs, Pulse, split_captions
 from hivjax.model.spec import Histories, Initial, Spec
 from hivjax.model.strata import Declared, Strata, split
@@ -62,6 +62,8 @@ class Model:
         step: the step used under JAX transformations. By default it is tuned at the default values.
         discrete: makes the model a map with a step of this length, h: y(t + h) = y(t) + h f(t, y(t)), where f is
             the balance of the flows. Every tool then treats it as one.
+        fractional_order: makes each derivative Caputo's, of this order, which is above 0 and at most 1. It is a number
+            or a parameter's name. Rates are used as written, and are not raised to that power.
         signed: whether compartments may go negative.
         free: the parameters that `fit` estimates by default.
         priors: the priors that `fit` gives to parameters when they are free, written as in `sample`. These may
@@ -103,6 +105,7 @@ class Model:
         period: Value | None = None,
         step: float | None = None,
         discrete: float | None = None,
+        fractional_order: float | str | None = None,
         signed: bool = False,
         free: Sequence[str] = (),
         priors: Ranges | None = None,
@@ -125,7 +128,7 @@ class Model:
             doc=doc,
             flows=flows,
             initial={key: _as_initial(key, value) for key, value in initial.items()},
-            parameters=flat,
+            parameters=with_range_of_order(flat, fractional_order),
             coefficients=coefficients,
             infected=(infected,) if isinstance(infected, str) else tuple(infected),
             delays=dict(delays or {}),
@@ -135,7 +138,7 @@ class Model:
             captions=captions,
             programmes=programmes,
             economics=economics,
-            dynamics=Dynamics.declared(discrete, step),
+            dynamics=Dynamics.declared(discrete, step, fractional_order),
             strata=named.with_axes({name: arrays[name.rpartition(".")[0]] for name in numbers}),
             switches=tuple(switches),
             start=float(as_numbers("start", start)),
@@ -246,12 +249,18 @@ def _reading_coverage(spec: Spec) -> Spec:
         vars(twin).update({name: reading_coverage(own, spec.programmes) for name, own in functions.items()})
         return twin
 
+    def reading_in(delay: Delay) -> Delay:
+        twin = reading(delay, "of")
+        if isinstance(delay, Delay):  # validation refuses what is not
+            vars(twin).update(kernel=reading(delay.kernel, "length"))
+        return twin
+
     return dataclasses.replace(
         spec,
         flows=reading_coverage(spec.flows, spec.programmes),
         outputs={name: reading_coverage(output, spec.programmes) for name, output in spec.outputs.items()},
         pulses={name: reading(pulse, "set", "when") for name, pulse in spec.pulses.items()},
-        delays={name: reading(delay, "of") for name, delay in spec.delays.items()},
+        delays={name: reading_in(delay) for name, delay in spec.delays.items()},
     )
 
 

@@ -98,3 +98,11 @@ def joined_priors(own: Ranges, listed: Ranges) -> dict[str, Range]:
         if own[name] != _comparable(listed[name]):
             raise ModelError(f"{name!r} has a `prior` of its own, and another in `priors`. Keep one of them.")
     return {**own, **listed}
+
+
+def with_range_of_order(flat: Mapping[str, Parameter[Array]], order: float | str | None) -> dict[str, Parameter[Array]]:
+    """The parameters, with the one that is the fractional order held between 0 and 1. A fit then seeks it there."""
+    return {
+        name: replace(own, min=max(own.min, 0.0), max=min(own.max, 1.0)) if name == order else own
+        for name, own in flat.items()
+    }

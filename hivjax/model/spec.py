@@ -22,7 +22,7 @@ from hivjax.model.economics.economics import Economics, Terms
 from hivjax.model.economics.programmes import Programmes
 from hivjax.model.flows import Flow, with_side_flows
 from hivjax.model.indexing import Placement
-from hivjax.model.kernels import Delay, Kernel
+from hivjax.model.kernels import Delay, Kernel, Varying
 from hivjax.model.parts import AgeStructured, Caption, Cohorts, Pulse, Theory, sum_rows
 from hivjax.model.strata import Position, Strata, split
 from hivjax.model.time import Dynamics
@@ -189,6 +189,19 @@ class Spec:
         return tuple(dict.fromkeys(delay.kernel for delay in self.delays.values()))
 
     @cached_property
+    def varying(self) -> tuple[Varying, ...]:
+        """The kernels of the delays whose lengths vary during a run."""
+        return tuple(kernel for kernel in self.kernels if isinstance(kernel, Varying))
+
+    @property
+    def is_fractional(self) -> bool:
+        return self.dynamics.fractional_order is not None
+
+    def order(self, values: Values) -> Array:
+        """Of the derivative on the left side."""
+        return evaluate(self.dynamics.fractional_order or 1.0, constants(values))
+
+    @cached_property
     def events(self) -> tuple[str, ...]:
         """The pulses that the state sets off."""
         return tuple(name for name, pulse in self.pulses.items() if pulse.when is not None)
@@ -261,6 +274,13 @@ class Spec:
         if isinstance(delay.of, str):
             return state[delay.of]
         return jnp.asarray(call_with(delay.of, t, Names("compartment without age structure", state), p))
+
+    def lengths(self, t: Array, state: Values, p: Names) -> list[Array]:
+        """Of the delays that vary, at one time."""
+        found = [jnp.asarray(call_with(own.length, t, Names("compartment", state), p)) for own in self.varying]
+        if any(length.ndim for length in found):
+            raise ModelError("A delay's length is one number. For lengths that differ, declare a delay for each group.")
+        return [length.astype(float) for length in found]
 
     def rates(self, t: Array, state: Values, p: Names, past: Values) -> dict[str, Flow]:
         flows = call_with(self.flows, t, Names("compartment", state), p, Names("delay", past))
@@ -482,7 +502,8 @@ class Spec:
         """Whether the flows change with time, directly or through a coefficient."""
 
         def rates(t: Array, state: Values, values: Values, past: Values) -> list[Array]:
-            return [flow.rate for flow in self.rates(t, state, self.values_at(t, values), past).values()]
+            p = self.values_at(t, values)
+            return [*(flow.rate for flow in self.rates(t, state, p, past).values()), *self.lengths(t, state, p)]
 
         in_signals = any(self._trace_signal(inputs_used, delay)[0] for delay in self.delays.values())
         return in_signals or inputs_used(rates, *self.probe())[0]
@@ -493,6 +514,7 @@ class Spec:
         fixed = constants(values)
         times = [*self.switches, *(edge for kernel in self.kernels for edge in kernel.edges)]
         times += [time for pulse in self.pulses.values() for time in (*pulse.at, pulse.every) if time is not None]
+        times += [kernel.longest for kernel in self.varying if kernel.longest is not None]
         instants = [evaluate(time, fixed) for time in (*times, self.period) if time is not None]
         if any(map(np.ndim, instants)):
             raise ModelError("A delay, a period or a time of a pulse or switch must be one number, not an array.")
@@ -509,6 +531,7 @@ class Spec:
             [self.initial_density(name, cast(Cohorts, state[name]).age, values) for name in self.ages],
             [self.signal(delay, t, plain, p) for delay in self.delays.values()],
             [self.jump(pulse, t, state, p) for pulse in self.pulses.values()],
+            *self.lengths(t, state, p),
             [self.condition(self.pulses[name], t, state, p, past) for name in self.events],
             [self.history_at(name, t, values) for name in self.history],
         ]
@@ -546,6 +569,7 @@ class Spec:
     def in_range(self, values: Values) -> Array:
         """Whether one member's values are allowed, for when they cannot be checked before the run."""
         checks = [kernel.is_valid(constants(values)) for kernel in self.kernels]
+        checks += [self.order(values) > 0] if self.is_fractional else []
         for name, value in values.items():
             declared = self.declaration(name)
             checks.append(jnp.all((value >= declared.min) & (value <= declared.max)))

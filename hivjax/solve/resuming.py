@@ -51,6 +51,7 @@ def _is_within_a_step(spec: Spec, elapsed: float) -> bool:
 def _needs_of_the_past(spec: Spec) -> list[str]:
     needs = [f"the delay {name!r}" for name in spec.delays]
     needs += [f"the age-structured compartment {name!r}" for name in spec.ages]
+    needs += ["the fractional order"] * spec.is_fractional
     return needs or [f"initial({name})" for name in _initial_values_read(spec)]
 
 

@@ -43,7 +43,7 @@ class Solving:
         require_known("method", method, METHODS)
         if dt is not None and not as_numbers("dt", dt) > 0:
             raise InputError(f"dt must be positive, not {dt}.")
-        if spec.dynamics.discrete:
+        if spec.dynamics.discrete or spec.is_fractional or spec.varying:
             method = policy.method_and_step(spec, method, dt)[0]
         return cls(spec.start if t0 is None else arguments.number("t0", t0), dt, method, clock)
 
@@ -137,7 +137,7 @@ def _solved_as(spec: Spec, solving: Solving) -> Spec:
         step = solving.dt or spec.dynamics.discrete or spec.step
         dynamics = spec.dynamics if step == spec.dynamics.discrete else Dynamics(step, from_fit=True)
     else:
-        dynamics = Dynamics()
+        dynamics = Dynamics(fractional_order=spec.dynamics.fractional_order)
     if solving.start == spec.start and dynamics == spec.dynamics:
         return spec
     return replace(spec, start=solving.start, origin=None, dynamics=dynamics, step=dynamics.discrete or spec.step)

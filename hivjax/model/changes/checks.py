@@ -34,8 +34,9 @@ def require_followed(spec: Spec, overrides: Sequence[Override]) -> None:
         name = override.target.parameter
         if name in fixed:
             raise InputError(
-                f"{name!r} cannot change during a run, because it sets a delay, a period, or the time of a pulse or "
-                "a switch. Give that use a parameter of its own."
+                f"{name!r} cannot change during a run, because it sets a delay, a period, the fractional order, or the "
+                "time of a pulse or a switch. Give that use a parameter of its own. A lag can change once it has a "
+                "`longest`."
             )
         if not is_read.get(override.level, True):
             raise InputError(
@@ -57,6 +58,7 @@ def _dynamics(spec: Spec, values: Values) -> list[object]:
     return [
         [flow.rate for flow in spec.rates(t, state, p, past).values()],
         [spec.signal(delay, t, plain, p) for delay in spec.delays.values()],
+        spec.lengths(t, state, p),
         [spec.jump(pulse, t, state, p) for pulse in spec.pulses.values()],
         [spec.condition(spec.pulses[name], t, state, p, past) for name in spec.events],
     ]
@@ -65,13 +67,14 @@ def _dynamics(spec: Spec, values: Values) -> list[object]:
 def _read_as_constants(spec: Spec) -> frozenset[str]:
     """The parameters whose one value serves the whole run."""
 
-    def kernels(values: Values) -> list[tuple[Array, Array]]:
+    def memory(values: Values) -> list[object]:
         p = constants(values)
-        return [kernel.rule(p, jnp.ones(len(kernel.edges)), 1, _NO_CUTS) for kernel in spec.kernels]
+        rules = [kernel.rule(p, jnp.ones(len(kernel.edges)), 1, _NO_CUTS) for kernel in spec.kernels if kernel.edges]
+        return [rules, [kernel.limit(p) for kernel in spec.varying], spec.order(values)]
 
-    in_kernels = {name for name, is_read in inputs_used(kernels, spec.defaults)[0].items() if is_read}
+    in_memory = {name for name, is_read in inputs_used(memory, spec.defaults)[0].items() if is_read}
     in_period = frozenset() if spec.period is None else depends_on(spec, spec.period)
-    return timing_parameters(spec) | in_kernels | in_period
+    return timing_parameters(spec) | in_memory | in_period
 
 
 def require_in_range(spec: Spec, batch: Batch) -> None:

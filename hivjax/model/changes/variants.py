@@ -10,7 +10,7 @@ import numpy as np
 from hivjax.model.changes.checks import require_followed
 from hivjax.model.changes.declaring import Additions
 from hivjax.model.economics.programmes import reading_coverage
-from hivjax.model.parameters import Default, flatten
+from hivjax.model.parameters import Default, flatten, with_range_of_order
 from hivjax.model.parts import Outputs, split_captions
 from hivjax.model.spec import Histories, Initial, Spec
 from hivjax.model.strata import split
@@ -45,6 +45,7 @@ def variant(
         if name in spec.coefficients:
             replaced |= {f"{name}.{number}" for number in spec.coefficients[name].value.numbers()}
     flat, coefficients, new_values, new_priors = flatten(declared, spec.strata)
+    flat = with_range_of_order(flat, spec.dynamics.fractional_order)
     functions, captions = split_captions(outputs)
 
     def kept(entries: Mapping[str, Entry]) -> dict[str, Entry]:

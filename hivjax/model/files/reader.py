@@ -45,6 +45,7 @@ from hivjax.numerics.distributions import Ranges
 _SECTIONS = "strata initial history parameters priors define flows equations new_infections pulses outputs".split()
 _SECTIONS += ["programmes", "economics", "changes"]
 _SETTINGS = "name doc time_unit start step discrete signed format infected period free switches all_outputs".split()
+_SETTINGS += ["fractional_order"]
 
 Read = TypeVar("Read")
 
@@ -221,10 +222,19 @@ class _Reader:
                 start=expect(get("start", 0), float, "start"),
                 step=expect(get("step"), float, "step") if "step" in self.document else None,
                 discrete=declarations.number(get("discrete"), "discrete") if "discrete" in self.document else None,
+                fractional_order=self._order(),
                 priors={} if changes else priors,
                 signed=expect(get("signed", False), bool, "signed"),
             )
             return _with_changes(model, changes, free, priors) if changes else model
+
+    def _order(self) -> float | str | None:
+        given = self.document.get("fractional_order")
+        if isinstance(given, str) and (name := self.compiler.declared(normalise(given.strip()))):
+            return name
+        if given is None or (isinstance(given, str) and given.isidentifier()):  # the model names what is unknown
+            return given
+        return declarations.number(given, "fractional_order")
 
     def on_request(self, spec: Spec) -> dict[str, Callable[..., Array]]:
         """With `all_outputs`, the parameters and definitions that a solution can be asked for too."""

@@ -94,6 +94,10 @@ class _Writer:
         def listed(values: Iterable[Value]) -> str:
             return ", ".join(self.text(self.value(value)) for value in values)
 
+        if isinstance(kernel, kernels.Varying):
+            length = self.text(self.trace(lambda t, y, p, _: call_with(kernel.length, t, y, p)))
+            longest = "" if kernel.longest in (None, math.inf) else f", {listed([kernel.longest or 0.0])}"
+            return Term(f"lag({self.text(signal)}, {length}{longest})")
         if isinstance(kernel, kernels.Points) and len(kernel.lags) == 1:
             return Term(f"lag({self.text(signal)}, {listed(kernel.lags)})")
         if isinstance(kernel, kernels.Points | kernels.Tabulated):
@@ -288,6 +292,7 @@ class _Writer:
             "free": list(spec.free),
             "start": spec.start,
             "discrete": spec.dynamics.discrete,
+            "fractional_order": spec.dynamics.fractional_order,
             "step": None if spec.dynamics.discrete else spec.step,
             "signed": spec.signed,
             "all_outputs": bool(spec.on_request),

@@ -114,7 +114,7 @@ def sampled_rates(spec: Spec, values: Values, t: Array) -> Array:
     now = spec.values_at(t, values)
     plain = {name: state[name] for name in spec.shapes}
     seen = [flow.rate for flow in spec.rates(t, state, now, past).values()]
-    seen += [spec.signal(delay, t, plain, now) for delay in spec.delays.values()]
+    seen += [spec.signal(delay, t, plain, now) for delay in spec.delays.values()] + spec.lengths(t, state, now)
     return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, seen)])
 
 

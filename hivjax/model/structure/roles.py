@@ -24,7 +24,7 @@ def counters_of(spec: Spec) -> tuple[str, ...]:
     def everything(t: Array, state: Values, values: Values, past: Values) -> list:
         p = spec.values_at(t, values)
         seen: list = [flow.rate for flow in spec.rates(t, state, p, past).values()]
-        seen += [spec.signal(delay, t, state, p) for delay in spec.delays.values()]
+        seen += [spec.signal(delay, t, state, p) for delay in spec.delays.values()] + spec.lengths(t, state, p)
         for pulse in spec.pulses.values():
             seen += [dict(call_with(pulse.set, t, Names("compartment", state), p))]
         return seen

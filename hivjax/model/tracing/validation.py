@@ -36,6 +36,13 @@ def validate(spec: Spec) -> None:
             raise ModelError(f"Each entry of `{label}` must come from hj.lag or hj.spread, or be a hj.Pulse.")
     for name in [*spec.history, *(d.of for d in spec.delays.values() if isinstance(d.of, str))]:
         require_known("compartment without age structure (in `history` or a delay)", name, spec.shapes)
+    if spec.dynamics.discrete and spec.varying:
+        raise ModelError(
+            "A `discrete` model has a past only at its steps, so a delay that varies has no one meaning in it. "
+            "Give the delay a fixed length, or remove `discrete`."
+        )
+    if spec.is_fractional:
+        _validate_fractional(spec)
     names = [*spec.initial, *spec.routes, *spec.outputs, *(f"{name}_inflow" for name in spec.ages)]
     names += [f"cumulative_{name}" for name in (*spec.routes, *spec.outputs)]
     if len(set(names)) < len(names):
@@ -53,6 +60,27 @@ def validate(spec: Spec) -> None:
     _require_gains(spec)
     if spec.programmes or spec.economics:
         validate_economics(spec)
+
+
+def _validate_fractional(spec: Spec) -> None:
+    order = spec.dynamics.fractional_order
+    if order in spec.coefficients:
+        raise ModelError(f"The `fractional_order` {order!r} cannot change with time. Give it one number.")
+    if isinstance(order, str):
+        require_known("parameter (in `fractional_order`)", order, spec.parameters)
+        if np.ndim(spec.defaults[order]):
+            raise ModelError(f"The `fractional_order` {order!r} is an array, but all compartments have one order.")
+    if spec.pulses:
+        raise ModelError(
+            f"A model with a `fractional_order` cannot have the pulse {next(iter(spec.pulses))!r}, because papers "
+            "differ on whether the memory goes on after a pulse or starts again. Write it as a high rate for a short "
+            "time."
+        )
+    if spec.ages:
+        raise ModelError(
+            f"A model with a `fractional_order` cannot have the age-structured compartment {next(iter(spec.ages))!r}, "
+            "since ageing is of the first order. Give it a stratum of ages instead."
+        )
 
 
 def _require_gains(spec: Spec) -> None:

@@ -42,6 +42,7 @@ _KERNEL_FORMS = {
 
 _DELAYS = ("lag", "spread")
 _ONE_DELAY = "Delay each factor instead: lag(X * lag(Y, a), b) is lag(X, b) * lag(Y, a + b)."
+_ONE_LENGTH = "a delay's length is one number. For lengths that differ, write a formula for each label."
 _NEVER = -1e30  # the time of a switch that does not turn: finite, so that derivatives are, and before any start
 _MEANINGS = {TIME: "time", STATE: "a compartment", PAST: "a delay", FLOW: "a flow", LAG: "s"}
 _KIND_NEEDS = {
@@ -200,7 +201,7 @@ class Compiler:
         """A constant expression, as a number, a parameter's name or a function of the parameters."""
         bound = self.bind(node, (CONSTANT,), letters)
         if free_indices(bound):
-            raise ModelError("a delay's length is one number. For lengths that differ, write a formula for each label.")
+            raise ModelError(_ONE_LENGTH)
         return self.constant(bound)
 
     def constant(self, bound: Node) -> Value:
@@ -318,14 +319,14 @@ class Compiler:
         return Node("sum", "", (bound,), tuple(self.indexer.whole(part.text, inner[part.text]) for part in over))
 
     def _bind_delay(self, node: Node, letters: LetterStrata) -> Node:
-        if len(node.parts) != 2:
-            raise ModelError("a delay is written lag(X, tau) or spread(X, kernel).")
+        if len(node.parts) not in ((2, 3) if node.text == "lag" else (2,)):
+            raise ModelError("a delay is written lag(X, tau), lag(X, tau, longest) or spread(X, kernel).")
         signal = self._with_rates(self.bind(node.parts[0], (CONSTANT, TIME, STATE, PAST, FLOW), letters))
         if inner := sorted(name for kind, name in self.uses(signal) if kind == PAST):
             raise ModelError(f"a delay cannot hold another, and this holds {inner[0]}. {_ONE_DELAY}")
         axes = running(free_indices(signal))
         is_compartment = signal.kind == STATE and signal.indices == axes
-        key = node._replace(parts=(Node(STATE, signal.text) if is_compartment else signal, node.parts[1]))
+        key = node._replace(parts=(Node(STATE, signal.text) if is_compartment else signal, *node.parts[1:]))
         if key not in self._names:
             whole = Node("over", "", (signal,), axes) if axes else signal
 
@@ -334,13 +335,29 @@ class Compiler:
 
             of = signal.text if is_compartment else remembered
             if node.text == "lag":
-                delay = kernels.lag(of, self.value(node.parts[1], letters))
+                delay = self._lag(of, node.parts[1:], letters)
             else:
                 delay = kernels.spread(of, self._kernel(node.parts[1]))
             label = f"{node.text}({signal.text if is_compartment else '...'})"
             self._names[key] = f"{label} {len(self.delays) + 1}" if label in self.delays else label
             self.delays[self._names[key]] = delay
         return Node(PAST, self._names[key], (), axes)
+
+    def _lag(self, of: str | Callable[..., Array], lengths: Sequence[Node], letters: LetterStrata) -> kernels.Delay:
+        """`lengths` are the delay's own, and perhaps its longest. It varies if it reads the time or the state."""
+        bound = self.bind(lengths[0], (CONSTANT, TIME, STATE, PAST), letters)
+        needs = {_KIND_NEEDS.get(kind, CONSTANT) for kind, _ in self.uses(bound)}
+        if PAST in needs:
+            raise ModelError("a delay's length cannot read another delay. Use numbers, parameters, t and compartments.")
+        if free_indices(bound):
+            raise ModelError(_ONE_LENGTH)
+        longest = self.value(lengths[1], letters) if lengths[1:] else None
+        if needs <= {CONSTANT} and longest is None:
+            return kernels.lag(of, self.constant(bound))
+        length = self._functions.setdefault(
+            Node("length", "", (bound,)), lambda t, y, p: self.evaluate([bound], Scope(p, t, y))[0]
+        )
+        return kernels.lag(of, length, longest=longest)
 
     def _with_rates(self, node: Node) -> Node:
         """With its rate's formula for each flow, since only compartments have a past on record."""
