@@ -189,6 +189,8 @@ class Derivation:
             system, roles, compare = self.basis()
             if system.delays and (roles.scale_free or system.step is not None):
                 raise NoFormulaError("it has delays, and is a map or has a population that grows or shrinks")
+            if system.order is not None and roles.scale_free:
+                raise NoFormulaError("it has a fractional order, and a population that grows or shrinks")
             polynomial = self.run(linearisation.characteristic, system, roles, state)
             compare.characteristic(polynomial, state, roles)
         return polynomial

@@ -45,6 +45,7 @@ class Formulas:
 
     Attributes:
         equations: each compartment's rate of change. A delayed one is a function of time, as in I(t - tau).
+        order: of the derivative that `equations` gives. It is 1 unless the model has a `fractional_order`.
         jacobian: its rows and columns are in the order of `equations`. A delay brings its factor exp(-z tau).
         disease_free: the state that `disease_free` gives, by compartment.
         F, V: new infections and other transfers, among the compartments that `infected` lists in order.
@@ -56,6 +57,7 @@ class Formulas:
     def __init__(self, derivation: Derivation) -> None:
         self._derivation = derivation
         self.z = derivation.system.variables.root
+        self.order = sympy.S.One if derivation.system.order is None else derivation.system.order
 
     def _by_name(self, formulas: Mapping[Symbol, Expr]) -> ByName:
         return ByName(zip(map(str, formulas), self._derivation.plain(*formulas.values())))
@@ -108,6 +110,8 @@ class Formulas:
 
     def characteristic(self, state: Mapping[str, object] | Equilibrium | None = None) -> Expr:
         """det(z I - J), whose roots z decide whether a steady state is stable. For a map they are its multipliers.
+
+        With a fractional order it is det(z^order I - J). A delay that varies has its length at the state.
 
         Args:
             state: formulas or numbers by compartment, as from `equilibria`. Without it they stay symbols.

@@ -29,7 +29,10 @@ class Piece(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """Point masses and pieces of a density in `lag`, not yet scaled to a total of 1."""
+    """Point masses and pieces of a density in `lag`, not yet scaled to a total of 1.
+
+    A delay that varies is one mass, whose lag reads the present time or state.
+    """
 
     lag: Symbol
     masses: tuple[tuple[Expr, Expr], ...] = ()  # each lag with its weight
@@ -93,6 +96,7 @@ class System:
     initial: State
     variables: Variables
     step: Expr | None  # of a map
+    order: Expr | None  # of Caputo's derivative, in a fractional model
     signed: bool  # whether states may be negative
 
     @property
@@ -135,11 +139,9 @@ class System:
     def in_time(self) -> State:
         """The delays, the coefficients and the densities as functions of time."""
         time, _, age, _ = self.variables
-        return {
-            **{past: expander()(self.remembered(past)) for past in self.delays},
-            **{symbol: Function(symbol.name)(time) for symbol in self.coefficients},
-            **{symbol: Function(symbol.name)(time, age) for symbol in self.aged},
-        }
+        present = {symbol: Function(symbol.name)(time) for symbol in self.coefficients}
+        present |= {symbol: Function(symbol.name)(time, age) for symbol in self.aged}
+        return present | {past: expander(present)(self.remembered(past)) for past in self.delays}
 
     def rewritten(self, rewrite: Rewrite) -> "System":
         """With the rates and the signals changed."""

@@ -64,26 +64,29 @@ class Comparisons:
 
             inputs = reader.inputs(filled)
             numbers = [np.ravel(entries) for entries in jax.tree.leaves(compute(inputs))]
-            root = self._any_root(member, 1.0)
-            by_formula = self.members.evaluated(transforms, [{**member.point, system.variables.root: root}])[0]
-            has_width = np.isfinite(by_formula)  # a window of no width is a limit of its formula
+            root = self._any_root(member, 1.0, x, t)
+            by_formula = self.members.evaluated(transforms, [{**point, system.variables.root: root}])[0]
+            lengths = self.numerical.lengths(member.values, x, t)
+            by_rule = np.array(self.numerical.transforms(member.values, root, lengths))
+            # A window of no width is a limit of its formula. A length that varies is among `formulas` too.
+            is_compared = np.isfinite(by_formula) & ~np.isnan(by_rule)
             return (
                 self._equal(formulas, point, np.concatenate([[], *numbers]))
                 and self._equal(list(coefficients.values()), point, [point[symbol] for symbol in coefficients])
-                and agree(by_formula[has_width], np.array(self.numerical.transforms(member.values, root))[has_width])
+                and agree(by_formula[is_compared], by_rule[is_compared])
                 and (bool(system.aged) or self._equal(rates, point, self.numerical.rates(member.values, x, t)[0]))
             )
 
         self.members.verify("the equations", holds)
 
-    def _any_root(self, member: Member, rate: float) -> complex:
-        longest = self.numerical.longest_lag(member.values)
+    def _any_root(self, member: Member, rate: float, x: Vector, t: float | None = None) -> complex:
+        longest = self.numerical.longest_lag(member.values, x, t)
         return _ANY_ROOT * min(rate or 1.0, 1 / longest if longest else np.inf)
 
     def jacobian(self, jacobian: ImmutableMatrix) -> None:
         def holds(member: Member) -> bool:
             t, x, point = self._any_moment(member)
-            root = self._any_root(member, 1.0)
+            root = self._any_root(member, 1.0, x, t)
             numerical = self.numerical.jacobian(member.values, x, root, t)
             return self._equal(list(jacobian), {**point, self.system.variables.root: root}, numerical)
 
@@ -158,12 +161,13 @@ class Comparisons:
                 return None
             if x.imag.any():  # the equation holds for any numbers, but only real ones can be tried
                 return None
-            root = self._any_root(member, np.abs(self.numerical.jacobian(member.values, x.real, 0.0)).max())
+            root = self._any_root(member, np.abs(self.numerical.jacobian(member.values, x.real, 0.0)).max(), x.real)
             jacobian = self.numerical.jacobian(member.values, x.real, root)[np.ix_(counted, counted)]
             jacobian -= self._growth(self.numerical.rates(member.values, x.real)[0], x.real, roles) * identity
             if system.step is not None:
                 jacobian = identity + float(system.step) * jacobian
             by_formula = self.members.evaluated([polynomial], [{**point, system.variables.root: root}])
-            return agree(by_formula, np.linalg.det(root * identity - jacobian))
+            order = float(self.numerical.spec.order(member.values))
+            return agree(by_formula, np.linalg.det(root**order * identity - jacobian))
 
         self.members.verify("the characteristic equation", holds)

@@ -1,6 +1,6 @@
 """The numerical results that formulas are checked against. None of them uses the formulas or their tracing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from hivjax.dynamics import states, thresholds
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability.invasion import Invasion
+from hivjax.model.kernels import Kernel
 from hivjax.model.model import Model, resolve
 from hivjax.model.structure.reduced import Reduced
 from hivjax.model.values import constants, evaluate
@@ -63,9 +64,20 @@ class Numerical:
 
         return jax.jit(linearised)
 
+    def _time(self, t: float | None) -> float:
+        return float(self.at if self.at is not None else self.spec.start if t is None else t)
+
     def _at(self, values: Values, x: Vector, t: float | None) -> list[np.ndarray]:
-        time = self.at if self.at is not None else self.spec.start if t is None else t
-        return [np.asarray(part) for part in self._linearised(float(time), x, dict(values))]
+        return [np.asarray(part) for part in self._linearised(self._time(t), x, dict(values))]
+
+    def lengths(self, values: Values, x: Vector, t: float | None = None) -> dict[Kernel, float]:
+        """Of the delays that vary. They are NaN with age structure, since `x` then has only totals."""
+        spec = self.spec
+        if spec.ages or not spec.varying:
+            return dict.fromkeys(spec.varying, np.nan)
+        time = jnp.asarray(self._time(t))
+        found = spec.lengths(time, self.reduced.totals.named(jnp.asarray(x)), spec.values_at(time, values))
+        return dict(zip(spec.varying, map(float, found)))
 
     def rates(self, values: Values, x: Vector, t: float | None = None) -> tuple[Vector, float]:
         """Of change, if `x` has held for all the past; and the largest flow."""
@@ -75,18 +87,23 @@ class Numerical:
     def jacobian(self, values: Values, x: Vector, root: complex, t: float | None = None) -> Complex[np.ndarray, "n n"]:
         """For a change that grows at the rate `root`."""
         by_state, by_past, of_signal = self._at(values, x, t)[2:]
-        return by_state + by_past @ (np.array(self.transforms(values, root))[:, None] * of_signal)
+        transforms = self.transforms(values, root, self.lengths(values, x, t))
+        return by_state + by_past @ (np.array(transforms)[:, None] * of_signal)
 
-    def transforms(self, values: Values, root: complex) -> Sequence[complex]:
+    def transforms(self, values: Values, root: complex, lengths: Mapping[Kernel, float]) -> Sequence[complex]:
         """For each entry of each delay, the mean of exp(-root lag)."""
         p = constants(values)
         found = []
         for name, delay in self.spec.delays.items():
-            edges = jnp.stack([evaluate(edge, p) for edge in delay.kernel.edges])
-            lags, weights = map(np.asarray, delay.kernel.rule(p, edges, _PANELS, jnp.zeros(0)))
+            if delay.kernel in lengths:
+                lags, weights = np.array([lengths[delay.kernel]]), np.ones(1)
+            else:
+                edges = jnp.stack([evaluate(edge, p) for edge in delay.kernel.edges])
+                lags, weights = map(np.asarray, delay.kernel.rule(p, edges, _PANELS, jnp.zeros(0)))
             found += [weights @ np.exp(-root * lags)] * int(np.prod(self.spec.delay_shapes[name]))
         return found
 
-    def longest_lag(self, values: Values) -> float:
+    def longest_lag(self, values: Values, x: Vector, t: float | None = None) -> float:
         p = constants(values)
-        return max((float(evaluate(edge, p)) for kernel in self.spec.kernels for edge in kernel.edges), default=0.0)
+        fixed = [float(evaluate(edge, p)) for kernel in self.spec.kernels for edge in kernel.edges]
+        return float(np.nanmax([0.0, *fixed, *self.lengths(values, x, t).values()]))

@@ -1,6 +1,6 @@
 """The `System` of a model, by tracing the same functions that the solver runs."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -83,10 +83,12 @@ class Reader:
         spec = self.spec
         t, y, p, past = self._arguments(inputs)
         fixed = constants({**inputs.parameters, **self.starts})
+        lengths = dict(zip(spec.varying, spec.lengths(t, y._values, p)))
         return {
             "rates": {name: _floats(flow.rate) for name, flow in spec.rates(t, y._values, p, past._values).items()},
             "signals": {name: _floats(spec.signal(delay, t, y._values, p)) for name, delay in spec.delays.items()},
-            "kernels": {name: _kernel(delay.kernel, inputs.lag, fixed) for name, delay in spec.delays.items()},
+            "kernels": {name: _kernel(own.kernel, inputs.lag, fixed, lengths) for name, own in spec.delays.items()},
+            "order": spec.order(inputs.parameters) if spec.is_fractional else None,
             "pulses": {name: _pulse(pulse, (t, y, p, past), fixed) for name, pulse in spec.pulses.items()},
         }
 
@@ -171,6 +173,7 @@ class Reader:
             },
             variables=self.variables,
             step=None if spec.dynamics.discrete is None else algebra.exact(spec.dynamics.discrete),
+            order=needed["order"].item() if spec.is_fractional else None,
             signed=spec.signed,
         )
 
@@ -198,8 +201,12 @@ def _places(tree: PyTree) -> list[int]:
     return [place for places in jax.tree.leaves(tree) for place in places.ravel().tolist()]
 
 
-def _kernel(kernel: kernels.Kernel, lag: Array, p: Names) -> dict[str, list[tuple[Array, ...]]]:
+def _kernel(
+    kernel: kernels.Kernel, lag: Array, p: Names, lengths: Mapping[kernels.Varying, Array]
+) -> dict[str, list[tuple[Array, ...]]]:
     """The fields of `Kernel`."""
+    if isinstance(kernel, kernels.Varying):
+        return {"masses": [(lengths[kernel], _floats(1))], "pieces": []}
     if isinstance(kernel, kernels.Points | kernels.Tabulated):
         points = [(evaluate(at, p), evaluate(weight, p)) for at, weight in zip(kernel.lags, kernel.weights)]
         if isinstance(kernel, kernels.Points):

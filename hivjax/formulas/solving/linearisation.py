@@ -1,4 +1,8 @@
-"""The Jacobian, and the characteristic equation det(z I - J) = 0. A delay puts its factor exp(-z tau) into J."""
+"""The Jacobian, and the characteristic equation det(z I - J) = 0. A delay puts its factor exp(-z tau) into J.
+
+Beside a steady state the past is flat, so a change in a delay's length has no effect of the first order. A delay that
+varies therefore acts as a fixed one of its length there. A fractional order a makes it det(z^a I - J) = 0.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -57,8 +61,10 @@ def characteristic(system: System, roles: Roles, state: State) -> Expr:
     delays = {kernel: Dummy() for kernel in slopes if kernel is not None}
     named_slopes = {kernel: matrix.applyfunc(lambda entry: _slope(entry, tidier)) for kernel, matrix in slopes.items()}
     whole = _together(named_slopes, delays.__getitem__)
-    factors = [_polynomial(whole[rows, rows], root, list(delays.values())) for rows in irreducible_blocks(whole)]
-    return Mul(*factors).xreplace({symbol: kernel.transform(root) for kernel, symbol in delays.items()})
+    of_derivative = root if system.order is None else root**system.order
+    factors = [_polynomial(whole[rows, rows], of_derivative, [*delays.values()]) for rows in irreducible_blocks(whole)]
+    transforms = {symbol: kernel.transform(root) for kernel, symbol in delays.items()}
+    return Mul(*factors).xreplace({symbol: at_state(transform) for symbol, transform in transforms.items()})
 
 
 def _slope(entry: Expr, tidier: Tidier) -> Expr:
@@ -72,7 +78,7 @@ def _slope(entry: Expr, tidier: Tidier) -> Expr:
     return -named(SLOPE, -short) if is_negative else named(SLOPE, short)
 
 
-def _polynomial(matrix: Matrix, root: Symbol, delays: list[Symbol]) -> Expr:
+def _polynomial(matrix: Matrix, root: Expr, delays: list[Symbol]) -> Expr:
     """In the root, with a bracket for each product of the delays' factors."""
     brackets: dict[Expr, Expr] = defaultdict(lambda: S.Zero)
     for power, coefficient in enumerate(reversed(characteristic_coefficients(matrix))):

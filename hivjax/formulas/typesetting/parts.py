@@ -6,13 +6,13 @@ from sympy import Expr, Max, Mul, Piecewise, S, Symbol
 
 from hivjax.errors import HivjaxError, NoFormulaError, require_known
 from hivjax.formulas.algebra.flows import grouped_terms, is_loss
-from hivjax.formulas.algebra.names import DISEASE_FREE, ENDEMIC, NUMBER, Named, all_names
+from hivjax.formulas.algebra.names import DISEASE_FREE, ENDEMIC, NUMBER, Named, all_names, reads
 from hivjax.formulas.algebra.system import Pulse, State
 from hivjax.formulas.derivation import Derivation
 from hivjax.formulas.equilibria import endemic_states, equilibria
 from hivjax.formulas.solving.endemic import are_twins, has_square_root
 from hivjax.formulas.solving.next_generation import marked
-from hivjax.formulas.typesetting.printer import width
+from hivjax.formulas.typesetting.printer import number_tex, width
 from hivjax.formulas.typesetting.typesetter import LINE, Display, Line, Row, Typesetter
 
 Block = str | Display  # words may hold mathematics between dollar signs, and nothing else of TeX
@@ -53,6 +53,7 @@ class Parts:
         blocks: list[Block] = [self.display(rows)]
         if system.step is not None:
             blocks.append(rf"Time goes in steps of $\Delta {time} = {self.tex(system.step)}$.")
+        blocks += self._memory()
         by_formula = [Row(self.tex(name), [own]) for name, own in system.coefficients.items() if own is not None]
         if by_formula:
             blocks += ["The coefficients that change with time are", self.display(by_formula)]
@@ -60,12 +61,31 @@ class Parts:
             blocks.append(f"These functions of time are given by their values: {self._listed(tabulated)}.")
         return blocks + [block for pulse in system.pulses if pulse.after for block in self._pulse(pulse)]
 
+    def _memory(self) -> list[Block]:
+        """What the equations alone do not say of a fractional order, or of a delay that the state sets."""
+        system = self.system
+        blocks: list[Block] = []
+        if system.order is not None:
+            time = self.tex(system.variables.time)
+            blocks.append(
+                f"Here ${self._caputo(system.order)}$ is Caputo's derivative of order ${self.tex(system.order)}$, "
+                f"with memory from ${time} = {number_tex(self.derivation.spec.start)}$."
+            )
+        if any(reads(lag, system.states) for delay in system.delays.values() for lag, _ in delay.kernel.masses):
+            blocks.append("In the length of a delay, each compartment has its present value.")
+        return blocks
+
+    def _caputo(self, order: Expr) -> str:
+        return rf"{{}}^{{\mathrm{{C}}}}\mathrm{{D}}_{{{self.tex(self.system.variables.time)}}}^{{{self.tex(order)}}}"
+
     def _change(self, state: Symbol) -> str:
         """The left side of its equation."""
         name = self.typesetter.label(state)
         time, _, age, _ = map(self.tex, self.system.variables)
         if state in self.system.aged:
             return rf"\frac{{\partial {name}}}{{\partial {time}}} + \frac{{\partial {name}}}{{\partial {age}}}"
+        if self.system.order is not None:
+            return f"{self._caputo(self.system.order)} {name}"
         change = r"\mathrm{d}" if self.system.step is None else r"\Delta "
         return rf"\frac{{{change}{name}}}{{{change}{time}}}"
 

@@ -119,7 +119,8 @@ class Printer(LatexPrinter):
         def place(term: Expr) -> tuple:
             of_root = [factor.as_base_exp() for factor in Mul.make_args(term) if factor.has_free(self.root)]
             delays = [base for base, _ in of_root if base != self.root]
-            degree = sum(power for base, power in of_root if base == self.root)
+            # With a fractional order, each power is a multiple of that.
+            degree = sum(power.as_coeff_Mul()[0] for base, power in of_root if base == self.root)
             ranks = sorted((self._place(factor) for factor in Mul.make_args(term) if factor != -1), reverse=True)
             return len(delays), -degree, is_loss(term), not term.is_number, ranks
 

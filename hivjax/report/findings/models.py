@@ -14,10 +14,13 @@ from hivjax.report.paper.overview import Overview
 def describe_model(report: Report, model: Model, presets: Sequence[str] = ()) -> None:
     spec = model._spec
     step = spec.dynamics.discrete
+    order = spec.dynamics.fractional_order
     facts = {
         "Source": spec.theory.source,
         "Presets": ", ".join(presets),
         "Time": spec.time_unit + (f", in discrete steps of {step:g}" if step else ""),
+        "Fractional order (Caputo)": f"{order:g}" if isinstance(order, float) else order,
+        "Delays whose lengths vary": sum(delay.kernel in spec.varying for delay in spec.delays.values()),
         "Compartments": ", ".join(spec.initial),
         "Infected": ", ".join(spec.infected),
         "Flows with noise, for random runs": ", ".join(spec.noisy),
