@@ -8,6 +8,7 @@ from hivjax.errors import InputError, require_count, require_known
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.structure.roles import counters_of
+from hivjax.model.structure.streams import require_plain_memory
 from hivjax.solve import arguments
 from hivjax.solve.memory import extents
 from hivjax.stochastic import draws, faults
@@ -39,6 +40,7 @@ def job_for(
 ) -> tuple[Job, str]:
     """With the reason for its method, if that was left open. The arguments are those of `simulate_stochastic`."""
     require_known("method", method, (*METHODS, "auto"))
+    require_plain_memory(spec, "A random run")
     dt = arguments.step(dt)
     rtol = arguments.tolerance(rtol, "float64")
     extents.measure(spec, batch)  # for its checks of the periods and the delays

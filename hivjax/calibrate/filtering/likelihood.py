@@ -19,6 +19,7 @@ from hivjax.model.entries import located
 from hivjax.model.model import Model, Params, resolve
 from hivjax.model.spec import Spec
 from hivjax.model.structure.reduced import split
+from hivjax.model.structure.streams import require_plain_memory
 from hivjax.numerics.arrays import Array
 from hivjax.runtime.progress import Progress
 from hivjax.solve import arguments
@@ -72,6 +73,7 @@ def prepared(
     """With the reason for its method."""
     if batch.traced:
         raise InputError("JAX cannot trace a particle filter. For derivatives, name the parameters in `by`.")
+    require_plain_memory(spec, "A particle filter")
     if spec.delays:
         raise ModelError(
             "A particle filter cannot take a delay, since its particles hold no past. Use a chain of stages."

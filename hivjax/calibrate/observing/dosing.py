@@ -143,6 +143,11 @@ def with_doses(
         return model, None, [list(links) for links in data_sets]
     if model._spec.dynamics.discrete:
         raise InputError(f"{model.name!r} is a map, which takes no doses from data. Declare them as its pulses.")
+    if model._spec.is_fractional:
+        raise InputError(
+            f"{model.name!r} has a `fractional_order`, so it takes no doses from data: it allows no pulse, and an "
+            "infusion would not add its amount. Give doses=False to fit without them."
+        )
     by_compartment = {name: [_split(doses, name) for doses in given] for name in compartments}
     routes = [
         Route(name, max(len(boluses) for boluses, _ in each), max(len(infusions) for _, infusions in each))

@@ -94,6 +94,8 @@ def _require_adjoints(problem: Problem) -> None:
     obstacles = {
         "discrete time": spec.dynamics.discrete,
         "age structure": spec.ages,
+        "a fractional order": spec.is_fractional,
+        "a delay whose length varies": spec.varying,
         "pulses or events": spec.pulses,
         "switches in its formulas (a comparison, min, max or the like)": found.switches or found.hidden,
     }

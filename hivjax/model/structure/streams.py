@@ -83,8 +83,24 @@ def _entry_name(spec: Spec, rows: Rows, index: int) -> str:
     return list(spec.all_strata.entries(name, rows.shapes[name]))[index - rows.spans[name].start]
 
 
+def require_plain_memory(spec: Spec, needed_by: str) -> None:
+    """No model of chance has a fractional order, or a delay that varies."""
+    if spec.is_fractional:
+        raise ModelError(
+            f"{needed_by} cannot take a `fractional_order`, since the flows are then not the rates at which the "
+            "compartments change. Remove it, or use hj.simulate."
+        )
+    for name, delay in spec.delays.items():
+        if delay.kernel in spec.varying:
+            raise ModelError(
+                f"{needed_by} cannot take the delay {_delay_name(spec, name)}, whose length varies. Write it as a "
+                "chain of stages, or use hj.simulate."
+            )
+
+
 def require_events(spec: Spec, needed_by: str) -> None:
     """That the flows can be read as events which depend on the present alone."""
+    require_plain_memory(spec, needed_by)
     obstacles = [f"the delay {_delay_name(spec, name)}. Write it as a chain of stages" for name in spec.delays]
     obstacles += [f"the age-structured compartment {name!r}. Write it as a chain of stages" for name in spec.ages]
     obstacles += ["a map, which has no time between its steps. Remove `discrete`"] * bool(spec.dynamics.discrete)

@@ -270,7 +270,7 @@ def _on_even_steps(
     The solver's estimate of the error does not cover a past, cohorts or switches.
     """
     spec = problem.spec
-    if problem.dt or spec.dynamics.discrete or spec.delays or spec.ages:
+    if problem.dt or spec.dynamics.discrete or spec.delays or spec.is_fractional or spec.ages:
         return []
     batch = problem.members(schedules)
     job = Job.of(spec, batch, times, dt=(problem.t[1] - problem.t[0]) / per_piece * _ROUNDING, outputs=problem.outputs)
