@@ -14,6 +14,8 @@ from hivjax.numerics.layout import bucket
 from hivjax.runtime.memory import require_memory
 
 NO_SPAN = 1e-30  # stands for the span of a run that ends where it starts, as a divisor
+_GRADING = 4  # nodes at this power of their number give the order 4 + a to a solution that starts like t^a
+_GRADED_SHARE = 1 / 8  # of the span, which adds three eighths to the steps
 _BINS = 4096
 _WHOLE_COUNT = 1e-9  # of a step: a stretch that is longer than some steps only by this takes no further one
 _SAME_TIME = 2.0**-45  # of the time scale: 128 rounding errors, and less than the tick by which changes come early
@@ -29,6 +31,14 @@ class StepDensity:
     @classmethod
     def uniform(cls, span: float, step: float) -> "StepDensity":
         return cls(np.array([0.0, span]), np.array([1 / step]))
+
+    @classmethod
+    def graded(cls, span: float, step: float) -> "StepDensity":
+        """With steps that shrink towards the start, where a solution of fractional order is singular."""
+        length = _GRADED_SHARE * span
+        count = math.ceil(_GRADING * length / step)
+        edges = length * np.linspace(0, 1, count + 1) ** _GRADING
+        return cls(np.append(edges, span), np.append(1 / np.diff(edges), 1 / step))
 
     def __mul__(self, factor: float) -> "StepDensity":
         return StepDensity(self.edges, self.density * factor)

@@ -15,6 +15,7 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import bucket
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.grid import Locator, begin_steps
+from hivjax.solve.memory.power_law import Exponentials
 from hivjax.solve.records import is_large_map, running_totals
 from hivjax.solve.request import SURVEY_SLOTS, Request
 from hivjax.solve.sizes import Sizes, round_up
@@ -23,6 +24,7 @@ from hivjax.solve.switches.stops import Stops, Stride, stops_of
 
 OWN_START = "run/t0"  # among the values of members that each have one. No model can use this name
 _STEPS_PER_EVENT = 32  # an event propagates through the delays to about this many steps, so they share one bound
+_STEPS_PER_CARRIED = 16  # the same for a breakpoint and a delay that varies
 # The share of its peak below which a level's error is no longer judged against the level itself.
 _LEAST_SCALE = 1e-3
 _LEAST_SIGNED_SCALE = 1e-6
@@ -33,6 +35,7 @@ _NUDGE = {"float64": 2.0**-49, "float32": 2.0**-22}
 # The fewest ticks in a map's step. Each change comes some ticks early, and must fall in the right step;
 _TICKS_PER_STEP = 16
 _TICKS_PER_STEP_WITH_PULSES = 1000  # a pulse also misses that share of the step's change
+_SOONEST_AFTER_JUMP = 1e-6  # of the span. Sooner than this, a fractional order has had little time to act
 _INSTANT = 1e-6  # the time scale of a run that ends where it starts, at zero
 
 
@@ -56,6 +59,7 @@ class Plan:
     jumps: bool  # whether a step's last slope may differ from the next step's first
     buffer_rows: int
     event_slots: int  # recent events that are still propagating through the delays
+    carried_slots: int  # recent breakpoints that the delays that vary may still carry forward
     search_rounds: int  # of the bisection that finds a past step
     overlap: bool  # whether a delay can reach into the step being taken
     running: tuple[bool, ...]  # per kernel: served by running integrals
@@ -95,6 +99,7 @@ class Frame(NamedTuple):
     least_scale: Float[Array, ""]
     has_floor: Bool[Array, ""]  # whether steps are controlled, but not for the digits of small values
     stops: Stops | None
+    exponentials: Exponentials | None  # of a fractional order's kernel
 
     def start_of(self, member: Values) -> Array:
         """`t0`, for a function of one member's values."""
@@ -120,7 +125,8 @@ def prepare(
     running = tuple(k.running_step > 0 and k.running_step >= grid.longest_step for k in request.reach.kernels)
     panels = grid.panels(running)
     ring = control.ring if control else bucket(grid.steps_within(request.longest_delay) if spec.delays else 0, 8, 2)
-    events_propagate = bool(spec.delays) and request.has_switches and not request.stepper.discrete_time
+    has_fixed_delays = len(spec.kernels) > len(spec.varying)
+    events_propagate = has_fixed_delays and request.cuts_steps and not request.stepper.discrete_time
     event_slots = ring // _STEPS_PER_EVENT if events_propagate else 0
     cohorts = grid.cohorts()
     locator, rounds = Locator.over(nodes) if spec.delays and not control else (None, 0)
@@ -148,6 +154,7 @@ def prepare(
         jumps=bool(control or spec.pulses or spec.ages or switch_times(spec) or starts_with_jump),
         buffer_rows=0 if not spec.delays else ring if differentiable or control else bucket(ring, 256, 4),
         event_slots=event_slots,
+        carried_slots=ring // _STEPS_PER_CARRIED + history_slots if spec.varying else 0,
         search_rounds=rounds,
         overlap=any(not runs and k.shortest < grid.longest_step for k, runs in zip(request.reach.kernels, running)),
         running=running,
@@ -197,7 +204,16 @@ def prepare(
         least_scale=np.array(_least_scale(request)),
         has_floor=np.array(control is not None and math.isfinite(control.tolerance) and not control.relative),
         stops=stops,
+        exponentials=_exponentials(request) if spec.is_fractional else None,
     )
+
+
+def _exponentials(request: Request) -> Exponentials:
+    """They must serve the least time from a jump in the slope to an output. On a shared grid that is the first."""
+    span = request.span or _INSTANT
+    first = request.outputs[request.outputs > 0].min(initial=span)
+    shortest = min(first, span * (_SOONEST_AFTER_JUMP if request.control else 1))
+    return Exponentials.covering(shortest, span, request.rtol)
 
 
 def _require_distinct_steps(spec: Spec, step: float, scale: float) -> None:

@@ -16,7 +16,7 @@ _LARGE_STATE = 1024  # numbers. Copying so many into a stacked state and into th
 _LARGE_ARRAY = 64  # and the mean size of its compartments, since each operation on one of them is a loop of its own
 
 # Why a run with steps of its own did not end as it should.
-FINISHED, SLID, TOO_MANY_EVENTS, OUT_OF_STEPS, OUT_OF_MEMORY, REBOUNDED, LEFT_BEHIND = range(7)
+FINISHED, SLID, TOO_MANY_EVENTS, OUT_OF_STEPS, OUT_OF_MEMORY, REBOUNDED, LEFT_BEHIND, DELAY_OUT_OF_RANGE = range(8)
 
 
 class Run(NamedTuple):

@@ -74,7 +74,7 @@ class Request:
     def time_scale(self) -> float:
         """The size of the times that must be told apart. Jumps, and a map's steps, are placed in calendar time."""
         spec = self.spec
-        if self.stepper.discrete_time or self.has_switches or spec.pulses or switch_times(spec) or self.history.slots:
+        if self.stepper.discrete_time or self.cuts_steps or spec.pulses or switch_times(spec) or self.history.slots:
             return max(self.span, abs(self.t0), abs(self.t0 + self.span), self.history.lookback)
         return self.span
 
@@ -84,6 +84,11 @@ class Request:
         if self.spec.events or self.stepper.discrete_time:
             return bool(self.spec.events)
         return findings(self.spec, running_totals(self.spec, self.record)).switches > 0
+
+    @property
+    def cuts_steps(self) -> bool:
+        """Whether the run has any such times: of switches, of events, or carried forward by a delay that varies."""
+        return self.has_switches or bool(self.spec.varying)
 
     @property
     def longest_delay(self) -> float:

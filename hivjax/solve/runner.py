@@ -27,7 +27,7 @@ from hivjax.solve.loops.large_map import VECTOR
 from hivjax.solve.memory.delay_buffer import buffer_width
 from hivjax.solve.memory.extents import Reach
 from hivjax.solve.plan import Frame, Plan, prepare
-from hivjax.solve.records import LEFT_BEHIND, SLID, Run, is_large_map
+from hivjax.solve.records import DELAY_OUT_OF_RANGE, LEFT_BEHIND, SLID, Run, is_large_map
 from hivjax.solve.request import Control, Request
 
 MOST_STEPS = 20_000_000
@@ -85,7 +85,14 @@ def stepped_nodes(request: Request, dt: float) -> Float[np.ndarray, " nodes"]:
         # An event fires as a step starts. A step of length zero then lets an output show the state after it.
         return np.sort(np.concatenate([nodes, request.outputs])) if request.spec.events else nodes
     step = min([dt, *(k.running_step for k in request.reach.kernels if k.running_step >= dt * _SHORTEST_RUNNING_STEP)])
-    return checked_nodes(request, StepDensity.uniform(request.span, step))
+    _require_few_steps(request, request.span / step)
+    return checked_nodes(request, even_density(request, step))
+
+
+def even_density(request: Request, step: float) -> StepDensity:
+    """Steps of this length, but for the shorter ones with which a fractional order starts."""
+    is_singular = request.spec.is_fractional and request.span > 0
+    return (StepDensity.graded if is_singular else StepDensity.uniform)(request.span, step)
 
 
 @dataclass(frozen=True)
@@ -137,7 +144,7 @@ class Runner:
             batch = _shield(static, self.tiling, batch, shared, frame)
             plan, frame = prepare(self.request, nodes, batch.varying, differentiable=True)
         run, valid = self._traced_tiles(plan, frame, batch, float(np.diff(nodes).max(initial=0)))
-        if plan.has_switches:
+        if plan.has_switches or plan.spec.varying:
             run = run._replace(records=_without_slopes(run.records, run.ending == SLID))
         return run, valid
 
@@ -193,6 +200,8 @@ def integrate_checked(static: tuple[Plan, Reach], values: Values, frame: Frame) 
         over = 1 + _RANGE_SLACK
         checks = [plan.spec.in_range(member)]
         for kernel, extent in zip(plan.spec.kernels, reach.kernels):
+            if not kernel.edges:  # one that varies is watched during the run
+                continue
             edges = jnp.stack([evaluate(edge, p) for edge in kernel.edges])
             checks += [edges.min() >= extent.shortest * under, edges.max() <= extent.longest * over]
             if isinstance(kernel, Window):
@@ -223,7 +232,7 @@ def _shield(static: tuple[Plan, Reach], tiling: Tiling, batch: Batch, shared: li
     def copies_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
         frozen = Batch(jax.lax.stop_gradient(primals[0]), batch.varying)
         run, valid = trace_tiles(integrate_checked, static, frozen, frame, tiling)
-        finite = valid & jnp.isfinite(run.error)
+        finite = valid & jnp.isfinite(run.error) & (run.ending != DELAY_OUT_OF_RANGE)
         spread = copies(primals[0])
         masked = {}
         for name, copy in spread.items():

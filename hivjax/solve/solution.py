@@ -40,6 +40,7 @@ _EXPLANATIONS = {
         "had a parameter, delay or period outside its range. Under jit, declare min and max for delays and periods"
     ),
 }
+_DELAY_OUT_OF_RANGE = "had a delay that turned negative or passed its `longest`{when}, and stops there"
 
 
 class Diagnostics(NamedTuple):
@@ -167,6 +168,8 @@ class Solution:
                     else "The run"
                 )
                 when = f" by t = {failed_at[members[0]]:.6g}"
+                if code == INVALID and np.isfinite(failed_at[members[0]]):
+                    explanation = _DELAY_OUT_OF_RANGE
                 lines.append(f"{who} {explanation.format(when=when, error=error[members].max())}.")
         return " ".join(lines)
 
@@ -280,4 +283,4 @@ def status_codes(run: Run, valid: Bool[Array, " members"] | bool, error_limit: f
     code = xp.where(xp.isfinite(run.error), code, OVERFLOW)
     code = xp.where(run.ending == records.SLID, SLIDING, code)
     code = xp.where(run.ending == records.TOO_MANY_EVENTS, TOO_MANY_EVENTS, code)
-    return xp.where(valid, code, INVALID)
+    return xp.where(valid & (run.ending != records.DELAY_OUT_OF_RANGE), code, INVALID)

@@ -21,7 +21,7 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import Rows, bucket, each_member
 from hivjax.solve import records
 from hivjax.solve.accuracy import error_control, methods, policy, step_size
-from hivjax.solve.grid import StepDensity, halved
+from hivjax.solve.grid import NO_SPAN, StepDensity, halved
 from hivjax.solve.memory.extents import Reach
 from hivjax.solve.plan import Frame, Plan, prepare
 from hivjax.solve.records import Run, record_rows
@@ -81,7 +81,7 @@ class Discretisation:
         """The policy's choice at the `nominal` values, with a margin. Without such values, the steps adapt."""
         if (step := policy.fixed_step(request, traced)) is not None:
             nodes = stepped_nodes(request, step)
-            return cls._piloted(request, nominal, math.inf, nodes) if request.has_switches else cls(request, nodes)
+            return cls._piloted(request, nominal, math.inf, nodes) if request.cuts_steps else cls(request, nodes)
         relative = request.accuracy.relative
         if relative and nominal is not None:
             run = methods.solve_to(request, nominal, None)
@@ -137,6 +137,8 @@ class Discretisation:
                 passes = min(2 * int(displaced[is_sound].max()), policy.TRIAL_STEPS)
                 nodes = checked_nodes(request, StepDensity.uniform(request.span, request.span / passes))
                 ring = max(ring, error_control.first_ring(request, passes))
+        if farthest := max((kernel.farthest for kernel in request.reach.kernels), default=0.0):
+            ring = bucket(passes * min(1.0, farthest / max(request.span, NO_SPAN)), ring, 2)
         control = replace(control, passes=bucket(_SPARE_PASSES * passes, 512, 2), ring=2 * ring)
         return cls(replace(request, control=control), nodes)
 

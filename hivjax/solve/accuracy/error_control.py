@@ -26,6 +26,7 @@ _GAIN = 4  # the tighter run is 16 to 32 times as accurate as the other; only th
 _TIGHTEST = {"float64": 1e-15, "float32": 1e-7}  # below this a step's error estimate is rounding
 _QUALITATIVE = _TIGHTENING**-3  # of `rtol`: a run that still misses it at this tolerance is sensitive to any error
 _LARGEST_RING = {"delays": 2**18, "ages": 2**14}  # every pass works on all cohorts, but reads few past steps
+_FOR_ANY_METHOD = (records.SLID, records.TOO_MANY_EVENTS, records.DELAY_OUT_OF_RANGE)  # endings of the model itself
 _SMALLEST = 1e-280  # values nearer to underflow have lost digits
 
 
@@ -63,7 +64,7 @@ def solve_to(
         again = _refined(request, batch.take(rebounded), replace(control, relative=True), control.relative, None)
         result.put(rebounded, again)
     is_accurate = (result.ending == records.FINISHED) & (result.error <= control.tolerance)
-    is_stuck = np.isin(result.ending, (records.SLID, records.TOO_MANY_EVENTS)) | ~np.isfinite(result.error)
+    is_stuck = np.isin(result.ending, _FOR_ANY_METHOD) | ~np.isfinite(result.error)
     will_do = is_whole(result) & request.accuracy.qualitative
     return result, np.asarray(is_accurate | is_stuck | will_do)
 

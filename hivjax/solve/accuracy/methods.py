@@ -61,7 +61,7 @@ def _attempt(request: Request, is_trial: bool, relative: bool) -> Attempt:
 
 def _solve_on(request: Request, batch: Batch, nodes: Float[np.ndarray, " nodes"], progress: Progress | None) -> Run:
     """A run on the steps that the user gave, which are cut where a switch turns."""
-    if request.has_switches:
+    if request.cuts_steps:
         passes = len(nodes) + request.breakpoints_within(request.span) + error_control.MOST_PASSES
         ring = error_control.first_ring(request, len(nodes))
         request = replace(request, control=Control(tolerance=math.inf, passes=passes, ring=ring))

@@ -2,7 +2,7 @@
 
 1. A map takes its own steps.
 2. `dt` gives fixed steps.
-3. A run that JAX is tracing takes the model's default step, unless `rtol` or a stiff stepper was asked for.
+3. A run that JAX is tracing takes the model's default step, unless `rtol` was asked for or it needs its own.
 4. Otherwise the steps meet `rtol`, with each of `steppers` in turn: on a grid that is tuned for all members where it
    `shares_grid`, and else under each member's own error control.
 
@@ -14,14 +14,17 @@ import math
 from hivjax.errors import InputError, require_known
 from hivjax.model.kernels import Window
 from hivjax.model.spec import Spec
+from hivjax.model.structure.timing import switch_times
+from hivjax.numerics.layout import Rows
 from hivjax.solve import arguments
 from hivjax.solve.request import Request
-from hivjax.solve.steppers import AUTOMATIC, FOR_MAPS, METHODS, STEPPERS
+from hivjax.solve.steppers import AUTOMATIC, FOR_FEW_FRACTIONAL, FOR_MAPS, FRACTIONAL, METHODS, STEPPERS
 from hivjax.solve.steppers.base import Stepper
 
 COARSE_STEP_ERROR = 1e-3  # where the steps were not checked against `rtol`, a larger error estimate flags the member
 TRIAL_STEPS = 4096  # an explicit run that needs more may be stiff, so the implicit stepper gets a trial as long
 _STEPS_PER_STOP = 4  # an output or a breakpoint cuts a step short, and a few more pass before the length is back
+_FEW_FRACTIONAL = 6  # states, up to which Newton's method costs less than the steps that it saves
 _SAME_STEP = 1e-12  # a `dt` this near to a map's step, relative to it, is that step but for rounding
 _ANY_STEP = 1.0  # for a run that ends where it starts
 _STEP_TOLERANCE = 0.1  # of `rtol`, as there is no second run to measure the sum of the steps' errors
@@ -39,6 +42,9 @@ def method_and_step(spec: Spec, method: str, dt: float | None) -> tuple[str, flo
         is_fitted_map = own_step is not None
         return (FOR_MAPS, dt or own_step) if is_fitted_map else (method, dt)
     stepper = STEPPERS[method]
+    if stepper.discrete_time and (spec.is_fractional or spec.varying):
+        feature = "a fractional order" if spec.is_fractional else "a delay that varies"
+        raise InputError(f"method={method!r} makes a map, which cannot have {feature}. Leave `method` out.")
     if spec.ages and not stepper.steps_cohorts:
         able = " or ".join(repr(name) for name, other in STEPPERS.items() if other.steps_cohorts)
         raise InputError(f"method={method!r} cannot step the age structure of {spec.name!r}. Use {able}.")
@@ -74,7 +80,10 @@ def _require_the_declared_map(spec: Spec, step: float, method: str, dt: float | 
 def steppers(spec: Spec, method: str) -> tuple[Stepper, ...]:
     """The steppers to try, in order."""
     if method != "auto":
-        return (STEPPERS[method],)
+        return ((FRACTIONAL if spec.is_fractional else STEPPERS)[method],)
+    if spec.is_fractional:
+        has_few = Rows(spec.shapes).size <= _FEW_FRACTIONAL
+        return FOR_FEW_FRACTIONAL if has_few else FRACTIONAL["explicit"], FRACTIONAL["implicit"]
     return tuple(STEPPERS[name] for name in AUTOMATIC if STEPPERS[name].steps_cohorts or not spec.ages)
 
 
@@ -83,14 +92,20 @@ def fixed_step(request: Request, traced: bool) -> float | None:
     accuracy = request.accuracy
     if accuracy.dt is not None:
         return accuracy.dt
-    if traced and request.spec.step and accuracy.rtol is None and not request.stepper.stiff:
+    if traced and request.spec.step and accuracy.rtol is None and not _needs_own_steps(request):
         return request.spec.step
     return _ANY_STEP if request.span == 0 else None
 
 
 def shares_grid(request: Request, relative: bool) -> bool:
     """Whether one grid can serve all members, as it can if nothing needs deciding within the run."""
-    return not (request.stepper.stiff or request.has_switches or relative)
+    return not (_needs_own_steps(request) or request.cuts_steps or relative)
+
+
+def _needs_own_steps(request: Request) -> bool:
+    """At a fractional order the solution is singular after each breakpoint, so steps must start short again there."""
+    spec = request.spec
+    return request.stepper.stiff or (spec.is_fractional and bool(spec.delays or switch_times(spec)))
 
 
 def trial_step_limit(request: Request) -> int:

@@ -17,7 +17,7 @@ from hivjax.runtime.progress import Progress
 from hivjax.solve.grid import StepDensity
 from hivjax.solve.records import Run, level_rows
 from hivjax.solve.request import SURVEY_SLOTS, Request
-from hivjax.solve.runner import Runner, checked_nodes
+from hivjax.solve.runner import Runner, checked_nodes, even_density
 
 SMALL_SHARE = 1e-3  # errors are judged against a level's largest output, but at least this share of its peak
 _ESTIMATE_OVER_ERROR = 10  # a first guess at how far the summed estimates overstate the error
@@ -77,7 +77,7 @@ def least_density(request: Request, with_breakpoints: bool = True) -> float:
 
 def first_density(request: Request) -> StepDensity:
     step = 8 * request.spec.step if request.spec.step else request.span / 64
-    return StepDensity.uniform(request.span, max(step, request.span / 1024)).at_least(least_density(request))
+    return even_density(request, max(step, request.span / 1024)).at_least(least_density(request))
 
 
 def solve_to(

@@ -121,12 +121,18 @@ class MemberEquations:
         instant = self._instant(values, blocks, stage._replace(coefficients=forms))._replace(t=t)
         return self._with_coefficients(instant, values)
 
-    def slope_of(self, values: Values, blocks: Values, stage: Stage) -> tuple[dict[str, Array], dict[str, Array]]:
+    def _right_side(self, values: Values, blocks: Values, stage: Stage) -> RightSide:
         instant = self._instant(values, blocks, stage)
         if stage.held is not None or self.findings.rewrites:
-            side = right_side(self.spec, self.totals, instant, stage.held)[0]
-        else:
-            side = RightSide.at(self.spec, self.totals, instant)
+            return right_side(self.spec, self.totals, instant, stage.held)[0]
+        return RightSide.at(self.spec, self.totals, instant)
+
+    def lengths_of(self, values: Values, blocks: Values, stage: Stage) -> Array:
+        """Of the delays that vary. They read no past, so any will do in the stage."""
+        return jnp.stack(self._right_side(values, blocks, stage).lengths)
+
+    def slope_of(self, values: Values, blocks: Values, stage: Stage) -> tuple[dict[str, Array], dict[str, Array]]:
+        side = self._right_side(values, blocks, stage)
         integrands = {window: blocks[name] for window, name in zip(self.windows, self.spec.delayed)}
         entries = {name: cohorts.entry(blocks[name], side.inflow[name], stage.h) for name in self.spec.ages}
         return side.change | integrands, entries

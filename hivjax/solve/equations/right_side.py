@@ -36,6 +36,7 @@ class RightSide(NamedTuple):
     inflow: dict[str, Array]  # at age zero
     conditions: list[Bool[Array, ""]]  # of each event
     signals: list[Array]  # what the delays remember. A switch in one is located now, so its return is expected
+    lengths: list[Array]  # of the delays that vary
 
     @classmethod
     def at(cls, spec: Spec, totals: tuple[str, ...], instant: Instant) -> "RightSide":
@@ -47,7 +48,7 @@ class RightSide(NamedTuple):
         conditions = [spec.condition(spec.pulses[name], t, state, p, past) for name in spec.events]
         plain = {name: state[name] for name in spec.shapes}
         signals = [spec.signal(delay, t, plain, p) for delay in spec.delays.values()]
-        return cls(change, inflow, conditions, signals)
+        return cls(change, inflow, conditions, signals, spec.lengths(t, state, p))
 
 
 def right_side(

@@ -43,6 +43,7 @@ class System(MemberEquations):
         # Under `jit`, the model is traced once for all stages.
         self.slope = jax.jit(self._stacked_slope)
         self.read_switches = jax.jit(self._stacked_readings)
+        self.lengths = jax.jit(self._stacked_lengths)
 
     def initial(self) -> State:
         one = self.initial_of
@@ -86,6 +87,9 @@ class System(MemberEquations):
             newborn = slope[first : first + NODES] + entry.T.astype(slope.dtype)
             slope = jax.lax.dynamic_update_slice_in_dim(slope, settle(newborn), first, 0)
         return slope if entries else settle(slope)
+
+    def _stacked_lengths(self, y: State, stage: Stage) -> Float[Array, "lags members"]:
+        return self._for_each_member(each_member(self.lengths_of, self.values, self.rows.split(y), stage).T)
 
     def _stacked_readings(
         self, y: State, stage: Stage, turn: Turn | None = None, nearness: Array | None = None

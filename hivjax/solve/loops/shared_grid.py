@@ -20,7 +20,7 @@ from hivjax.numerics.compiling.one_function import as_one_function
 from hivjax.numerics.layout import members_first, members_last
 from hivjax.solve.equations.member import Stage
 from hivjax.solve.grid import take, take_own
-from hivjax.solve.loops.stepping import Outcome, Position, Stepping, Watch
+from hivjax.solve.loops.stepping import Outcome, Past, Position, Stepping, Watch
 from hivjax.solve.memory.base import Fetched
 from hivjax.solve.records import FINISHED
 from hivjax.solve.steppers.base import State, Step
@@ -96,7 +96,7 @@ class GridLoop(Stepping):
         record = level if is_differentiable else jnp.where(self.frame.surveying, watch.error, level)
         buffer = carry.buffer if entries is None else self.memory.store(carry.buffer, entries, n)
         begins_step = self.begins_step(start, end, n - carry.passed, passed == carry.passed)
-        position = self.closed(start, end, h, y, step.slope, n, begins_step)
+        position = self.closed(start, end, h, y, step.slope, n, begins_step, self.modes_after(start, step, h))
         after = _Carry(position=position, passed=passed, buffer=buffer, watch=watch)
         return _Taken(after, slot, jnp.concatenate([record, *seen]), state_within)
 
@@ -116,9 +116,9 @@ class GridLoop(Stepping):
         self, start: Position, h: Array, times: Array, fetched: list[Fetched], fired: Array, output_time: Array
     ) -> tuple[State, Step, Array | None, list[Array], _StateWithin | None]:
         system = self.system
-        trial = self.advance(start, h, times, fetched, None)
+        trial = self.advance(start, h, times, Past(fetched), None)
         y = trial.step.y
-        last = trial.stage(self.last_stage)
+        last = trial.stage(self.last_stage, y)
         seen = [system.observe(y, last, output_time)] if system.seen.size else []
         y = system.pulse(y, last, fired) if self.spec.pulses else y
         within = partial(self.stepper.state_within, trial.problem, trial.step) if self.plan.interpolates else None
@@ -183,6 +183,8 @@ class GridLoop(Stepping):
 
         lags = sum(4 * (panels + plan.cuts) if panels else 1 for panels in plan.panels)
         lookups = len(self.stepper.stage_times) * lags * self.memory.width * self.system.members
+        if start.position.modes is not None:
+            lookups += start.position.modes.size
         if 8 * steps * (4 * start.position.y.size + 2 * lookups) <= _STORED_BYTES:
             numbers = jnp.arange(steps, dtype=jnp.int32)
             carry, records = as_one_function(lambda start: jax.lax.scan(step, start, numbers), start)

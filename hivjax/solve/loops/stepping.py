@@ -12,22 +12,27 @@ from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.hints import settle
-from hivjax.numerics.layout import each_member, members_first
+from hivjax.numerics.layout import Rows, each_member, members_first
 from hivjax.solve.ages import cohorts
 from hivjax.solve.equations.member import Stage
 from hivjax.solve.equations.system import System
 from hivjax.solve.grid import take_own
-from hivjax.solve.memory.base import Fetched, Memory
+from hivjax.solve.memory.base import Fetched, Memory, Reachable
 from hivjax.solve.memory.delay_buffer import DelayBuffer, accumulate
+from hivjax.solve.memory.power_law import PowerLaw
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import Problem, State, Step
 from hivjax.solve.switches import breakpoints, history_steps
+from hivjax.solve.switches.breakpoints import MOST_LEAD
 from hivjax.solve.switches.modes import Held
 
 _SWEEPS = 4  # each sweep over a step that a delay reaches into gains one order
+_DOUBT = 0.25  # of the change in a length over a step, as the last slope foretells it
 ROUNDING = {"float64": 1e-9, "float32": 1e-5}  # a level this far below zero, relative to its peak, is not negative
 _TRUNCATION = 1e-6  # nor is one within its estimated error, up to this
 _EMPTY_SHARE = 1e-3  # a level that starts empty is judged against this share of the population, or the smallest seed
+
+StageAt = Callable[[int, State | None], Stage]  # by its index and its state. With none, delays that vary are not read
 
 
 class Watch(NamedTuple):
@@ -47,6 +52,14 @@ class Position(NamedTuple):
     integral: Float[Array, "rows members"]  # of the delayed compartments, for running windows
     births: dict[str, Float[Array, "#members cohorts"]]
     begins_step: Bool[Array, " #members"] | None  # whether a step of the map starts here; None if it is no map
+    modes: Float[Array, "modes compartments members"] | None  # of a fractional order's memory
+
+
+class Past(NamedTuple):
+    """What the delays may read during one step."""
+
+    fetched: list[Fetched]  # by those of fixed length
+    reachable: Reachable | None = None  # by those that vary
 
 
 class Trial(NamedTuple):
@@ -54,8 +67,9 @@ class Trial(NamedTuple):
 
     problem: Problem
     step: Step
-    stage: Callable[[int], Stage]
+    stage: StageAt
     entries: Array | None  # its row in the delay buffer
+    was_swept: Array | bool = False  # whether it was iterated, as it must be if a delay reaches into it
 
 
 class Stepping:
@@ -74,14 +88,20 @@ class Stepping:
             history = each_member(
                 lambda v: history_steps.locate(self.spec, v, frame.start_of(v), plan.history_slots, frame.nudge), timing
             )
+        self.history_turns = jnp.zeros((1, 0)) if history is None else history.times
         self.breaks, self.pulse_at = each_member(
             lambda v, earlier: breakpoints.breakpoints(
                 self.spec, plan.pulse_counts, constants(v), frame.start_of(v), frame.tick, plan.resumed, earlier
             ),
             timing,
-            jnp.zeros((1, 0)) if history is None else history.times,
+            self.history_turns,
         )
         self.memory: Memory = DelayBuffer(plan, frame, values, self.breaks, history)
+        self.power_law = None
+        if frame.exponentials is not None:
+            order = each_member(self.spec.order, values)
+            rows = Rows(self.spec.shapes).size
+            self.power_law = PowerLaw(frame.exponentials, order, rows, self.stepper.stage_times[1:], plan.dtype)
         self.first_stage = 1 if self.stepper.reuses_last_slope and not plan.jumps else 0
         self.last_stage = len(self.stepper.stage_times) - 1
 
@@ -100,6 +120,7 @@ class Stepping:
             integral=integral,
             births=dict(births),
             begins_step=jnp.ones(clocks, bool) if self.stepper.discrete_time else None,
+            modes=None if self.power_law is None else self.power_law.empty(self.system.members),
         )
         return position, Watch(peak=peak, error=jnp.zeros_like(peak), failed_at=jnp.full(peak.shape, jnp.inf, float))
 
@@ -109,17 +130,20 @@ class Stepping:
         inward = jnp.where(h[None] > 2 * self.frame.nudge, 1 - 2 * fractions, 1) * self.frame.nudge
         return settle(t[None] + h[None] * fractions + inward)
 
-    def stages(
-        self, start: Position, h: Array, times: Array, fetched: list[Fetched], entries: Array, held: Held | None
-    ) -> Callable[[int], Stage]:
-        """The stages by index. `entries` stand for the step itself, where a delay reaches into it."""
-        past, gains = self.memory.recall(fetched, entries)
-        by_stage = jax.tree.map(jnp.unstack, (self.system.coefficients(times), past))
+    def stages(self, start: Position, h: Array, times: Array, past: Past, entries: Array, held: Held | None) -> StageAt:
+        """`entries` stand for the step itself, where a delay reaches into it."""
+        recalled, gains = self.memory.recall(past.fetched, entries)
+        by_stage = jax.tree.map(jnp.unstack, (self.system.coefficients(times), recalled))
+        unread = {name: jnp.zeros((1, *shape)) for name, shape in self.spec.delay_shapes.items()}
 
-        def stage(index: int) -> Stage:
+        def stage(index: int, y: State | None) -> Stage:
             i = index - self.first_stage
             now, then = (members_first({name: value[i] for name, value in part.items()}) for part in by_stage)
-            return Stage(times[i], jnp.maximum(h, self.frame.nudge), now, then, gains, start.births, held)
+            found = Stage(times[i], jnp.maximum(h, self.frame.nudge), now, unread | then, gains, start.births, held)
+            if past.reachable is None or y is None:
+                return found
+            looked_up = self.memory.look_up(past.reachable, times[i][None] - self.system.lengths(y, found), entries)
+            return found._replace(past=found.past | members_first(looked_up))
 
         return stage
 
@@ -130,33 +154,60 @@ class Stepping:
         slope = self._delayed(start.slope)
         return self._entries(start, h, [slope, *[jnp.zeros_like(slope)] * (self.memory.degree - 1)])
 
-    def advance(self, start: Position, h: Array, times: Array, fetched: list[Fetched], held: Held | None) -> Trial:
+    def advance(self, start: Position, h: Array, times: Array, past: Past, held: Held | None) -> Trial:
+        integrals = None
+        if self.power_law is not None and start.modes is not None:
+            h = self._without_ticks(h)
+            integrals = self.power_law.within(start.modes, h)
+
         def sweep(entries: Array) -> Trial:
-            stage = self.stages(start, h, times, fetched, entries, held)
+            stage = self.stages(start, h, times, past, entries, held)
 
             def slope_at(index: int, y: State) -> State:
-                return self.system.slope(y, stage(index))
+                return self.system.slope(y, stage(index, y))
 
             first = start.slope if self.first_stage else slope_at(0, start.y)
             if start.begins_step is not None:
                 first = jnp.where(start.begins_step[None], first, start.slope)
-            problem = Problem(slope_at, start.y, first, h.astype(self.plan.dtype)[None], self.plan.autonomous)
+            length = h.astype(self.plan.dtype)[None]
+            problem = Problem(slope_at, start.y, first, length, self.plan.autonomous, integrals)
             step = self.stepper.step(problem)
-            if not fetched:
+            if not self.spec.delays:
                 return Trial(problem, step, stage, None)
             dense = self.stepper.interpolant(problem, step, self._delayed, self.memory.degree)
             return Trial(problem, step, stage, self._entries(start, h, dense))
 
         guess = self.straight_entries(start, h)
-        if self.plan.overlap:
-            reaches = jnp.any(jnp.stack([f.unfinished.any() for f in fetched if f.unfinished is not None]))
-            guess = jax.lax.cond(
-                reaches,
-                lambda entries: jax.lax.fori_loop(0, _SWEEPS, lambda _, e: sweep(e).entries, entries),
-                lambda entries: entries,
-                guess,
-            )
-        return sweep(guess)
+        if not self.plan.overlap:
+            return sweep(guess)
+        reaching = [own.unfinished.any() for own in past.fetched if own.unfinished is not None]
+        if past.reachable is not None:
+            reaching.append(self._may_reach_in(start, h, self.stages(start, h, times, past, guess, held)))
+        reaches = jnp.any(jnp.stack(reaching))
+        guess = jax.lax.cond(
+            reaches,
+            lambda entries: jax.lax.fori_loop(0, _SWEEPS, lambda _, e: sweep(e).entries, entries),
+            lambda entries: entries,
+            guess,
+        )
+        return sweep(guess)._replace(was_swept=reaches)
+
+    def _may_reach_in(self, start: Position, h: Array, stage: StageAt) -> Bool[Array, ""]:
+        """A guess at whether any delay that varies will be shorter than the step. The loop checks it afterwards."""
+        first = self.system.lengths(start.y, stage(0, None))
+        ahead = start.y + h.astype(self.plan.dtype)[None] * start.slope
+        last = self.system.lengths(ahead, stage(self.last_stage, None))
+        return jnp.any(jnp.minimum(first, last) - _DOUBT * jnp.abs(last - first) < h[None])
+
+    def _without_ticks(self, h: Array) -> Array:
+        """A jump comes some ticks early. At a fractional order even so short a time would show in an output there."""
+        return jnp.where(h < MOST_LEAD * self.frame.tick, h - jax.lax.stop_gradient(h), h)
+
+    def modes_after(self, start: Position, step: Step, h: Array, fraction: Array | float = 1.0) -> Array | None:
+        """A fractional order's memory, once this `fraction` of the step is kept."""
+        if self.power_law is None or start.modes is None or step.slopes is None:
+            return None
+        return self.power_law.advanced(start.modes, step.slopes, self._without_ticks(h), fraction)
 
     def interpolant(self, trial: Trial) -> list[State]:
         return self.stepper.interpolant(trial.problem, trial.step, lambda rows: rows, self.stepper.degree)
@@ -176,6 +227,7 @@ class Stepping:
         slope: State,
         n: Int[Array, ""],
         begins_step: Bool[Array, " #members"] | None,
+        modes: Array | None,
     ) -> Position:
         """The position after step `n`: its integrals are added to the running ones, and its cohorts are retired."""
         system = self.system
@@ -190,7 +242,7 @@ class Stepping:
                 people, births[name] = cohorts.retire(self.plan, self.frame, people, start.births[name], n, end, h)
                 blocks.append(people)
             y = jnp.concatenate(blocks)
-        return Position(t=end, y=y, slope=slope, integral=integral, births=births, begins_step=begins_step)
+        return Position(t=end, y=y, slope=slope, integral=integral, births=births, begins_step=begins_step, modes=modes)
 
     def begins_step(
         self,

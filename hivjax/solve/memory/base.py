@@ -3,6 +3,9 @@
 In each step a loop calls `fetch` once, `recall` for each sweep over the step, and then `entries` and `store`. What is
 remembered travels in the loop's carry as one array. Arrays have the members on their last axis.
 
+Where a delay that varies looks depends on each stage's state, so `look_up` reads it stage by stage. The memory of a
+fractional order is in `power_law.py`: it belongs to the left side, and only the stepper asks for it.
+
 A running window is a uniform kernel that is served by differences of `integral`, the integral of the remembered
 compartments since the start, and needs no quadrature.
 """
@@ -26,6 +29,16 @@ class Fetched(NamedTuple):
     weights: Array | None  # for a running window, the weight of the current step's integral, if it has one
     states: Float[Array, "rows stages lags members"]  # for a running window, its average so far
     unfinished: Bool[Array, "stages lags members"] | None  # the time lies in the step being taken; None if none can
+
+
+class Reachable(NamedTuple):
+    """The past that the delays that vary may read during one step. Each keeps to its stretch, and continues it."""
+
+    buffer: Array
+    step: Int[Array, ""]
+    now: Float[Array, " members"]
+    earliest: Float[Array, "lags members"]
+    latest: Float[Array, "lags members"]
 
 
 class Recalled(NamedTuple):
@@ -52,11 +65,20 @@ class Memory(ABC):
         now: Float[Array, " members"] | None = None,
         events: Float[Array, "members slots"] | None = None,
     ) -> list[Fetched]:
-        """Members that choose their own steps also give the time `now`, and the times of their recent `events`."""
+        """One for each kernel that does not vary.
+
+        Members that choose their own steps also give the time `now`, and the times of their recent `events`.
+        """
 
     @abstractmethod
     def recall(self, fetched: list[Fetched], current: Float[Array, "entries members"]) -> Recalled:
         """`current` has the entries of the step being taken, or a guess at them, for delays that reach into it."""
+
+    @abstractmethod
+    def look_up(
+        self, past: Reachable, times: Float[Array, "lags members"], current: Float[Array, "entries members"]
+    ) -> dict[str, Float[Array, "*shape members"]]:
+        """By delay, what those that vary remember of these `times`."""
 
     @abstractmethod
     def entries(
@@ -75,6 +97,6 @@ class Memory(ABC):
 
     @abstractmethod
     def has_forgotten(
-        self, buffer: Array, step: Int[Array, ""], t: Float[Array, " members"]
+        self, buffer: Array, step: Int[Array, ""], earliest: Float[Array, " members"]
     ) -> Bool[Array, " members"]:
-        """Whether, once `step` is stored, a part of the past is gone that the time `t` may still ask for."""
+        """Whether, once `step` is stored, a part of the past from the time `earliest` on is gone."""

@@ -10,20 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.model.kernels import Delay, Kernel, Points
+from hivjax.model.kernels import Delay, Kernel, Points, Varying
 from hivjax.model.structure.timing import is_zero
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.layout import Rows, each_member, members_first, members_last
 from hivjax.solve.grid import take
-from hivjax.solve.memory.base import Fetched, Memory, Recalled
+from hivjax.solve.memory.base import Fetched, Memory, Reachable, Recalled
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import horner
 from hivjax.solve.switches import breakpoints, history_steps
+from hivjax.solve.switches.breakpoints import MOST_LEAD
 from hivjax.solve.switches.history_steps import HistorySteps
 
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
+_FARTHEST_CONTINUED = 32  # lengths of a step. Farther out its polynomial is rounding, and gives way to a line
 _UNCHECKED = "promise_in_bounds"
 
 Blocks = Sequence[Array]  # the blocks of a step's entries, each as (rows, stages, lags, members)
@@ -31,7 +33,7 @@ Blocks = Sequence[Array]  # the blocks of a step's entries, each as (rows, stage
 
 def _degree(plan: Plan) -> int:
     """A window averages the interpolation error away. A discrete delay samples it, so it gets a degree more."""
-    is_sampled = any(isinstance(kernel, Points) for kernel in plan.spec.kernels)
+    is_sampled = any(isinstance(kernel, Points | Varying) for kernel in plan.spec.kernels)
     return plan.stepper.sharp_degree if is_sampled else plan.stepper.degree
 
 
@@ -56,6 +58,7 @@ class DelayBuffer(Memory):
         self.breaks = breaks
         self.history = history  # None if it is smooth
         self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
+        self.fixed = [kernel for kernel in plan.spec.kernels if not isinstance(kernel, Varying)]
         self.degree = _degree(plan)
         self.width = buffer_width(plan)
         # Of all but the first. They are empty if the delays remember only functions of time, such as a control.
@@ -80,9 +83,9 @@ class DelayBuffer(Memory):
         head = [jnp.broadcast_to(number, (1, y.shape[1])) for number in (start, inverse)]
         return settle(jnp.concatenate([*head, y, *interpolant, integral]))
 
-    def has_forgotten(self, buffer: Array, step: Array, t: Array) -> Array:
+    def has_forgotten(self, buffer: Array, step: Array, earliest: Array) -> Array:
         oldest_start = self._starts(buffer, jnp.maximum(step - self.frame.ring_mask, 0))
-        return oldest_start > jnp.maximum(t - self.frame.longest_delay, 0)
+        return oldest_start > jnp.maximum(earliest, 0)
 
     def fetch(
         self,
@@ -95,6 +98,8 @@ class DelayBuffer(Memory):
     ) -> list[Fetched]:
         fetched = []
         for kernel, runs, panels in zip(self.spec.kernels, self.plan.running, self.plan.panels):
+            if kernel not in self.fixed:
+                continue
             edges = self._edges(kernel, self.frame.tick)
             if runs:
                 from_now = is_zero(kernel.edges[0])
@@ -125,7 +130,9 @@ class DelayBuffer(Memory):
         past: dict[str, Array] = {}
         gains: dict[str, Array] = {}
         for name, delay in self.spec.delays.items():
-            times, exact_times, weights, states, unfinished = fetched[self.spec.kernels.index(delay.kernel)]
+            if delay.kernel not in self.fixed:
+                continue
+            times, exact_times, weights, states, unfinished = fetched[self.fixed.index(delay.kernel)]
             if unfinished is not None and exact_times is not None:
                 within = self._evaluate(jnp.split(current[:, None, None], self.block_starts), exact_times)
                 states = jnp.where(unfinished[None], within, states)
@@ -137,6 +144,39 @@ class DelayBuffer(Memory):
                 assert weights is not None
                 past[name] = jnp.sum(signal * jnp.expand_dims(weights, range(1, signal.ndim - 2)), axis=-2)
         return Recalled(values=past, current_step_weights=gains)
+
+    def look_up(self, past: Reachable, times: Array, current: Array) -> dict[str, Array]:
+        sides = jax.lax.stop_gradient(jnp.clip(times, past.earliest, past.latest - self.frame.nudge))[None]
+        times = times[None]
+        finished, is_current = self._read(past.buffer, sides, past.step, past.now)
+        own = jnp.split(current[:, None, None], self.block_starts)
+        blocks = [jnp.where(is_current[None], new, old) for new, old in zip(own, finished)]
+        states = settle(
+            jnp.where(sides[None] < 0, self._continued_history(times, sides), self._continued(blocks, times))
+        )
+        # A function of time is remembered on the same side of a jump as the state.
+        read_at = jnp.where(
+            jnp.abs(times - sides) < MOST_LEAD * self.frame.tick, times + jax.lax.stop_gradient(sides - times), times
+        )
+        found = {}
+        for name, delay in self.spec.delays.items():
+            if isinstance(delay.kernel, Varying):
+                lag = self.spec.varying.index(delay.kernel)
+                found[name] = self._signal(delay, read_at[:, lag, None], states[:, :, lag, None])[0, ..., 0, :]
+        return found
+
+    def _continued(self, blocks: Blocks, times: Array) -> Array:
+        """`_evaluate`, for times that may lie beyond the step."""
+        start, inverse_length, y, *slopes = blocks[: 3 + self.degree]
+        elapsed = times[None] - start
+        return y + elapsed * horner(
+            slopes, jnp.clip(elapsed * inverse_length, -_FARTHEST_CONTINUED, _FARTHEST_CONTINUED)
+        )
+
+    def _continued_history(self, times: Array, sides: Array) -> Array:
+        """Past the start too, as far as it has values there."""
+        beyond = self._history(times, sides, is_needed=sides < 0)
+        return jnp.where(jnp.isnan(beyond), self._history(times, sides), beyond)
 
     def _signal(self, delay: Delay, times: Array | None, states: Array) -> Array:
         """What the delay remembers, as (stages, ..., lags, members)."""
@@ -249,7 +289,7 @@ class DelayBuffer(Memory):
         from_history = high_now - times[None] * self._history(times, times)
         return jnp.where(times[None] < 0, from_history, (high_now - high) + (low_now - low) - within)
 
-    def _history(self, times: Array, sides: Array) -> Array:
+    def _history(self, times: Array, sides: Array, is_needed: Array | None = None) -> Array:
         """The history at `times`, and where it jumps there, on the side on which `sides` lie."""
 
         def at(values: Values, steps: HistorySteps | None, elapsed: Array, side: Array) -> Array:
@@ -261,7 +301,7 @@ class DelayBuffer(Memory):
         if not any(callable(self.spec.history.get(name)) for name in self.rows.spans):
             zero = jnp.zeros(())
             return each_member(lambda values: at(values, None, zero, zero), self.values).T[:, None, None]
-        before = jnp.where(times < 0, times, -self.frame.nudge)
+        before = jnp.where(times < 0 if is_needed is None else is_needed, times, -self.frame.nudge)
         every = jax.vmap(jax.vmap(at, (None, None, 0, 0), 1), (None, None, 0, 0), 1)
         return members_last(each_member(every, self.values, self.history, *members_first((before, sides))))
 

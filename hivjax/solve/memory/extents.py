@@ -8,7 +8,7 @@ import numpy as np
 
 from hivjax.errors import InputError
 from hivjax.model.batch import Batch
-from hivjax.model.kernels import Kernel, Points, Uniform, Window
+from hivjax.model.kernels import Kernel, Points, Uniform, Varying, Window
 from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import depends_on, is_zero
 from hivjax.model.values import Value, constants
@@ -23,6 +23,7 @@ class KernelReach:
     longest: float
     widest: float  # of a window; 0 for point masses
     running_step: float  # the longest step at which running integrals can serve it; 0 if they cannot
+    farthest: float = 0.0  # that a delay that varies may reach back; it has none of the others
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ def measure(spec: Spec, batch: Batch) -> Reach:
         if not period > 0:
             raise InputError(f"The period of pulse {name!r}{_named(pulse.every)} is {period:g}. It must be positive.")
         periods.append(float(period))
+    if spec.is_fractional and (least := known.each(spec.order).min()) <= 0:
+        raise InputError(f"The fractional order is {least:g}. It must be above 0.")
     jumps = bool(spec.history) or any(name.endswith(".history") for name in batch.values)
     return Reach(tuple(_kernel_reach(spec, known, unknown, k) for k in spec.kernels), tuple(periods), jumps)
 
@@ -84,6 +87,9 @@ def _extent(spec: Spec, known: Batch, unknown: frozenset[str], value: Value) -> 
 
 def _kernel_reach(spec: Spec, known: Batch, unknown: frozenset[str], kernel: Kernel) -> KernelReach:
     name = next(name for name, delay in spec.delays.items() if delay.kernel == kernel)
+    if isinstance(kernel, Varying):
+        farthest = math.inf if kernel.longest is None else _extent(spec, known, unknown, kernel.longest)[1]
+        return KernelReach(shortest=0.0, longest=0.0, widest=0.0, running_step=0.0, farthest=farthest)
     extents = [_extent(spec, known, unknown, edge) for edge in kernel.edges]
     for edge, (least, _, is_known) in zip(kernel.edges, extents):
         if is_known and not least >= 0:

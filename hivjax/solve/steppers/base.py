@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +16,13 @@ SlopeAt: TypeAlias = Callable[[int, State], State]  # (i, y) -> the slope at `st
 RowChoice: TypeAlias = Callable[[State], State]  # picks the rows that are wanted
 
 
+class Integrals(NamedTuple):
+    """At a fractional order, a compartment's change up to stage i is drift_i + the sum of weights_ik slope_k."""
+
+    drift: Float[Array, "stages compartments members"]  # by the slopes of earlier steps
+    weights: Float[Array, "stages stages #members"]
+
+
 class Problem(NamedTuple):
     """One step to be taken."""
 
@@ -24,6 +31,7 @@ class Problem(NamedTuple):
     first_slope: State
     h: StepLength
     autonomous: bool  # whether `slope_at` is the same function at every stage
+    integrals: Integrals | None = None  # only a stepper for fractional orders gets them
 
 
 class Step(NamedTuple):
@@ -31,6 +39,7 @@ class Step(NamedTuple):
     slope: State  # at the end of the step if the stepper `reuses_last_slope`, and otherwise any slope within it
     error: State
     stages: list[State]  # whatever the stepper's own interpolant needs
+    slopes: list[State] | None = None  # at the stages after the first, if it was given `Integrals`
 
 
 class Stepper(ABC):
@@ -72,6 +81,6 @@ def combine(weights: Sequence[float], terms: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
-def horner(coefficients: Sequence[Array], x: Array) -> Array:
+def horner(coefficients: Sequence[Array | float], x: Array) -> Array:
     """The polynomial with these coefficients, lowest power first."""
-    return reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))
+    return cast(Array, reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients)))

@@ -6,20 +6,12 @@ the Jacobian at the start of the step. There is no Newton iteration, so all memb
 Source: Hairer and Wanner (1996), Solving Ordinary Differential Equations II, section IV.7.
 """
 
-from collections.abc import Callable
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
 
-from hivjax.numerics import lu
-from hivjax.numerics.arrays import Array
 from hivjax.numerics.compiling.hints import settle
-from hivjax.numerics.layout import members_first
 from hivjax.solve.steppers.base import Problem, RowChoice, State, Step, Stepper, combine
-from hivjax.solve.switches.powers import is_infinite_slope
+from hivjax.solve.steppers.linear_systems import factorised, jacobian
 
 _GAMMA = 0.25
 _STAGE_TIMES = np.array([0, 0.21, 0.386, 0.63, 1])
@@ -48,7 +40,6 @@ _QUADRATIC = (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.9927
 _CUBIC = (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872)
 # The slope at 0 of the polynomial through the stage times. Delays and coefficients are known only at those times.
 _TIME_DERIVATIVE = np.linalg.inv(np.vander(_STAGE_TIMES, increasing=True))[1, 1:].tolist()
-_MOST_UNROLLED = 24  # up to this many rows, elimination across a tile beats a LAPACK call for each member
 
 
 class Rodas4(Stepper):
@@ -59,8 +50,9 @@ class Rodas4(Stepper):
     uses_time_derivative = True
 
     def step(self, problem: Problem) -> Step:
-        slope_at, y, first_slope, h, autonomous = problem
-        solve, outgrows = _factorised(np.eye(len(y), dtype=y.dtype)[..., None] / _GAMMA - h[None] * _jacobian(problem))
+        slope_at, y, first_slope, h, autonomous, _ = problem
+        identity = np.eye(len(y), dtype=y.dtype)[..., None]
+        solve, outgrows = factorised(identity / _GAMMA - h[None] * jacobian(problem, len(y)))
         drift = None  # h df/dt
         if not autonomous:
             drift = combine(_TIME_DERIVATIVE, [slope_at(i, y) - first_slope for i in range(1, len(_STAGE_TIMES))])
@@ -80,39 +72,3 @@ class Rodas4(Stepper):
         quadratic = combine(_QUADRATIC, stages)
         cubic = combine(_CUBIC, stages)
         return [rows(step.slope) + quadratic, cubic - quadratic, -cubic]
-
-
-def _jacobian(problem: Problem) -> Float[Array, "rows rows members"]:
-    y = problem.y
-    directions = jnp.broadcast_to(np.eye(len(y), dtype=y.dtype)[..., None], (len(y), *y.shape))
-
-    def column(direction: State) -> State:
-        return jax.jvp(lambda state: problem.slope_at(0, state), (y,), (direction,))[1]
-
-    jacobian = jax.vmap(column, out_axes=1)(directions)
-    return jnp.where(is_infinite_slope(jacobian), 0, jacobian)
-
-
-def _factorised(matrix: Float[Array, "rows rows members"]) -> tuple[Callable[[State], State], Bool[Array, " members"]]:
-    """A function that solves each member's system, and whether part of the model grows e-fold in a quarter step."""
-    size = len(matrix)
-    if size > _MOST_UNROLLED:
-        each = members_first(matrix)
-        factors = jax.vmap(lu.factorise)(each)
-        is_negative = jax.vmap(lambda own: own.has_negative_determinant)(factors)
-        return partial(jax.vmap(lu.solve, (0, 0, 1), 1), each, factors), is_negative
-    # Gauss-Jordan inversion. It needs no pivoting: a pivot nears zero only with such growth, and the step is rejected.
-    outgrows = jnp.zeros(matrix.shape[2], bool)
-    for pivot in range(size):
-        matrix = settle(matrix)
-        outgrows |= matrix[pivot, pivot] < 0
-        is_pivot = (np.arange(size) == pivot)[:, None]
-        row = jnp.where(is_pivot, 1, matrix[pivot]) * (1 / matrix[pivot, pivot])[None]
-        others = jnp.where(is_pivot[None], 0, matrix) - matrix[:, pivot, None] * row[None]
-        matrix = jnp.where(is_pivot[:, None], row[None], others)
-    inverse = settle(matrix)
-
-    def solve(right: State) -> State:
-        return sum((inverse[:, j] * right[j][None] for j in range(1, size)), inverse[:, 0] * right[0][None])
-
-    return solve, outgrows

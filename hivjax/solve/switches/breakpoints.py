@@ -21,14 +21,14 @@ from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import Names, Value, evaluate
 from hivjax.numerics.arrays import Array
 
-_LEVELS = 4  # each passage through a delay makes a jump one derivative smoother; a fifth is below the method's order
-_MOST_PROPAGATED = 70  # from one jump, which allows every level for four lags
+LEVELS = 4  # each passage through a delay makes a jump one derivative smoother; a fifth is below the method's order
+MOST_PROPAGATED = 70  # from one jump, which allows every level for four lags
 _OFFSETS = [math.sqrt(n) for n in range(2, 400) if all(n % d for d in range(2, math.isqrt(n) + 1))]
 _EVENT_MARGIN = 1e-9  # of the span: an event's propagated jump lies within this of where it is expected
 # Pulses that wait for one step of a map keep their order within this many ticks: above any lead, and far below a step.
 _ORDERING_TICKS = {"float64": 1024, "float32": 16}
 _LOCATING_TICKS = 3  # a turn in time is located up to two ticks late, and an event must still come before an output
-_MOST_LEAD = 64  # ticks: no offset is above 20
+MOST_LEAD = 64  # ticks: no offset is above 20
 NO_PULSE = -1
 
 
@@ -68,8 +68,8 @@ def shifted_edges(spec: Spec, kernel: Kernel, p: Names, tick: Array | float) -> 
 @lru_cache(maxsize=256)
 def _lag_counts(lags: int) -> np.ndarray:
     """How many times each lag enters each propagated breakpoint. With many lags, the smoothest are left out."""
-    depth = _LEVELS
-    while depth > 1 and math.comb(lags + depth, depth) > _MOST_PROPAGATED:
+    depth = LEVELS
+    while depth > 1 and math.comb(lags + depth, depth) > MOST_PROPAGATED:
         depth -= 1
     picks = [c for d in range(1, depth + 1) for c in itertools.combinations_with_replacement(range(lags), d)]
     return np.array([np.bincount(pick, minlength=lags) for pick in picks], float).reshape(len(picks), lags)
@@ -123,7 +123,7 @@ def declared_time(spec: Spec, pulse: Pulse, p: Names, t: Array, tick: Array) -> 
     else:
         times = jnp.stack([evaluate(at, p) for at in pulse.at])
         nearest = times[jnp.argmin(jnp.abs(times - t))]
-    return jnp.where(jnp.abs(nearest - t) < _MOST_LEAD * tick, nearest, t)
+    return jnp.where(jnp.abs(nearest - t) < MOST_LEAD * tick, nearest, t)
 
 
 def pulse_times(

@@ -91,6 +91,10 @@ class Crossing(NamedTuple):
     def none(cls, members: int) -> "Crossing":
         return cls(found=jnp.zeros(members, bool), fraction=jnp.ones(members), direction=jnp.zeros((0, members)))
 
+    def unless(self, is_preceded: Bool[Array, " members"], fraction: Float[Array, " members"]) -> "Crossing":
+        """For a step that is cut at this `fraction`, where something else may have come first."""
+        return Crossing(self.found & ~is_preceded, fraction, jnp.where(is_preceded[None], 0, self.direction))
+
 
 def first_crossing(paths: Paths, wanted: Bool[Array, " members"], pace: Pace | None = None) -> Crossing:
     """Switches that turn at one time are taken one by one, so that each has its own part in the derivatives."""

@@ -5,6 +5,7 @@ which a position leaves its bounds, where that one switch is turned. The run the
 that a lag reaches into, so a step ends exactly where the value changes.
 """
 
+import math
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from hivjax.errors import warn
+from hivjax.errors import InputError, warn
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
 from hivjax.model.values import constants, evaluate
@@ -65,6 +66,11 @@ def room(spec: Spec, nominal: Batch, t0: float) -> Room:
         _warn_unlocated(spec, f"compares or rounds the time inside {found.hidden}", "Write the switch with jnp.where.")
     if not found.switches:
         return Room()
+    if any(kernel.longest in (None, math.inf) for kernel in spec.varying):
+        raise InputError(
+            f"The history of {spec.name!r} has steps or corners, which are sought as far back as its delays reach. "
+            "Give each delay that varies its `longest`, in a file as lag(X, tau, longest)."
+        )
     if spec.holds_tracers:
         return Room(slots=max(found.switches, _UNCOUNTED))
     turns = int(nominal.each(partial(_count, spec, t0)).max())
@@ -173,7 +179,9 @@ def _count(spec: Spec, t0: float, values: Values) -> Int[Array, ""]:
 
 
 def _lookback(spec: Spec, values: Values) -> Array:
-    return jnp.stack([evaluate(edge, constants(values)) for kernel in spec.kernels for edge in kernel.edges]).max()
+    p = constants(values)
+    edges = [evaluate(edge, p) for kernel in spec.kernels for edge in kernel.edges]
+    return jnp.stack([*edges, *(kernel.limit(p) for kernel in spec.varying)]).max()
 
 
 def _held(held_modes: Array) -> Held:

@@ -91,10 +91,13 @@ class Tracker(NamedTuple):
     def counted(self, happened: Array, t: Array, share_of_span: Array) -> "Tracker":
         """Note an event at `t` where one has `happened`, after a step of this share of the span."""
         burst = jnp.where(share_of_span < _STALL, self.burst + happened, 0)
+        return self._replace(events=self.events + happened, burst=burst).expecting_again(happened, t)
+
+    def expecting_again(self, happened: Array, t: Array) -> "Tracker":
+        """Note a breakpoint at `t` that the delays of fixed length will bring back."""
         is_due = happened & (t > self.recent.max(1, initial=-jnp.inf))  # events at one time come back as one
         shifted = jnp.concatenate([t[:, None], self.recent], axis=1)[:, :-1]
-        recent = jnp.where(is_due[:, None], shifted, self.recent)
-        return self._replace(events=self.events + happened, burst=burst, recent=recent)
+        return self._replace(recent=jnp.where(is_due[:, None], shifted, self.recent))
 
     @property
     def slides(self) -> Bool[Array, " members"]:

@@ -1,0 +1,121 @@
+"""The breakpoints that delays of varying length carry forward, which only the run can find.
+
+A breakpoint at b is felt again when the delayed time t - tau reaches b, and that makes a new one, which is a derivative
+smoother. During a step each delay keeps to the stretch of the past between two breakpoints, which is continued beyond
+them, so the slope stays smooth. The step is then cut where the delayed time leaves the stretch, as for a switch. It may
+leave in either direction. A length that leaves its own range is found in the same way.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hivjax.numerics.arrays import Array
+from hivjax.solve.grid import take_own
+from hivjax.solve.switches.breakpoints import LEVELS, MOST_PROPAGATED
+from hivjax.solve.switches.crossings import Crossing
+from hivjax.solve.switches.modes import Readings
+
+Lengths = Float[Array, "lags members"]
+
+_LEAD = 6  # ticks: more than a crossing is found late, so that one at an output comes before it, as for a fixed delay
+_BELOW_ZERO = 1e-9  # of the span: a length that only touches 0 may be computed as this much less
+_ABOVE_LONGEST = 1e-6  # and one that only touches its longest, as this share more
+
+
+def full_depth(lags: int) -> int:
+    """How many times a breakpoint is carried forward. With many delays, the smoothest are left out."""
+    return next((depth for depth in range(LEVELS, 1, -1) if lags**depth <= MOST_PROPAGATED), 1)
+
+
+class Range(NamedTuple):
+    """What each length may be."""
+
+    longest: Float[Array, "lags #members"]
+    span: Array
+
+    def bounds(self, margin: float) -> tuple[Array, Array]:
+        slack = margin * _BELOW_ZERO * self.span
+        longest = jax.lax.stop_gradient(self.longest)
+        return jnp.full_like(longest, -slack), longest * (1 + margin * _ABOVE_LONGEST) + slack
+
+    def excludes(self, lengths: Lengths) -> Bool[Array, " members"]:
+        least, most = self.bounds(margin=1)
+        return ((lengths < least) | (lengths > most)).any(0)
+
+
+class Propagation(NamedTuple):
+    """Each member's latest breakpoints, in a ring, and where among them each delay is."""
+
+    times: Float[Array, "members slots"]
+    depths: Int[Array, "members slots"]  # how many more times each is to be carried forward
+    count: Int[Array, " members"]  # of all so far
+    passed: Int[Array, "lags members"]  # how many lie before the delayed time
+    may_have_jumped: Bool[Array, " members"]  # whether the lengths need not go on from where the last step left them
+    rates: Float[Array, "positions members"] | None  # of what is `read`, in a run that is differentiated
+
+    @classmethod
+    def start(cls, earlier: Float[Array, "#members turns"], members: int, slots: int, lags: int) -> "Propagation":
+        """With the turns in the history, of which unused ones are infinite, and the start itself."""
+        earlier = jnp.broadcast_to(earlier, (members, earlier.shape[1]))
+        turns = jnp.isfinite(earlier).sum(1).astype(jnp.int32)
+        times = jnp.pad(jnp.where(jnp.isfinite(earlier), earlier, 0), ((0, 0), (0, slots - earlier.shape[1])))
+        return cls(
+            times=jnp.where(np.arange(slots)[None] <= turns[:, None], times, -jnp.inf),
+            depths=jnp.full((members, slots), full_depth(lags), jnp.int32),
+            count=turns + 1,
+            passed=jnp.zeros((lags, members), jnp.int32),
+            may_have_jumped=jnp.ones(members, bool),
+            rates=None,
+        )
+
+    def _at(self, ring: Array, index: Int[Array, "lags members"]) -> Array:
+        return take_own(ring, jax.lax.rem(jnp.maximum(index, 0), jnp.int32(ring.shape[1])))
+
+    def stretches(self) -> tuple[Lengths, Lengths]:
+        """The breakpoints on either side of each delayed time."""
+        earlier = jnp.where(self.passed > 0, self._at(self.times, self.passed - 1), -jnp.inf)
+        later = jnp.where(self.passed < self.count[None], self._at(self.times, self.passed), jnp.inf)
+        return earlier, later
+
+    def placed(self, t: Array, lengths: Lengths, tick: Array) -> "Propagation":
+        """At the start of a step, with each delay in the stretch that it has jumped to, if it may have."""
+        ahead = (self.times[None] > (t[None] - lengths + _LEAD * tick)[..., None]).sum(2).astype(jnp.int32)
+        return self._replace(passed=jnp.where(self.may_have_jumped[None], self.count[None] - ahead, self.passed))
+
+    def read(self, t: Array, lengths: Lengths, allowed: Range, tick: Array) -> Readings:
+        """The delayed times, and then the lengths, as if they were the positions of switches."""
+        position = jnp.concatenate([t[None] - lengths + _LEAD * tick, lengths]).T
+        # A length is cut beyond the bound that flags it, so that the next step reads it there for certain.
+        bounds = zip(self.stretches(), allowed.bounds(margin=2))
+        lower, upper = (jnp.concatenate(jnp.broadcast_arrays(*both)).T for both in bounds)
+        size = jnp.tile(jnp.abs(t)[None] + jnp.abs(lengths), (2, 1)).T
+        return Readings(modes=jnp.zeros_like(position), position=position, size=size, lower=lower, upper=upper)
+
+    def crossed(self, crossing: Crossing) -> tuple["Propagation", Int[Array, " members"]]:
+        """After a step that may have been cut. Also gives the depth of the breakpoint that the cut makes, or 0."""
+        direction = crossing.direction[: len(self.passed)].astype(jnp.int32)
+        depths = self._at(self.depths, self.passed + jnp.minimum(direction, 0))
+        return self._replace(passed=self.passed + direction), jnp.where(direction != 0, depths - 1, 0).max(0)
+
+    def added(self, t: Array, depth: Int[Array, " members"]) -> "Propagation":
+        """With a breakpoint at `t`, for the members whose `depth` is above 0."""
+        slots = self.times.shape[1]
+        latest = self.count[None] - 1
+        is_new = (depth > 0) & (t > self._at(self.times, latest)[0])
+        count = self.count + is_new
+        is_its_slot = np.arange(slots)[None] == jax.lax.rem(count - 1, jnp.int32(slots))[:, None]
+        depths = jnp.where(is_new[:, None], depth[:, None], jnp.maximum(self.depths, depth[:, None]))
+        return self._replace(
+            times=jnp.where(is_its_slot & is_new[:, None], t[:, None], self.times),
+            depths=jnp.where(is_its_slot, depths, self.depths),
+            count=count,
+        )
+
+    @property
+    def has_forgotten(self) -> Bool[Array, " members"]:
+        """Whether a breakpoint beside a delayed time has been overwritten."""
+        return self.count - jnp.maximum(self.passed.min(0) - 1, 0) > self.times.shape[1]
