@@ -194,6 +194,18 @@ def test_delays_that_are_nested_or_change_and_what_came_before_the_start(load):
     assert_solves_to(load(text), t, expected | {"stepped": [0, 1, 1], "moving": t})
 
 
+def test_delays_whose_lengths_follow_time_or_the_state(load):
+    text = document(
+        *parameters(x=0, z=1), rule("rate", "x", "2 * time"), rule("rate", "z", "-delay(z, time / 2)"),
+        *assigned(by_state="delay(x, x / 4)", inner="delay(delay(x, time / 2 + 0.5), 1)",
+                  outer="delay(delay(x, 0.25), time / 2)", late="delay(x, piecewise(time - 2, time > 2, 0))"),
+    )  # fmt: skip
+    t = np.array([1.0, 3.0])
+    series = sum((-t) ** n / (math.factorial(n) * 2 ** (n * (n - 1) / 2)) for n in range(20))
+    expected = {"by_state": (t - t**2 / 4) ** 2, "inner": [0, 0.25], "outer": (t / 2 - 0.25) ** 2, "late": [1, 4]}
+    assert_solves_to(load(text), t, expected | {"z": series})
+
+
 LEVEL_1 = """<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"><model name="old">
 <listOfCompartments><compartment name="c"/></listOfCompartments>
 <listOfSpecies>
@@ -266,7 +278,8 @@ REFUSED = {
     "rateOf": document(*DECAY, *assigned(y="rateOf(x)")),
     "priority that is a formula": document(*DECAY, event("x < 0.5", "x", x="1"), event("x < 0.5", "1", x="2")),
     "assigns a delayed value": document(*DECAY, event("x < 0.5", x="delay(x, 1)")),
-    "length of a delay changes": document(*DECAY, *assigned(y="delay(x, time / 2)")),
+    "length of a delay depends on a delayed value": document(*DECAY, *assigned(y="delay(x, delay(x, 1))")),
+    "depends on a delayed value": document(*DECAY, *assigned(y="delay(delay(x, x), 1)")),
     "resizes the compartment": document(*CELL, event("time > 1", cell="2", A="1")),
     "no kinetic law": document(*CELL, '<reaction id="r" reversible="false"/>'),
     "both a rule and a reaction": document(*CELL, reaction("r", {"A": 1}, {}, "A"), rule("rate", "A", "1")),

@@ -1,4 +1,4 @@
-"""SBML's `delay`, in terms of a model file's `lag`, whose length is constant and which cannot hold another."""
+"""SBML's `delay`, in terms of a model file's `lag`, which cannot hold another in its signal or in its length."""
 
 from collections.abc import Mapping
 
@@ -34,20 +34,39 @@ class Delays:
         self._require_fixed_constants(signal, set())
         if length == ZERO or not draft.reads(signal):
             return signal
-        if not draft.reads(length):
-            return self._shift(signal, length) if DELAY in draft.reads(signal) else call("lag", signal, length)
-        if length.kind == "name" and length.text in draft.definitions:
-            return self._delayed(signal, draft.definitions[length.text])
+        varies = bool(draft.reads(length))
+        if varies and self._is_among_constants(length):
+            return self._by_cases(signal, length)
+        needs_no_record = varies and all(name == "t" or self._is_clock(name) for name in draft.reads(signal))
+        if needs_no_record or DELAY in draft.reads(signal):
+            return self._shift(signal, length)
+        return self._lag(signal, length)
+
+    def _lag(self, signal: Node, length: Node) -> Node:
+        if DELAY in self.draft.reads(length):
+            raise unsupported("the length of a delay depends on a delayed value")
+        return call("lag", signal, length)
+
+    def _is_among_constants(self, length: Node) -> bool:
+        """Whether it only switches among fixed lengths."""
+        if not self.draft.reads(length):
+            return True
+        if is_call(length, "if"):
+            return all(map(self._is_among_constants, length.parts[1:]))
+        if length.kind == "name" and length.text in self.draft.definitions:
+            return self._is_among_constants(self.draft.definitions[length.text])
+        return length.kind == "name" and self._has_levels(length.text)
+
+    def _by_cases(self, signal: Node, length: Node) -> Node:
+        """A fixed delay for each of the lengths, which is quicker to solve than one that varies."""
         if is_call(length, "if"):
             return call("if", length.parts[0], *(self._delayed(signal, branch) for branch in length.parts[1:]))
-        if length.kind == "name" and self._has_levels(length.text):
-            result = self._delayed(signal, call("initial", length))
-            for level in dict.fromkeys(self.assigned[length.text]):
-                result = call("if", terms.compare(length, "==", level), self._delayed(signal, level), result)
-            return result
-        if all(name == "t" or self._is_clock(name) for name in draft.reads(signal)):
-            return self._shift(signal, length)
-        raise unsupported("the length of a delay changes continuously with time or the state")
+        if length.text in self.draft.definitions:
+            return self._delayed(signal, self.draft.definitions[length.text])
+        result = self._delayed(signal, call("initial", length))
+        for level in dict.fromkeys(self.assigned[length.text]):
+            result = call("if", terms.compare(length, "==", level), self._delayed(signal, level), result)
+        return result
 
     def _require_fixed_constants(self, signal: Node, seen: set[str]) -> None:
         for name in {node.text for node in walk(signal) if node.kind == "name"} - seen:
@@ -75,8 +94,8 @@ class Delays:
             return node
         if node == TIME:
             return joined(TIME, "-", length)
-        if is_call(node, "lag"):
-            return call("lag", node.parts[0], joined(node.parts[1], "+", length))
+        if is_call(node, "lag"):  # its own length is then that of the earlier time
+            return self._lag(node.parts[0], joined(self._shift(node.parts[1], length), "+", length))
         if node.kind != "name":
             return with_parts(node, lambda part: self._shift(part, length))
         if node.text in draft.definitions:
@@ -84,7 +103,7 @@ class Delays:
                 formula = self._shift(draft.definitions[node.text], length)
                 self._shifted[node.text, length] = draft.define(f"{node.text}_delayed", formula)
             return self._shifted[node.text, length]
-        if not draft.reads(length):
-            return call("lag", node, length)
+        if not (draft.reads(length) and self._is_clock(node.text)):
+            return self._lag(node, length)
         elapsed = call("max", joined(TIME, "-", length), ZERO)
         return joined(call("initial", node), "+", joined(draft.equations[node.text], "*", elapsed))
