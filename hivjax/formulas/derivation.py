@@ -97,6 +97,11 @@ class Derivation:
         if needs_steady and not self.is_steady:
             raise NoFormulaError("it changes with time. Freeze it with at=TIME")
 
+    def require_steady_composition(self) -> None:
+        """The shares of a growing population have equations of their own only at the first order."""
+        if self.spec.is_fractional and self.basis().roles.scale_free:
+            raise NoFormulaError("it has a fractional order, and a population that grows or shrinks")
+
     @kept
     def jacobian(self) -> ImmutableMatrix:
         with self.refusing("the Jacobian"):
@@ -189,8 +194,7 @@ class Derivation:
             system, roles, compare = self.basis()
             if system.delays and (roles.scale_free or system.step is not None):
                 raise NoFormulaError("it has delays, and is a map or has a population that grows or shrinks")
-            if system.order is not None and roles.scale_free:
-                raise NoFormulaError("it has a fractional order, and a population that grows or shrinks")
+            self.require_steady_composition()
             polynomial = self.run(linearisation.characteristic, system, roles, state)
             compare.characteristic(polynomial, state, roles)
         return polynomial

@@ -28,6 +28,9 @@ class Equilibria(NamedTuple):
 def equilibria(derivation: Derivation) -> Equilibria:
     with derivation.refusing("the steady states"):
         derivation.require_plain()
+        derivation.require_steady_composition()
+        if derivation.basis().roles.remembers_size:
+            raise NoFormulaError("it has delays, and a population that grows or shrinks")
     search = _Search(derivation, derivation.basis())
     zeros: tuple[Symbol, ...] = ()
     with derivation.refusing("the endemic states" if derivation.spec.infected else "the steady states"):

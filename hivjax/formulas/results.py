@@ -122,10 +122,11 @@ class Formulas:
         polynomial = derivation.characteristic(given | long)
         if given:
             _, roles, compare = derivation.basis()
+            whole = dict.fromkeys(roles.counters, sympy.S.Zero) | given
             with quietly():
-                is_steady = compare.is_steady(
-                    dict.fromkeys(roles.counters, sympy.S.Zero) | given, roles, compare.members.own
-                )
+                is_steady = compare.is_steady(whole, roles, compare.members.own)
+            if is_steady and compare.has_wrong_length(whole, compare.members.own):
+                warn("At that state a delay is negative or above its `longest`, so no run can stay there.")
             is_negative = any(value.is_negative for value in given.values()) and not derivation.system.signed
             if is_steady is False or is_negative:
                 warn("That state is not steady at the model's values, so these roots say nothing of its stability.")

@@ -168,6 +168,7 @@ class Roles:
     totals: tuple[Total, ...]
     totals_without_infection: tuple[Total, ...]
     scale_free: bool
+    remembers_size: bool  # whether a delay's signal grows with such a population, and so differs from its present value
 
     def is_endemic(self, state: State) -> bool:
         """Every state is, in a model with no infected compartments."""

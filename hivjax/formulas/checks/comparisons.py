@@ -12,6 +12,7 @@ from hivjax.formulas.checks.members import Member, Members, agree
 from hivjax.formulas.checks.numerical import Numerical, Vector
 from hivjax.formulas.reading.entries import entry_names, in_time
 from hivjax.formulas.reading.equations import Reader
+from hivjax.model.values import constants
 from hivjax.numerics.linear import attainable
 
 _ANY_ROOT = 0.4 + 0.9j  # in units of the model's own rates. It is nothing special, and so no root of any model
@@ -140,6 +141,13 @@ class Comparisons:
         terms = np.abs(np.nan_to_num(self.numerical.jacobian(member.values, x, 0.0))) @ np.abs(x)
         missed = np.abs(change - self._growth(change, x, roles) * x)
         return bool((missed <= attainable(_BALANCED) * np.maximum(terms, _LEAST_TERMS * largest))[counted].all())
+
+    def has_wrong_length(self, state: State, member: Member) -> bool:
+        """Whether a delay that varies is negative there, or above its `longest`."""
+        x = self.numbers_of(state, member) if self.numerical.spec.varying else None
+        lengths = {} if x is None else self.numerical.lengths(member.values, x)
+        p = constants(member.values)
+        return any(length < 0 or length > kernel.limit(p) for kernel, length in lengths.items())
 
     def _counted(self, roles: Roles) -> np.ndarray:
         return np.array([state not in roles.counters for state in self.system.states])

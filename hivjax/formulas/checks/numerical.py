@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 from hivjax.dynamics import states, thresholds
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability.invasion import Invasion
-from hivjax.model.kernels import Kernel
+from hivjax.model.kernels import Varying
 from hivjax.model.model import Model, resolve
 from hivjax.model.structure.reduced import Reduced
 from hivjax.model.values import constants, evaluate
@@ -70,7 +70,7 @@ class Numerical:
     def _at(self, values: Values, x: Vector, t: float | None) -> list[np.ndarray]:
         return [np.asarray(part) for part in self._linearised(self._time(t), x, dict(values))]
 
-    def lengths(self, values: Values, x: Vector, t: float | None = None) -> dict[Kernel, float]:
+    def lengths(self, values: Values, x: Vector, t: float | None = None) -> dict[Varying, float]:
         """Of the delays that vary. They are NaN with age structure, since `x` then has only totals."""
         spec = self.spec
         if spec.ages or not spec.varying:
@@ -90,12 +90,12 @@ class Numerical:
         transforms = self.transforms(values, root, self.lengths(values, x, t))
         return by_state + by_past @ (np.array(transforms)[:, None] * of_signal)
 
-    def transforms(self, values: Values, root: complex, lengths: Mapping[Kernel, float]) -> Sequence[complex]:
+    def transforms(self, values: Values, root: complex, lengths: Mapping[Varying, float]) -> Sequence[complex]:
         """For each entry of each delay, the mean of exp(-root lag)."""
         p = constants(values)
         found = []
         for name, delay in self.spec.delays.items():
-            if delay.kernel in lengths:
+            if isinstance(delay.kernel, Varying):
                 lags, weights = np.array([lengths[delay.kernel]]), np.ones(1)
             else:
                 edges = jnp.stack([evaluate(edge, p) for edge in delay.kernel.edges])

@@ -54,6 +54,7 @@ def roles_of(spec: Spec, values: Values, system: System) -> Roles:
         totals=tuple(map(total, whole, sizes)),
         totals_without_infection=tuple(total(*pair) for pair in without_infection),
         scale_free=structure.scale_free,
+        remembers_size=any(structure.degrees),
     )
 
 
