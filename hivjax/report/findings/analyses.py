@@ -34,7 +34,8 @@ def describe_analysis(report: Report, found: Analysis, model: Model | None = Non
     """With the model, figures show its flows, its equations and its course."""
     report.title = "Analysis" if model is None else f"Analysis of {model.name}"
     report.finding = verdict_of(found)
-    report.tables = _tables(found)
+    order = 1.0 if model is None else float(model._spec.order(model._values))
+    report.tables = _tables(found, order)
     if np.isinf(list(_totals(found.equilibrium or {}).values())).any():
         report.notes.append("A compartment that only counts, and that nothing reads, rises for ever: it is inf.")
     if model is None:
@@ -57,12 +58,13 @@ def _totals(state: Mapping[str, Array]) -> dict[str, float]:
     return {name: float(np.sum(value)) for name, value in state.items()}
 
 
-def _tables(found: Analysis) -> dict[str, Table]:
+def _tables(found: Analysis, order: float) -> dict[str, Table]:
     is_orbit = found.multipliers is not None and not found.equilibria  # a map's fixed point has multipliers too
     endemic = "Endemic state (mean over the period)" if is_orbit else "Endemic state"
     if found.thresholds.get("endemic_population_growth"):
         endemic += " (composition, at the initial size)"
     frozen = "Reproduction number along the trajectory, frozen at each time"
+    eigenvalues = f"Rightmost eigenvalues, which are stable where |arg| > {order:g} pi / 2"
     tables = {}
     for name, caption, (key, value), rows in (
         ("thresholds", "Thresholds", ("quantity", "value"), found.thresholds),
@@ -73,10 +75,10 @@ def _tables(found: Analysis) -> dict[str, Table]:
         if rows:
             tables[name] = Table(caption, {key: list(rows), value: list(rows.values())})
     for name, caption, values in (
-        ("roots", "Rightmost characteristic roots", found.roots),
+        ("roots", eigenvalues if order < 1 else "Rightmost characteristic roots", found.roots),
         ("multipliers", "Leading Floquet multipliers" if is_orbit else "Leading multipliers", found.multipliers),
     ):
-        if values is not None:
+        if values is not None and values.size:
             tables[name] = Table(caption, {"real": values.real.tolist(), "imaginary": values.imag.tolist()})
     if sum(one.endemic for one in found.equilibria) > 1:
         listed = [

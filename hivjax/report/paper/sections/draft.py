@@ -32,6 +32,7 @@ class Draft:
         self.at = at
         self.analysed = model if at is None else frozen(model, at)
         self.is_steady = at is not None or periodicity.is_steady(self.spec)
+        self.order = float(self.spec.order(model._values))
         self.overview = Overview(model, seconds)
         self._analysed_overview = self.overview if at is None else Overview(model, seconds, at)
         constants = [

@@ -126,7 +126,7 @@ def _times(draft: Draft) -> np.ndarray | None:
     spec = draft.spec
     stable = [state for state in draft.equilibria if state.stable] if draft.is_steady and draft.at is None else []
     rates = [-root.real for state in stable for root in np.asarray(state.roots) if root.real < 0]
-    if not rates or spec.dynamics.discrete:
+    if not rates or spec.dynamics.discrete or draft.order < 1:  # below the first order, no root is a rate of decay
         return None
     span = np.clip(_DECAY_TIMES / min(rates), spec.horizon, _MOST_HORIZONS * spec.horizon)
     return spec.start + span * np.linspace(0, 1, _POINTS) ** 2  # closer at first, where the changes are quick
@@ -142,16 +142,31 @@ def _roots(draft: Draft) -> list[str]:
         rounded = [complex(root.real if abs(root.imag) < _REAL * abs(root) else root) for root in np.asarray(roots)]
         upper = [root for root in rounded if np.isfinite(root) and root.imag >= 0]
         rows.append((heading, _STABILITY[state.stable], ", ".join(map(latex.complex_number, upper[:_MOST_ROOTS]))))
-    if draft.spec.dynamics.discrete is None:
-        what, rule = "rightmost roots", "each root has a negative real part"
+    rule, what = _criterion(draft)
+    if what is None:
+        table = latex.table("roots", "Local stability.", "ll", ["State", "Stability"], [row[:2] for row in rows])
     else:
-        what, rule = "largest multipliers", "each multiplier has a modulus below 1"
-    headings = ["State", "Stability", what.capitalize()]
+        headings = ["State", "Stability", what.capitalize()]
+        table = latex.table("roots", "Local stability.", "ll" + latex.wrapped(9.5), headings, rows)
+    approach = " It is then approached as a power of time, and not exponentially." if draft.order < 1 else ""
     return [
-        f"A state is locally stable if {rule}, apart from those that a conserved total brings. "
-        rf"Table~\ref{{tab:roots}} has the {what}.",
-        latex.table("roots", "Local stability.", "ll" + latex.wrapped(9.5), headings, rows),
+        f"A state is locally stable if {rule}, apart from those that a conserved total brings.{approach} "
+        rf"Table~\ref{{tab:roots}} has the {what or 'result of counting the unstable roots'}.",
+        table,
     ]
+
+
+def _criterion(draft: Draft) -> tuple[str, str | None]:
+    """What makes a state stable, and what is listed to show it."""
+    if draft.spec.dynamics.discrete:
+        return "each multiplier has a modulus below 1", "largest multipliers"
+    if draft.order >= 1:
+        return "each root has a negative real part", "rightmost roots"
+    if draft.spec.delays:
+        return "each root has a negative real part, where powers take their principal values", None
+    edge = rf"${latex.number(draft.order).strip('$')} \, \pi / 2$"
+    rule = rf"each eigenvalue of the Jacobian has an argument above {edge} in size (Matignon's condition)"
+    return rule, "rightmost eigenvalues"
 
 
 def _floquet(draft: Draft) -> list[str]:
