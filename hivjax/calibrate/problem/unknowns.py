@@ -22,6 +22,7 @@ from hivjax.numerics.arrays import as_numbers
 from hivjax.numerics.distributions import Range, distribution
 
 _NEAR_YEARS = 50  # a parameter that starts this near to the data's years is taken for a year too
+_LEAST_ORDER = 0.01  # a box includes its ends, and there is no derivative of the order 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,8 @@ class Unknowns:
         forms = {name: _form(name, believed[name]) for name in declared if name in believed}
         for name, parameter in declared.items():
             narrowed = _narrowed(name, parameter, bounds.get(name), forms.get(name))
+            if name == spec.dynamics.fractional_order and narrowed.min <= 0:
+                narrowed = replace(narrowed, min=_LEAST_ORDER)
             declared[name] = _started(name, narrowed, start.get(name))
         kept_positive = frozenset(name for name in declared if _stays_positive(spec, name, declared[name], forms))
         declared |= {name: replace(declared[name], min=0.0) for name in kept_positive}
