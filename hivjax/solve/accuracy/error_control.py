@@ -2,19 +2,20 @@
 
 Controlling each step's error does not bound their sum. So every member is solved twice, the second time with a
 much tighter tolerance and on halved nodes, and the difference measures its error. Those that miss go round again.
+A large batch without switches or stiffness solves only a pilot twice, as on a shared grid.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from hivjax.model.batch import Batch
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.layout import bucket
 from hivjax.runtime.progress import Progress
 from hivjax.solve import records
-from hivjax.solve.accuracy.step_size import SMALL_SHARE, least_density
+from hivjax.solve.accuracy.step_size import SMALL_SHARE, Calibration, least_density
 from hivjax.solve.grid import NO_SPAN, StepDensity, halved
 from hivjax.solve.records import Run
 from hivjax.solve.request import Control, Request
@@ -27,6 +28,9 @@ _TIGHTEST = {"float64": 1e-15, "float32": 1e-7}  # below this a step's error est
 _QUALITATIVE = _TIGHTENING**-3  # of `rtol`: a run that still misses it at this tolerance is sensitive to any error
 _LARGEST_RING = {"delays": 2**18, "ages": 2**14}  # every pass works on all cohorts, but reads few past steps
 _FOR_ANY_METHOD = (records.SLID, records.TOO_MANY_EVENTS, records.DELAY_OUT_OF_RANGE)  # endings of the model itself
+_WORTH_A_PILOT = 256  # members
+_PILOT = 64  # members, which fill a tile
+_WORST_IN_PILOT = 16  # of them are those with the largest estimates
 _SMALLEST = 1e-280  # values nearer to underflow have lost digits
 
 
@@ -77,6 +81,10 @@ def _refined(request: Request, batch: Batch, control: Control, relative: bool, p
     tightest = max(_TIGHTEST[request.dtype], _QUALITATIVE * rtol * request.accuracy.qualitative)
     result, runner = run_with_room(Runner.of(replace(request, control=control), batch), batch, nodes)
     pending = np.flatnonzero(is_whole(result))
+    if _errs_smoothly(request) and not control.relative and len(pending) > _WORTH_A_PILOT:
+        pending = _unvouched(runner, batch, nodes, result, pending)
+        if progress and not pending.size:
+            progress(batch.size, batch.size)
     while pending.size:
         assert runner.request.control is not None
         control = runner.request.control
@@ -91,6 +99,29 @@ def _refined(request: Request, batch: Batch, control: Control, relative: bool, p
         result.put(pending, fine)
         pending = pending[is_whole(fine) & (fine.error > rtol) & (tolerance > tightest)]
     return result
+
+
+def _errs_smoothly(request: Request) -> bool:
+    """Whether a pilot can speak for the other members. It cannot where each may meet a switch in its own way."""
+    return not (request.has_switches or request.stepper.stiff)
+
+
+def _unvouched(
+    runner: Runner, batch: Batch, nodes: Float[np.ndarray, " nodes"], result: Run, whole: Int[np.ndarray, " whole"]
+) -> Int[np.ndarray, " pending"]:
+    """Only a pilot is solved again, to calibrate the estimates in `result`. Gives the members that may miss `rtol`."""
+    control = runner.request.control
+    assert control is not None
+    estimates = np.asarray(result.error)
+    worst = whole[np.argsort(estimates[whole])[-_WORST_IN_PILOT:]]
+    pilot = np.union1d(worst, whole[batch.take(whole).sample(_PILOT - _WORST_IN_PILOT)])
+    tighter = replace(control, tolerance=control.tolerance / _TIGHTENING, passes=2 * control.passes)
+    fine = run_with_room(runner.under(tighter), batch.take(pilot), halved(nodes), refinement=2)[0]
+    if not is_whole(fine).all():
+        return whole
+    change = difference(runner.request, result.records[..., pilot], fine)
+    estimates[whole] = Calibration.of(change, estimates[pilot]).error(estimates[whole])
+    return whole[estimates[whole] > control.tolerance]
 
 
 def is_whole(run: Run) -> Bool[np.ndarray, " members"]:

@@ -54,14 +54,26 @@ _LEAST_ESTIMATE = 1e-30
 
 
 @dataclass(frozen=True)
-class Tuned:
-    density: StepDensity
-    finer: Run | None = None  # the pilot on halved steps, with its measured error; None if most of it blew up
-    gain: float = 1.0  # from a summed estimate to the true error
+class Calibration:
+    """From a member's summed estimate to its true error."""
+
+    gain: float = 1.0
     least_estimate: float = 0.0
+
+    @classmethod
+    def of(cls, measured: Float[Array, " pilot"], estimates: Float[Array, " pilot"]) -> "Calibration":
+        least = _TELLING_SHARE * max(float(estimates.max()), _LEAST_ESTIMATE)
+        return cls(gain=_SAFETY * float((measured / np.maximum(estimates, least)).max()), least_estimate=least)
 
     def error(self, estimate: Float[Array, " members"]) -> Float[np.ndarray, " members"]:
         return self.gain * np.maximum(estimate, self.least_estimate)
+
+
+@dataclass(frozen=True)
+class Tuned:
+    density: StepDensity
+    finer: Run | None = None  # the pilot on halved steps, with its measured error; None if most of it blew up
+    calibration: Calibration = Calibration()
 
 
 def least_density(request: Request, with_breakpoints: bool = True) -> float:
@@ -104,7 +116,7 @@ def solve_to(
         else:
             run = runner.run(members, nodes, progress=progress)
             steps = len(nodes) - 1
-            run = run._replace(error=tuned.error(run.error))
+            run = run._replace(error=tuned.calibration.error(run.error))
         run = run._replace(steps=np.full(members.size, steps))
         if result is None:
             result = run
@@ -257,7 +269,6 @@ def _measured(runner: Runner, pilot: Batch, density: StepDensity, fine: Run | No
     stable = (coarse.error < _UNSTABLE) & np.isfinite(change)
     if not stable.any():
         return Tuned(density), _UNSTABLE
-    largest = max(float(coarse.error[stable].max()), _LEAST_ESTIMATE)
-    gain = _SAFETY * float((change[stable] / np.maximum(coarse.error[stable], _TELLING_SHARE * largest)).max())
-    tuned = Tuned(density, finer=fine._replace(error=change), gain=gain, least_estimate=_TELLING_SHARE * largest)
-    return tuned, gain * largest
+    calibration = Calibration.of(change[stable], coarse.error[stable])
+    tuned = Tuned(density, finer=fine._replace(error=change), calibration=calibration)
+    return tuned, float(calibration.error(coarse.error[stable]).max())

@@ -1,8 +1,9 @@
 """Stepping a tile in which each member chooses its own steps, as switches, events and stiffness need.
 
 All members try a step in each pass. A member's step ends on the next shared node or breakpoint at the latest. It is
-rejected if its error is too large, and cut short on the stepper's interpolant where a switch turns, or a delay that varies meets a breakpoint. The lengths that
-error control chooses carry no derivative; the times of breakpoints and turns do.
+rejected if its error is too large, and cut short on the stepper's interpolant where a switch turns, or a delay that
+varies meets a breakpoint. The lengths that error control chooses carry no derivative; the times of breakpoints and
+turns do.
 """
 
 import math
@@ -16,25 +17,28 @@ from jaxtyping import Bool, Float, Int
 
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
+from hivjax.numerics.compiling.one_function import as_one_function
 from hivjax.numerics.layout import each_member
 from hivjax.solve import records
 from hivjax.solve.ages import cohorts
 from hivjax.solve.equations.member import Stage
 from hivjax.solve.grid import take, take_own
 from hivjax.solve.loops.stepping import Outcome, Past, Position, Stepping, Trial, Watch
+from hivjax.solve.loops.varying import Followed, VaryingDelays
 from hivjax.solve.memory.base import Reachable
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import State, horner
 from hivjax.solve.switches import breakpoints, meetings
 from hivjax.solve.switches.crossings import Crossing, Pace, Paths, first_crossing
 from hivjax.solve.switches.modes import Held
-from hivjax.solve.switches.propagation import Propagation, Range, full_depth
+from hivjax.solve.switches.propagation import Propagation
 from hivjax.solve.switches.tracking import MOST_EVENTS, Tracker
 
 SAFETY = 0.9  # aim this far below the step that would just pass
 MIN_FACTOR = 0.2  # one estimate is not trusted to shrink the step by more
 MAX_FACTOR = 5.0  # nor to grow it by more
-CHUNK = 16  # passes between two checks of whether a differentiable run is over
+CHUNK = 16  # passes whose records are gathered together. A differentiable run can end only between two chunks
+_FEW_TO_FUSE = 8  # members. For so few, a loop that is one function saves less than it takes to compile
 _FEW_SHARE = 1 / 8  # a tile stops waiting for this share of its members,
 _SLOW_FACTOR = 2  # once they have taken this many times its mean number of passes
 _FIRST_STEP = 1e-4  # of the span; too short a guess costs a pass or two, and too long a one may overflow
@@ -45,11 +49,6 @@ _EDGE_STEP = 1e-10  # of the span: a step that steps over the edge of a held bra
 _EDGE_JUMP = 1e-4  # if its error over the whole span would pass this share of the peak, it stepped over a jump
 _SUNK = 1e-3  # a level this far below the least scale of its error has lost too many digits to grow back from
 _SLIDING_STEPS = 2048  # a sliding solution goes on in this many steps over the span
-_UNSWEPT_EXCESS = 4.0  # counted for a step that a delay reached into unforeseen, which is tried again a third shorter
-_PATH_CLEARANCE = 0.05  # a switch that stays clear of its bound need only be followed to this share of the clearance
-_PATH_ROUNDINGS = 16  # an error of a path within this many rounding errors is none
-_LOOSEST_TIMING = 1e-3  # the share of its step to which a turn is located, however loose the tolerance
-_TIMING_SPAN = 1e-3  # in steps shorter than this share of the span, the tolerance on a turn's time stops shrinking
 
 
 class _Carry(NamedTuple):
@@ -68,6 +67,18 @@ class _Carry(NamedTuple):
     risen: Bool[Array, "levels members"]  # it has been above the least scale
     sunk: Bool[Array, "levels members"]  # and since then far below
 
+    @property
+    def uncontrolled(self) -> Bool[Array, " members"]:
+        """Whether the next step is taken whatever its error, with nothing held and nothing located."""
+        return self.at_edge | (self.ending == records.SLID)
+
+
+class _Chunk(NamedTuple):
+    carry: _Carry
+    passes: Int[Array, ""]  # since the start of the run
+    slots: Int[Array, "chunk members"]
+    records: Float[Array, "chunk rows members"]
+
 
 class _Target(NamedTuple):
     t: Float[Array, " members"]
@@ -75,13 +86,19 @@ class _Target(NamedTuple):
     is_break: Bool[Array, " members"]
 
 
-class _Delays(NamedTuple):
-    """What came of one pass for the delays that vary."""
+class _Cut(NamedTuple):
+    """Where a step is cut short, and by what."""
 
-    propagation: Propagation
-    crossing: Crossing
-    earliest: Float[Array, " members"]  # of the delayed times
-    out_of_range: Bool[Array, " members"]
+    switch: Crossing
+    delay: Crossing  # of those that vary
+
+    @property
+    def found(self) -> Bool[Array, " members"]:
+        return self.switch.found | self.delay.found
+
+    @property
+    def fraction(self) -> Float[Array, " members"]:
+        return self.switch.fraction
 
 
 class _Attempt(NamedTuple):
@@ -96,11 +113,11 @@ class _Attempt(NamedTuple):
     excess: Float[Array, " members"]  # the error over what is allowed; NaN after an overflow
     moved: Bool[Array, " members"]
     fraction: Float[Array, " members"]  # of the step that was kept
-    cut: Bool[Array, " members"]
-    turned: Bool[Array, " members"]  # it was cut by a switch
+    cut: _Cut
     fired: Bool[Array, " members"]  # an event's pulse fired, or two sides met, in place of a step
     tracker: Tracker
-    delays: _Delays | None
+    propagation: Propagation | None
+    delays: Followed | None
 
 
 class AdaptiveLoop(Stepping):
@@ -110,10 +127,7 @@ class AdaptiveLoop(Stepping):
         self.has_switches = plan.has_switches
         found = self.system.findings
         self.meetings = meetings.incidence(found.meetings, found.switches) if found.meetings else None
-        self.allowed_lengths = None
-        if self.spec.varying:
-            longest = each_member(lambda v: jnp.stack([own.limit(constants(v)) for own in self.spec.varying]), values)
-            self.allowed_lengths = Range(longest.T, frame.span)
+        self.varying = VaryingDelays(self.system) if self.spec.varying else None
         self.event_offsets = None
         if plan.event_slots:
             self.event_offsets = each_member(
@@ -127,11 +141,6 @@ class AdaptiveLoop(Stepping):
         ending = jnp.where(ran_out, records.OUT_OF_STEPS, carry.ending)
         if self.plan.steps is None:
             ending = jnp.where(carry.running & (carry.passes < self.frame.steps), records.LEFT_BEHIND, ending)
-        if self.spec.varying:  # a node writes to the next output's slot, which a run that stops there never reaches
-            is_unreached = jnp.atleast_2d(self.frame.slot_ends).T > carry.position.t[None]
-            kept = kept * jnp.where(is_unreached & (ending == records.DELAY_OUT_OF_RANGE), jnp.nan, 1)[:, None].astype(
-                kept.dtype
-            )
         return Outcome(records=kept, y=carry.position.y, watch=carry.watch, ending=ending, steps=carry.passes)
 
     def _start(self) -> _Carry:
@@ -148,17 +157,12 @@ class AdaptiveLoop(Stepping):
             ending=jnp.full(self.members, records.FINISHED, jnp.int32),
             passes=jnp.zeros(self.members, jnp.int32),
             tracker=self._first_tracker(position, buffer),
-            propagation=self._first_propagation() if self.spec.varying else None,
+            propagation=self.varying.begin(self.history_turns) if self.varying else None,
             buffer=buffer,
             watch=watch,
             risen=jnp.zeros(watch.peak.shape, bool),
             sunk=jnp.zeros(watch.peak.shape, bool),
         )
-
-    def _first_propagation(self) -> Propagation:
-        lags = len(self.spec.varying)
-        first = Propagation.start(self.history_turns, self.members, self.plan.carried_slots, lags)
-        return first if self.plan.steps is None else first._replace(rates=jnp.zeros((2 * lags, self.members)))
 
     def _first_tracker(self, position: Position, buffer: Array) -> Tracker:
         def positions(later: Array) -> Float[Array, "members switches"]:
@@ -185,17 +189,32 @@ class AdaptiveLoop(Stepping):
         slots = self.plan.slots + 1  # the last slot takes the passes that reach no output
         rows = self.system.levels.size + self.system.seen.size
 
-        def goes_on(state: tuple[_Carry, jax.Array, jax.Array]) -> Array:
-            carry, passes, _ = state
+        def goes_on(carry: _Carry, passes: Array) -> Array:
             return carry.running.any() & (passes < self.frame.steps) & ~self._waits_for_few(carry, passes)
 
-        def body(state: tuple[_Carry, jax.Array, jax.Array]) -> tuple[_Carry, jax.Array, jax.Array]:
-            carry, (slot, record) = self._pass(*state[:2])
-            index = slot * members + jnp.arange(members, dtype=jnp.int32)
-            return carry, state[1] + 1, state[2].at[index].set(record.T, unique_indices=True, mode="promise_in_bounds")
+        def chunk(carry: _Carry, first: Array) -> _Chunk:
+            def one_more(done: _Chunk) -> _Chunk:
+                carry, (slot, record) = self._pass(done.carry, done.passes)
+                put = partial(jax.lax.dynamic_update_index_in_dim, index=done.passes - first, axis=0)
+                return _Chunk(carry, done.passes + 1, put(done.slots, slot), put(done.records, record))
+
+            def has_room(done: _Chunk) -> Array:
+                return goes_on(done.carry, done.passes) & (done.passes < first + CHUNK)
+
+            no_slot = jnp.full((CHUNK, members), slots - 1, jnp.int32)
+            empty = jnp.zeros((CHUNK, rows, members), self.plan.dtype)
+            return jax.lax.while_loop(has_room, one_more, _Chunk(carry, first, no_slot, empty))
+
+        # The records are put in place after each chunk, since a scatter keeps XLA from making a loop one function.
+        def body(state: tuple[_Carry, Array, jax.Array]) -> tuple[_Carry, Array, jax.Array]:
+            carry, passes, kept = state
+            done = as_one_function(chunk, carry, passes) if members > _FEW_TO_FUSE else chunk(carry, passes)
+            index = (done.slots * members + jnp.arange(members, dtype=jnp.int32)).ravel()
+            kept = kept.at[index].set(done.records.swapaxes(1, 2).reshape(-1, rows), mode="promise_in_bounds")
+            return done.carry, done.passes, kept
 
         unreached = jnp.full((slots * members, rows), jnp.nan, self.plan.dtype)
-        carry, _, kept = jax.lax.while_loop(goes_on, body, (start, jnp.int32(0), unreached))
+        carry, _, kept = jax.lax.while_loop(lambda state: goes_on(*state[:2]), body, (start, jnp.int32(0), unreached))
         return carry, kept.reshape(slots, members, rows).swapaxes(1, 2)[:-1]
 
     def _waits_for_few(self, carry: _Carry, passes: Array) -> Bool[Array, ""]:
@@ -237,20 +256,12 @@ class AdaptiveLoop(Stepping):
         output_time = self.system.output_time(jnp.where(arrives, target.t, start.t + h), next_slot)
         tried = self._attempt(carry, h, times, Past(fetched), due, output_time, n)
 
-        arrived = tried.moved & arrives & ~tried.cut
+        arrived = tried.moved & arrives & ~tried.cut.found
         elapsed = h * tried.fraction
         end = jnp.where(arrived, target.t, start.t + elapsed)
         level = self.system.level(tried.y)
         buffer = carry.buffer if tried.entries is None else self.memory.store(carry.buffer, tried.entries, n)
-        tracker = tried.tracker
-        propagation = None
-        happened = tried.fired if self.stepper.discrete_time else tried.turned | tried.fired  # a map cannot slide
-        if tried.delays is not None:
-            propagation, depth = self._propagated(tried, tried.delays, target, arrived, end)
-            tracker = tracker.expecting_again(depth > 0, end)
-            happened |= (tried.delays.crossing.direction < 0).any(0)  # a delayed time that goes back may slide
-        if self.has_switches or self.spec.varying:
-            tracker = tracker.counted(happened, end, jax.lax.stop_gradient(elapsed) / frame.span)
+        tracker, propagation = self._noted(tried, target, arrived, end, jax.lax.stop_gradient(elapsed))
         begins_step = self.begins_step(start, end, carry.node, arrived & target.is_node)
         after = carry._replace(
             position=self.closed(
@@ -264,21 +275,31 @@ class AdaptiveLoop(Stepping):
             buffer=buffer,
             watch=self.watched(carry.watch, level, tried.error, end),
         )
-        slot = jnp.where(arrived & target.is_node, next_slot, self.plan.slots)
+        is_output = target.is_node & (take_own(frame.slots, carry.node + 1) != next_slot)
+        slot = jnp.where(arrived & is_output, next_slot, self.plan.slots)
         after = self._reviewed(carry, self._with_rebounds(after, level), tried, jax.lax.stop_gradient(h), n)
         return after, (slot, jnp.concatenate([level, *tried.seen]))
 
-    def _propagated(
-        self, tried: _Attempt, delays: _Delays, target: _Target, arrived: Array, end: Array
-    ) -> tuple[Propagation, Int[Array, " members"]]:
-        """With the breakpoint on which the pass has ended, and the depth of one that a delay that varies has made."""
-        propagation, carried = delays.propagation.crossed(delays.crossing)
-        is_source = tried.turned | tried.fired | (arrived & target.is_break)
-        # What a fixed delay brings back of an event goes round once more, and no further, or it would never end.
-        is_return = arrived & ~target.is_break & ~target.is_node
-        depth = jnp.where(is_source, full_depth(len(self.spec.varying)), jnp.maximum(carried, is_return))
-        may_have_jumped = is_source | (propagation.may_have_jumped & ~tried.moved)
-        return propagation.added(end, depth)._replace(may_have_jumped=may_have_jumped), carried
+    def _noted(
+        self, tried: _Attempt, target: _Target, arrived: Array, end: Array, elapsed: Array
+    ) -> tuple[Tracker, Propagation | None]:
+        """With what happened at the `end` of the pass, for the delays to bring back."""
+        tracker = tried.tracker
+        propagation = tried.propagation
+        if not (self.has_switches or self.varying):
+            return tracker, propagation
+        happened = tried.fired
+        if not self.stepper.discrete_time:  # a map cannot slide
+            happened |= tried.cut.switch.found
+        if self.varying and propagation is not None:
+            is_source = happened | (arrived & target.is_break)
+            is_return = arrived & ~target.is_break & ~target.is_node
+            propagation, depth = self.varying.after(
+                propagation, tried.cut.delay, end, tried.moved, is_source, is_return
+            )
+            tracker = tracker.expecting_again(depth > 0, end)
+            happened |= (tried.cut.delay.direction < 0).any(0)  # a delayed time that goes back may slide
+        return tracker.counted(happened, end, elapsed / self.frame.span), propagation
 
     def _with_rebounds(self, carry: _Carry, level: Array) -> _Carry:
         """Flag members in which a level grows back from below the error floor, as virus does when treatment stops."""
@@ -319,92 +340,55 @@ class AdaptiveLoop(Stepping):
         system = self.system
         start = carry.position
         tracker = carry.tracker
-        uncontrolled = carry.at_edge | (carry.ending == records.SLID)
+        uncontrolled = carry.uncontrolled
         released = uncontrolled | self.stepper.discrete_time
         fires: Array = jnp.zeros(self.members, bool)
         pauses = fires
         held = None
         event = due
-        guess = self.straight_entries(start, h)
-
-        def first_stage(past: Past, held: Held | None) -> Stage:
-            return self.stages(start, h, times, past, guess, held)(0, start.y)
-
-        def placed(held: Held | None) -> tuple[Past, Propagation | None]:
-            """With each delay that varies in its stretch of the past."""
-            if carry.propagation is None:
-                return past, None
-            lengths = system.lengths(start.y, first_stage(Past(past.fetched), held))
-            now = carry.propagation._replace(may_have_jumped=carry.propagation.may_have_jumped | uncontrolled)
-            now = now.placed(times[0], lengths, self.frame.tick)
-            earliest, latest = now.stretches()
-            free = uncontrolled[None]
-            stretches = jnp.where(free, -jnp.inf, earliest), jnp.where(free, jnp.inf, latest)
-            return Past(past.fetched, Reachable(carry.buffer, n, start.t, *stretches)), now
-
         if self.has_switches:
-            # The switches may read the past, and the lengths the switches. So these lengths go by their comparisons.
-            as_written = Held(tracker.modes, released | _may_have_jumped(carry))
-            first = first_stage(placed(as_written)[0], Held(tracker.modes, released))
+            # Switches may read the past, and lengths switches. So after a jump these lengths go by their comparisons.
+            has_jumped = carry.propagation is not None and carry.propagation.may_have_jumped
+            placed = self._placed(carry, h, times, past, Held(tracker.modes, released | has_jumped), n)[0]
+            guess = self.straight_entries(start, h)
+            first = self.stages(start, h, times, placed, guess, Held(tracker.modes, released))(0, start.y)
             tracker, met = self._read(start, first, tracker)
             fires, event, tracker = tracker.next_event(start.begins_step if self.meetings is not None else None)
             held = Held(tracker.modes, released)
             fires = fires & carry.running
             pauses = fires | (met & carry.running)
-        past, propagation = placed(held)
+        past, propagation = self._placed(carry, h, times, past, held, n)
 
         trial = self.advance(start, h, times, past, held)
         y = trial.step.y
         error = system.level(trial.step.error)
         excess = self._error_excess(carry, y, error)
-        is_map = self.stepper.discrete_time
-        locates = self.meetings is not None if is_map else tracker.modes.shape[1] > 0
-        if locates or propagation is not None:
+        locates = self.meetings is not None if self.stepper.discrete_time else tracker.modes.shape[1] > 0
+        paths = None
+        delays = None
+        if locates or self.varying:
             dense = self.interpolant(trial)
             states = self._at_stage_times(trial, dense)
         if locates:
             paths = self._paths(trial, states)
-            excess = jnp.maximum(excess, jnp.where(uncontrolled, 0, self._path_excess(paths, h)))
-        if propagation is not None:
-            delayed, earliest, out_of_range, is_unsound = self._delay_paths(trial, states, propagation, start)
-            own_excess = jnp.maximum(self._path_excess(delayed, h), jnp.where(is_unsound, _UNSWEPT_EXCESS, 0))
-            excess = jnp.maximum(excess, jnp.where(uncontrolled, 0, own_excess))
-            pauses |= out_of_range
+            of_paths = paths.excess(h, self.frame.tolerance, self.frame.span, self.frame.tick)
+            excess = jnp.maximum(excess, jnp.where(uncontrolled, 0, of_paths))
+        if self.varying and propagation is not None:
+            delays = self.varying.followed(propagation, trial, states, start.t, h)
+            excess = jnp.maximum(excess, jnp.where(uncontrolled, 0, delays.excess))
+            pauses |= delays.out_of_range
         moved = jnp.where(uncontrolled, ~jnp.isnan(excess), excess <= 1) & carry.running & ~pauses
-
-        def first_of(paths: Paths, rates: Array | None) -> tuple[Crossing, Pace | None]:
-            pace = None if rates is None else Pace(rates, jax.lax.stop_gradient(h), self.frame.tick)
-            return first_crossing(paths, moved & ~uncontrolled, pace), pace
-
-        crossing, pace = first_of(paths, tracker.rates) if locates else (Crossing.none(self.members), None)
-        cut = crossing.found
-        delays = None
-        if propagation is not None:
-            met_breakpoint, own_pace = first_of(delayed, propagation.rates)
-            is_sooner = met_breakpoint.found & ~(crossing.found & (crossing.fraction <= met_breakpoint.fraction))
-            soonest = jnp.where(is_sooner, met_breakpoint.fraction, crossing.fraction)
-            cut |= is_sooner
-            crossing = crossing.unless(is_sooner, soonest)
-            if own_pace is not None:
-                propagation = propagation._replace(rates=own_pace.after(delayed, soonest, moved))
-            delays = _Delays(propagation, met_breakpoint.unless(~is_sooner, soonest), earliest, out_of_range)
-        if locates:
-            if pace is not None:
-                tracker = tracker._replace(rates=pace.after(paths, crossing.fraction, moved))
-            ticks = self.frame.tick / jnp.maximum(jax.lax.stop_gradient(h), self.frame.tick)
-            tracker = tracker.moved(paths, crossing._replace(found=cut), moved, uncontrolled, ticks)
-            if is_map and self.meetings is not None:
-                tracker = tracker.landed(paths, jnp.any(self.meetings, 0), moved)
-        if locates or propagation is not None:
-            part = crossing.fraction.astype(y.dtype)[None]
-            y = jnp.where(cut[None], start.y + part * trial.problem.h * horner(dense, part), y)
+        cut, tracker, propagation = self._cut(h, moved, uncontrolled, paths, tracker, delays, propagation)
+        if locates or self.varying:
+            part = cut.fraction.astype(y.dtype)[None]
+            y = jnp.where(cut.found[None], start.y + part * trial.problem.h * horner(dense, part), y)
         y = jnp.where(moved[None], y, start.y)
-        fraction = jnp.where(moved, crossing.fraction, 0)
+        fraction = jnp.where(moved, cut.fraction, 0)
 
         last = trial.stage(self.last_stage, trial.step.y)
         seen = [system.observe(y, last, output_time)] if system.seen.size else []
         if self.spec.pulses:
-            pulse = jnp.where(moved & ~cut, due, breakpoints.NO_PULSE)
+            pulse = jnp.where(moved & ~cut.found, due, breakpoints.NO_PULSE)
             if self.spec.events:
                 indices = np.array([list(self.spec.pulses).index(name) for name in self.spec.events], np.int32)
                 pulse = jnp.where(fires, take(indices, event), pulse)
@@ -415,7 +399,7 @@ class AdaptiveLoop(Stepping):
         entries = None if trial.entries is None else jnp.where(moved[None], trial.entries, self._no_step(start, trial))
         slope = jnp.where(moved[None], trial.step.slope, start.slope)
         error = jnp.where(moved[None], error, 0)
-        modes = self.modes_after(start, trial.step, h, crossing.fraction)
+        modes = self.modes_after(start, trial.step, h, cut.fraction)
         return _Attempt(
             y=y,
             slope=slope,
@@ -427,11 +411,64 @@ class AdaptiveLoop(Stepping):
             moved=moved,
             fraction=fraction,
             cut=cut,
-            turned=crossing.found,
             fired=pauses,
             tracker=tracker,
+            propagation=propagation,
             delays=delays,
         )
+
+    def _placed(
+        self, carry: _Carry, h: Array, times: Array, past: Past, held: Held | None, n: Array
+    ) -> tuple[Past, Propagation | None]:
+        """With the stretch of the past that each delay that varies keeps to during this step."""
+        if self.varying is None or carry.propagation is None:
+            return past, None
+        start = carry.position
+        first = self.stages(start, h, times, past, self.straight_entries(start, h), held)(0, None)
+        propagation = self.varying.placed(carry.propagation, start.y, first, carry.uncontrolled)
+        earliest, latest = propagation.stretches()
+        is_free = carry.uncontrolled[None]
+        reachable = Reachable(
+            buffer=carry.buffer,
+            step=n,
+            now=start.t,
+            earliest=jnp.where(is_free, -jnp.inf, earliest),
+            latest=jnp.where(is_free, jnp.inf, latest),
+        )
+        return past._replace(reachable=reachable), propagation
+
+    def _cut(
+        self,
+        h: Array,
+        moved: Array,
+        uncontrolled: Array,
+        paths: Paths | None,
+        tracker: Tracker,
+        delays: Followed | None,
+        propagation: Propagation | None,
+    ) -> tuple[_Cut, Tracker, Propagation | None]:
+        """The first crossing in the step, and the switches and the delays once they have moved up to it."""
+        h = jax.lax.stop_gradient(h)
+        tick = self.frame.tick
+
+        def first_of(paths: Paths, rates: Array | None) -> Crossing:
+            return first_crossing(paths, moved & ~uncontrolled, None if rates is None else Pace(rates, h, tick))
+
+        def rates_after(paths: Paths, rates: Array | None, cut: _Cut) -> Array | None:
+            return None if rates is None else Pace(rates, h, tick).after(paths, cut.fraction, moved)
+
+        none = Crossing.none(self.members)
+        cut = _Cut(switch=none if paths is None else first_of(paths, tracker.rates), delay=none)
+        if delays is not None and propagation is not None:
+            cut = _Cut(*cut.switch.or_sooner(first_of(delays.paths, propagation.rates)))
+            propagation = propagation._replace(rates=rates_after(delays.paths, propagation.rates, cut))
+        if paths is not None:
+            tracker = tracker._replace(rates=rates_after(paths, tracker.rates, cut))
+            ticks = tick / jnp.maximum(h, tick)
+            tracker = tracker.moved(paths, cut.switch._replace(found=cut.found), moved, uncontrolled, ticks)
+            if self.stepper.discrete_time and self.meetings is not None:
+                tracker = tracker.landed(paths, jnp.any(self.meetings, 0), moved)
+        return cut, tracker, propagation
 
     def _read(self, start: Position, first: Stage, tracker: Tracker) -> tuple[Tracker, Bool[Array, " members"]]:
         """Bring the modes and the conditions up to date, and say where two sides have just met."""
@@ -461,7 +498,7 @@ class AdaptiveLoop(Stepping):
     def _no_step(self, start: Position, trial: Trial) -> Array:
         """The row in the delay buffer of a pass that did not move: it has a start, and the next row covers it."""
         assert trial.entries is not None
-        return jnp.zeros_like(trial.entries).at[0].set(start.t)
+        return jnp.pad(start.t[None], ((0, len(trial.entries) - 1), (0, 0)))
 
     def _error_excess(self, carry: _Carry, y: State, error: Array) -> Array:
         before, after, error = (
@@ -477,22 +514,6 @@ class AdaptiveLoop(Stepping):
         inside = [y + part * trial.problem.h * horner(dense, part) for part in self.stepper.stage_times[1:-1].tolist()]
         return [y, *inside, trial.step.y]
 
-    def _delay_paths(
-        self, trial: Trial, states: list[State], propagation: Propagation, start: Position
-    ) -> tuple[Paths, Array, Array, Array]:
-        """Also gives the earliest delayed time; if a length starts out of range; if one reached in unforeseen."""
-        assert self.allowed_lengths is not None
-        stages = [trial.stage(i, None) for i in range(len(states))]
-        lengths = [self.system.lengths(state, stage) for state, stage in zip(states, stages)]
-        tick = self.frame.tick
-        readings = [propagation.read(stage.t, own, self.allowed_lengths, tick) for stage, own in zip(stages, lengths)]
-        times = jax.lax.stop_gradient(jnp.concatenate([stage.t[None] - own for stage, own in zip(stages, lengths)]))
-        is_unsound = (
-            (times.max(0) > start.t + tick) & ~trial.was_swept & (trial.problem.h[0] > breakpoints.MOST_LEAD * tick)
-        )
-        paths = Paths.through(readings, self.stepper.stage_times, self.plan.dtype)
-        return paths, times.min(0), self.allowed_lengths.excludes(lengths[0]), is_unsound
-
     def _paths(self, trial: Trial, states: list[State]) -> Paths:
         stages = [self._followed(trial.stage(i, state)) for i, state in enumerate(states)]
         readings = [self.system.read_switches(state, stage)[0] for state, stage in zip(states, stages)]
@@ -500,19 +521,6 @@ class AdaptiveLoop(Stepping):
         if self.stepper.discrete_time:  # a cut only notes a meeting, whose pulse waits for a step
             return jax.lax.stop_gradient(paths.straight())
         return paths
-
-    def _path_excess(self, paths: Paths, h: Array) -> Array:
-        """With its modes held the state may allow any step, so the switches' positions limit the step too."""
-        frame = self.frame
-        h = jnp.maximum(jax.lax.stop_gradient(h), self.frame.tick)
-        timing = jnp.minimum(frame.tolerance, _LOOSEST_TIMING) * jnp.maximum(1, _TIMING_SPAN * frame.span / h)
-        timing = jnp.maximum(timing, frame.tick / h)  # calendar time itself has only so many digits
-        allowed = (
-            timing[None] * paths.travel
-            + _PATH_CLEARANCE * jnp.maximum(paths.clearance, 0)
-            + _PATH_ROUNDINGS * paths.rounding
-        )
-        return jnp.where(paths.error > 0, paths.error / allowed, 0).max(0)
 
     def _reviewed(self, before: _Carry, after: _Carry, tried: _Attempt, h: Array, n: Array) -> _Carry:
         """Propose the next step, and end the runs that are over or cannot go on."""
@@ -528,7 +536,7 @@ class AdaptiveLoop(Stepping):
 
         ending = after.ending
         at_edge = after.at_edge
-        if self.has_switches or self.spec.varying:
+        if self.has_switches or self.varying:
             at_edge = overflowed & ~before.at_edge & (h < _EDGE_STEP * frame.span)
             proposal = jnp.where(at_edge, h, proposal)
             size = jnp.abs(jax.lax.stop_gradient(tried.error))
@@ -567,7 +575,3 @@ class AdaptiveLoop(Stepping):
         for name, structure in self.spec.ages.items():
             forgets |= cohorts.next_to_leave(self.plan, carry.position.births[name], n) > t - structure.max_age
         return forgets
-
-
-def _may_have_jumped(carry: _Carry) -> Array | bool:
-    return carry.propagation is not None and carry.propagation.may_have_jumped

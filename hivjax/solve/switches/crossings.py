@@ -23,6 +23,10 @@ _BISECTIONS = 24  # Newton's method finishes a simple root; these alone must do 
 _NEWTON_STEPS = 2
 _LAST_TERM_SHARE = 0.02  # the most that the highest power adds, within the step, to the polynomial of lower degree
 _NEAR = 0.5  # between stage times a position cannot stray by more than this share of its range over the step
+_PATH_CLEARANCE = 0.05  # a switch that stays clear of its bound need only be followed to this share of the clearance
+_PATH_ROUNDINGS = 16  # an error of a path within this many rounding errors is none
+_LOOSEST_TIMING = 1e-3  # the share of its step to which a turn is located, however loose the tolerance
+_TIMING_SPAN = 1e-3  # in steps shorter than this share of the span, the tolerance on a turn's time stops shrinking
 
 
 class Paths(NamedTuple):
@@ -51,6 +55,18 @@ class Paths(NamedTuple):
         size = jax.lax.stop_gradient(jnp.maximum(readings[0].size, readings[-1].size).T)
         error = _LAST_TERM_SHARE * jnp.abs(jax.lax.stop_gradient(coefficients[-1]))
         return cls(coefficients, lower, upper, clearance, most - least, error, _ROUNDING * np.finfo(dtype).eps * size)
+
+    def excess(self, h: Array, tolerance: Array, span: Array, tick: Array) -> Float[Array, " members"]:
+        """The error over what is allowed. With its modes held the state may allow any step, so this limits it too."""
+        h = jnp.maximum(jax.lax.stop_gradient(h), tick)
+        timing = jnp.minimum(tolerance, _LOOSEST_TIMING) * jnp.maximum(1, _TIMING_SPAN * span / h)
+        timing = jnp.maximum(timing, tick / h)  # calendar time itself has only so many digits
+        allowed = (
+            timing[None] * self.travel
+            + _PATH_CLEARANCE * jnp.maximum(self.clearance, 0)
+            + _PATH_ROUNDINGS * self.rounding
+        )
+        return jnp.where(self.error > 0, self.error / allowed, 0).max(0)
 
     def straight(self) -> "Paths":
         """For the line between two steps of a map, which has no error and no curvature."""
@@ -91,9 +107,14 @@ class Crossing(NamedTuple):
     def none(cls, members: int) -> "Crossing":
         return cls(found=jnp.zeros(members, bool), fraction=jnp.ones(members), direction=jnp.zeros((0, members)))
 
-    def unless(self, is_preceded: Bool[Array, " members"], fraction: Float[Array, " members"]) -> "Crossing":
-        """For a step that is cut at this `fraction`, where something else may have come first."""
-        return Crossing(self.found & ~is_preceded, fraction, jnp.where(is_preceded[None], 0, self.direction))
+    def or_sooner(self, other: "Crossing") -> tuple["Crossing", "Crossing"]:
+        """Both, for a step that ends at the sooner of them. The later is then not found."""
+        is_later = other.found & ~(self.found & (self.fraction <= other.fraction))
+        fraction = jnp.where(is_later, other.fraction, self.fraction)
+        return (
+            Crossing(self.found & ~is_later, fraction, jnp.where(is_later[None], 0, self.direction)),
+            Crossing(is_later, fraction, jnp.where(is_later[None], other.direction, 0)),
+        )
 
 
 def first_crossing(paths: Paths, wanted: Bool[Array, " members"], pace: Pace | None = None) -> Crossing:
@@ -160,13 +181,19 @@ def _derivative(coefficients: Sequence[Array]) -> list[Array]:
 def _first_roots(margin: list[Array]) -> Array:
     """The first fraction of the step at which each polynomial goes negative, or infinity."""
     slope = _derivative(margin)
-    samples = np.linspace(0, 1, _SAMPLES + 1)[:, None, None]
-    sampled = horner([c[None] for c in margin], samples)
-    lowest = sampled.argmin(0) / _SAMPLES
+
+    def sample(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        least, lowest, after = found
+        at = index / _SAMPLES
+        value = horner(margin, at)
+        first_negative = jnp.minimum(after, jnp.where(value < 0, at, jnp.inf))
+        return jnp.minimum(least, value), jnp.where(value < least, at, lowest), first_negative
+
+    never = jnp.full(margin[0].shape, jnp.inf, float)
+    _, lowest, after = jax.lax.fori_loop(0, _SAMPLES + 1, sample, (never, jnp.zeros_like(never), never), unroll=True)
     for _ in range(_NEWTON_STEPS):  # a peak that barely reaches its threshold may fall between the samples
         curvature = horner(_derivative(slope), lowest)
         lowest = jnp.clip(lowest - horner(slope, lowest) / jnp.where(curvature > 0, curvature, jnp.inf), 0, 1)
-    after = jnp.where(sampled < 0, samples, jnp.inf).min(0)
     after = jnp.minimum(after, jnp.where(horner(margin, lowest) < 0, lowest, jnp.inf))
     crosses = jnp.isfinite(after)
     after = jnp.where(crosses, after, 1)
