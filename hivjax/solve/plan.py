@@ -15,6 +15,7 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import bucket
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.grid import Locator, begin_steps
+from hivjax.solve.memory.chains import Chain
 from hivjax.solve.memory.power_law import Exponentials
 from hivjax.solve.records import is_large_map, running_totals
 from hivjax.solve.request import SURVEY_SLOTS, Request
@@ -64,6 +65,7 @@ class Plan:
     overlap: bool  # whether a delay can reach into the step being taken
     running: tuple[bool, ...]  # per kernel: served by running integrals
     panels: tuple[int, ...]  # per kernel: of its quadrature
+    stages: tuple[int, ...]  # per kernel: of its chain
     cuts: int  # the most breakpoints at which those panels are split
     cohort_slots: int
     merged_slots: int
@@ -71,6 +73,12 @@ class Plan:
     profile_ages: int
     steps: int | None  # None when the loop's length is a run-time number, which reverse mode cannot handle
     stride: Stride | None  # of a large map, which goes from stop to stop
+
+    @property
+    def chained(self) -> dict[str, int]:
+        """The delays that chains serve, each with the index of its kernel."""
+        kernels = {name: self.spec.kernels.index(delay.kernel) for name, delay in self.spec.delays.items()}
+        return {name: kernel for name, kernel in kernels.items() if self.stages[kernel]}
 
 
 class Frame(NamedTuple):
@@ -100,6 +108,7 @@ class Frame(NamedTuple):
     has_floor: Bool[Array, ""]  # whether steps are controlled, but not for the digits of small values
     stops: Stops | None
     exponentials: Exponentials | None  # of a fractional order's kernel
+    chains: tuple[Chain | None, ...]
 
     def start_of(self, member: Values) -> Array:
         """`t0`, for a function of one member's values."""
@@ -159,6 +168,7 @@ def prepare(
         overlap=any(not runs and k.shortest < grid.longest_step for k, runs in zip(request.reach.kernels, running)),
         running=running,
         panels=panels,
+        stages=request.stages,
         cuts=request.breakpoints_within(request.longest_delay) + event_slots + history_slots + 1 if any(panels) else 0,
         cohort_slots=cohorts.slots,
         merged_slots=cohorts.merged_slots,
@@ -205,6 +215,7 @@ def prepare(
         has_floor=np.array(control is not None and math.isfinite(control.tolerance) and not control.relative),
         stops=stops,
         exponentials=_exponentials(request) if spec.is_fractional else None,
+        chains=request.chains,
     )
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from hivjax.model.spec import Spec
 from hivjax.model.structure.timing import switch_times
 from hivjax.solve.equations.right_side import findings
+from hivjax.solve.memory.chains import Chain
 from hivjax.solve.memory.extents import Reach
 from hivjax.solve.records import record_rows, running_totals
 from hivjax.solve.steppers.base import Stepper
@@ -59,6 +60,7 @@ class Request:
     resumed: bool = False  # whether the state at `t0` is one that a run left, after any pulse at that time
     merges: bool = False  # whether older cohorts are merged, which is safe only where the error is measured
     interpolates: bool = False  # whether outputs are read from within steps, and so need no nodes of their own
+    chains: tuple[Chain | None, ...] = ()  # for each kernel, the sum of exponentials that stands for it, if any does
     control: Control | None = None  # None if all members keep to the shared grid
 
     @property
@@ -89,6 +91,11 @@ class Request:
     def cuts_steps(self) -> bool:
         """Whether the run has any such times: of switches, of events, or carried forward by a delay that varies."""
         return self.has_switches or bool(self.spec.varying)
+
+    @property
+    def stages(self) -> tuple[int, ...]:
+        """Of each kernel's chain; 0 if it has none."""
+        return tuple(0 if chain is None else chain.stages for chain in self.chains) or (0,) * len(self.spec.kernels)
 
     @property
     def longest_delay(self) -> float:

@@ -50,7 +50,8 @@ def fits_cache(request: Request) -> int:
         return 1
     if is_large_map(spec):
         return VECTOR  # the arrays of more would outgrow the second cache
-    if any(isinstance(k, Window) and not r.running_step for k, r in zip(spec.kernels, request.reach.kernels)):
+    kernels = zip(spec.kernels, request.reach.kernels, request.stages)
+    if any(isinstance(kernel, Window) and not (reach.running_step or stages) for kernel, reach, stages in kernels):
         return _QUADRATURE_TILE
     rows = sum(map(math.prod, spec.shapes.values()))
     if is_vectorised(spec):

@@ -53,9 +53,10 @@ class Sizes:
     def panels(self, running: tuple[bool, ...]) -> tuple[int, ...]:
         """For each kernel that is integrated by quadrature, a panel for every two steps that it spans; else 0."""
         panels = []
-        for kernel, extent, runs in zip(self.request.spec.kernels, self.request.reach.kernels, running):
+        request = self.request
+        for kernel, extent, runs, stages in zip(request.spec.kernels, request.reach.kernels, running, request.stages):
             needed = min(extent.widest / (2 * self.unrefined_step), 2 * len(self.nodes))
-            if isinstance(kernel, Window) and not runs:
+            if isinstance(kernel, Window) and not runs and not stages:
                 panels.append(self.refinement * bucket(needed, kernel.least_panels, 2))
             else:
                 panels.append(0)

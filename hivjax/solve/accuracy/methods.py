@@ -1,5 +1,6 @@
 """Solving concrete values as the policy says, and moving on to another stepper for the members that need it."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,10 +12,13 @@ from jaxtyping import Bool, Float
 from hivjax.model.batch import Batch
 from hivjax.runtime.progress import Progress
 from hivjax.solve import records
-from hivjax.solve.accuracy import error_control, policy, step_size
+from hivjax.solve.accuracy import error_control, kernel_sums, policy, step_size
 from hivjax.solve.records import Run, record_rows
 from hivjax.solve.request import Control, Request
 from hivjax.solve.runner import Runner, stepped_nodes
+
+_KERNEL_SHARE = 0.25  # of `rtol`, for the error of the chains in the pilot
+_STEPS_PER_STAGE = 2  # in the time that it takes to pass through one, at most
 
 Attempt = Callable[[Batch, Progress | None], tuple[Run, Bool[np.ndarray, " members"]]]
 
@@ -34,9 +38,17 @@ def solve_to(request: Request, batch: Batch, progress: Progress | None, relative
     """Each member by the first attempt that settles it. Where there is a choice, each stepper first has a trial."""
     steppers = policy.steppers(request.spec, request.accuracy.method)
     rounds = (True, False) if len(steppers) > 1 else (False,)
-    first, *others = (
-        _attempt(replace(request, stepper=stepper), is_trial, relative) for is_trial in rounds for stepper in steppers
+    attempts = [
+        _attempt(
+            replace(request, stepper=stepper), policy.trial_step_limit(request) if is_trial else math.inf, relative
+        )
+        for is_trial in rounds
+        for stepper in steppers
+    ]
+    by_chains = (
+        None if relative or steppers[0].stiff else _attempt_by_chains(replace(request, stepper=steppers[0]), batch)
     )
+    first, *others = attempts if by_chains is None else [by_chains, *attempts]
     result, settled = first(batch, progress)
     for attempt in others:
         pending = np.flatnonzero(~settled)
@@ -50,13 +62,48 @@ def solve_to(request: Request, batch: Batch, progress: Progress | None, relative
     return result
 
 
-def _attempt(request: Request, is_trial: bool, relative: bool) -> Attempt:
+def _attempt(request: Request, most_steps: float, relative: bool = False) -> Attempt:
     if policy.shares_grid(request, relative):
-        return partial(step_size.solve_to, request, policy.trial_step_limit(request) if is_trial else math.inf)
-    passes = policy.trial_step_limit(request) if is_trial else error_control.MOST_PASSES
+        return partial(step_size.solve_to, request, most_steps)
+    passes = int(min(most_steps, error_control.MOST_PASSES))
     ring = error_control.first_ring(request, 2 * len(request.outputs))
     control = Control(tolerance=request.rtol, passes=passes, ring=ring, relative=relative)
     return lambda batch, progress: error_control.solve_to(request, batch, control, progress)
+
+
+def _attempt_by_chains(request: Request, batch: Batch) -> Attempt | None:
+    """With chains in place of quadrature, if a pilot shows that they leave most of `rtol` to the steps."""
+    choice = kernel_sums.Choice(request, batch)
+
+    def attempt(chained: Request, share: float) -> Attempt:
+        most_steps = policy.trial_step_limit(request) + _STEPS_PER_STAGE * choice.fastest_rate(chained) * request.span
+        return _attempt(replace(chained, accuracy=replace(request.accuracy, rtol=share * request.rtol)), most_steps)
+
+    pilots = ((chained, *attempt(chained, 1.0)(choice.pilot, None)) for chained in choice.requests())
+    for (chained, run, is_settled), (_, better, is_better_settled) in itertools.pairwise(pilots):
+        if not (is_settled & is_better_settled).all():
+            return None
+        kernel_error = _largest_change(request, run, better)
+        if kernel_error <= _KERNEL_SHARE * request.rtol:
+            return partial(_with_kernel_error, attempt(chained, 1 - _KERNEL_SHARE), kernel_error)
+    return None
+
+
+def _largest_change(request: Request, run: Run, better: Run) -> float:
+    """In anything that is recorded, since a flow shows the error of a kernel more than a compartment does."""
+    before, after = (own.records[: len(request.outputs)] for own in (run, better))
+    scale = np.abs(after).max(0)
+    scale[: len(better.peak)] = np.maximum(scale[: len(better.peak)], step_size.SMALL_SHARE * better.peak)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.where(after == before, 0, np.abs(after - before) / scale).max())
+
+
+def _with_kernel_error(
+    attempt: Attempt, kernel_error: float, batch: Batch, progress: Progress | None
+) -> tuple[Run, Bool[np.ndarray, " members"]]:
+    """A chain's kernel dips below zero, by less than `rtol`. So any failure is left for quadrature to confirm."""
+    run, settled = attempt(batch, progress)
+    return run._replace(error=run.error + kernel_error), settled & np.isinf(run.failed_at)
 
 
 def _solve_on(request: Request, batch: Batch, nodes: Float[np.ndarray, " nodes"], progress: Progress | None) -> Run:

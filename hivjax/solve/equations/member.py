@@ -13,6 +13,8 @@ from hivjax.numerics.arrays import Array, Values, inputs_used
 from hivjax.numerics.layout import Rows
 from hivjax.solve.ages import cohorts
 from hivjax.solve.equations.right_side import Instant, RightSide, findings, right_side
+from hivjax.solve.memory import chains
+from hivjax.solve.memory.chains import chain_of
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.records import level_rows, record_rows, running_totals
 from hivjax.solve.switches import breakpoints, modes
@@ -63,6 +65,7 @@ class MemberEquations:
         self.rows = Rows(
             plain
             | {window: spec.shapes[name] for window, name in zip(self.windows, spec.delayed)}
+            | {chain_of(name): (plan.stages[k], *spec.delay_shapes[name]) for name, k in plan.chained.items()}
             | {name: (cohorts.size(plan, name),) for name in spec.ages}
         )
         recorded = record_rows(spec, plan.record).shapes
@@ -135,7 +138,17 @@ class MemberEquations:
         side = self._right_side(values, blocks, stage)
         integrands = {window: blocks[name] for window, name in zip(self.windows, self.spec.delayed)}
         entries = {name: cohorts.entry(blocks[name], side.inflow[name], stage.h) for name in self.spec.ages}
-        return side.change | integrands, entries
+        return side.change | integrands | self._chain_slopes(values, blocks, stage, side), entries
+
+    def _chain_slopes(self, values: Values, blocks: Values, stage: Stage, side: RightSide) -> dict[str, Array]:
+        signals = dict(zip(self.spec.delays, side.signals))
+        slopes = {}
+        for name, kernel in self.plan.chained.items():
+            now = [signals[name]] if chains.reads_the_present(self.spec.kernels[kernel]) else []
+            inputs = [*now, *jnp.unstack(stage.past[chains.taps_of(name)], axis=-1)]
+            gains, rate = values[chains.gains_of(kernel)], values[chains.rate_of(kernel)]
+            slopes[chain_of(name)] = chains.slope(blocks[chain_of(name)], inputs, gains, rate)
+        return slopes
 
     def observed(self, values: Values, blocks: Values, stage: Stage, t: Array) -> dict[str, Array]:
         spec = self.spec

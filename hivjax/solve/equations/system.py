@@ -18,6 +18,7 @@ from hivjax.solve.ages.cohort_basis import NODES
 from hivjax.solve.equations.member import MemberEquations, Stage, window_of
 from hivjax.solve.equations.right_side import right_side
 from hivjax.solve.grid import take_own
+from hivjax.solve.memory import chains
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import State
 from hivjax.solve.switches.modes import Held, Readings, Turn
@@ -131,6 +132,9 @@ class System(MemberEquations):
         now = jnp.zeros((1, 1))
         coefficients = {name: value[0] for name, value in self.coefficients(now).items()}
         past: dict[str, Array] = {name: jnp.zeros((*shape, 1)) for name, shape in self.spec.delay_shapes.items()}
+        for name, kernel in self.plan.chained.items():
+            taps = len(chains.earlier_taps(self.spec.kernels[kernel]))
+            past[chains.taps_of(name)] = jnp.zeros((*self.spec.delay_shapes[name], taps, 1))
         held = Held(jnp.zeros((self.findings.switches, 1)), jnp.zeros(1, bool)) if self.plan.has_switches else None
         stage = Stage(t=now[0], h=now[0], coefficients=coefficients, past=past, gains={}, births={}, held=held)
         column = jax.ShapeDtypeStruct((self.rows.size,), self.plan.dtype)
@@ -154,10 +158,13 @@ class System(MemberEquations):
         return settle(jnp.concatenate(parts))
 
     def _with_current_step(self, y: State, stage: Stage) -> Stage:
-        """The stage with what the step itself has added to each running window."""
+        """The stage with what the step itself has added to each running window, and with the end of each chain."""
         past = dict(stage.past)
         for name, gain in stage.gains.items():
             of = str(self.spec.delays[name].of)
             integral = self.rows.select(y, [window_of(of)]).reshape(*self.spec.shapes[of], -1)
             past[name] = past[name] + members_first(gain * integral)
+        for name in self.plan.chained:
+            stages = y[self.rows.spans[chains.chain_of(name)]].reshape(*self.rows.shapes[chains.chain_of(name)], -1)
+            past[name] = members_first(stages[0])
         return stage._replace(past=past, gains={})

@@ -1,15 +1,19 @@
 """One tile of members from its start to its last output."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
+from hivjax.model.kernels import Window
 from hivjax.numerics.arrays import Array, Values
-from hivjax.numerics.layout import Rows
+from hivjax.numerics.layout import Rows, each_member
 from hivjax.solve.ages import cohorts
 from hivjax.solve.equations.system import System
 from hivjax.solve.loops.adaptive import AdaptiveLoop
 from hivjax.solve.loops.large_map import run_large_map
 from hivjax.solve.loops.shared_grid import GridLoop
+from hivjax.solve.memory import chains
 from hivjax.solve.plan import OWN_START, Frame, Plan
 from hivjax.solve.records import Run, is_large_map, record_rows
 
@@ -21,6 +25,10 @@ def integrate(plan: Plan, values: Values, frame: Frame) -> Run:
         return run_large_map(plan, frame, values)
     if frame.t0.ndim:
         values = {**values, OWN_START: frame.t0}
+    for index, (kernel, chain) in enumerate(zip(plan.spec.kernels, frame.chains)):
+        if chain is not None and isinstance(kernel, Window):
+            gains, rate = each_member(partial(chain.of_member, kernel), values)
+            values = {**values, chains.gains_of(index): gains, chains.rate_of(index): rate}
     loop = AdaptiveLoop(plan, frame, values) if plan.adaptive else GridLoop(plan, frame, values)
     records, y, watch, ending, steps = loop.run()
     finite = jnp.isfinite(y).all(0) & jnp.isfinite(watch.error).all(0)

@@ -18,6 +18,7 @@ from hivjax.solve.equations.member import Stage
 from hivjax.solve.equations.system import System
 from hivjax.solve.grid import take_own
 from hivjax.solve.memory.base import Fetched, Memory, Reachable
+from hivjax.solve.memory.chains import chain_of
 from hivjax.solve.memory.delay_buffer import DelayBuffer, accumulate
 from hivjax.solve.memory.power_law import PowerLaw
 from hivjax.solve.plan import Frame, Plan
@@ -108,6 +109,8 @@ class Stepping:
     def begin(self, clocks: int) -> tuple[Position, Watch]:
         """`clocks` is 1 if all members keep the same time, and otherwise their number."""
         y = self.system.initial()
+        if filled := self.memory.filled_chains():
+            y = self.system.rows.join(self.system.rows.split(y) | filled, self.system.members, self.plan.dtype)
         size = jnp.abs(jax.lax.stop_gradient(self.system.level(y)))
         floor = jnp.minimum(jnp.where(size > 0, size, jnp.inf).min(0), _EMPTY_SHARE * size.sum(0))
         peak = jnp.where(size > 0, size, jnp.where(floor > 0, floor, _EMPTY_SHARE)[None])
@@ -237,6 +240,7 @@ class Stepping:
             integral = accumulate(integral, system.rows.select(y, system.windows))
         if system.windows or self.spec.ages:
             blocks = [y[: system.plain_size], *(jnp.zeros_like(y[system.rows.spans[w]]) for w in system.windows)]
+            blocks += [y[system.rows.spans[chain_of(name)]] for name in self.plan.chained]
             for name in self.spec.ages:
                 people = y[system.rows.spans[name]]
                 people, births[name] = cohorts.retire(self.plan, self.frame, people, start.births[name], n, end, h)

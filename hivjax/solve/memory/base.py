@@ -7,7 +7,7 @@ Where a delay that varies looks depends on each stage's state, so `look_up` read
 fractional order is in `power_law.py`: it belongs to the left side, and only the stepper asks for it.
 
 A running window is a uniform kernel that is served by differences of `integral`, the integral of the remembered
-compartments since the start, and needs no quadrature.
+compartments since the start, and needs no quadrature. Nor does a chain, which `chains.py` describes.
 """
 
 from abc import ABC, abstractmethod
@@ -26,7 +26,7 @@ class Fetched(NamedTuple):
         Float[Array, "stages lags members"] | None
     )  # a tick off, to pick the side of a jump; None for a running window
     exact_times: Float[Array, "stages lags members"] | None  # at which the values are taken
-    weights: Array | None  # for a running window, the weight of the current step's integral, if it has one
+    weights: Array | None  # for a running window, the weight of the current step's integral; None for a chain
     states: Float[Array, "rows stages lags members"]  # for a running window, its average so far
     unfinished: Bool[Array, "stages lags members"] | None  # the time lies in the step being taken; None if none can
 
@@ -54,6 +54,10 @@ class Memory(ABC):
     @abstractmethod
     def empty(self, members: int) -> Array:
         """What is remembered before the first step."""
+
+    @abstractmethod
+    def filled_chains(self) -> dict[str, Float[Array, "#members stages *shape"]]:
+        """The blocks of the state that hold the chains, as the history leaves them."""
 
     @abstractmethod
     def fetch(

@@ -5,6 +5,7 @@ kept apart from the rest (`recall`) because it is linear: reverse mode then stor
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,12 @@ import numpy as np
 
 from hivjax.model.kernels import Delay, Kernel, Points, Varying
 from hivjax.model.structure.timing import is_zero
-from hivjax.model.values import constants
+from hivjax.model.values import constants, evaluate
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.layout import Rows, each_member, members_first, members_last
 from hivjax.solve.grid import take
+from hivjax.solve.memory import chains
 from hivjax.solve.memory.base import Fetched, Memory, Reachable, Recalled
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import horner
@@ -96,8 +98,9 @@ class DelayBuffer(Memory):
         now: Array | None = None,
         events: Array | None = None,
     ) -> list[Fetched]:
+        plan = self.plan
         fetched = []
-        for kernel, runs, panels in zip(self.spec.kernels, self.plan.running, self.plan.panels):
+        for kernel, runs, panels, stages in zip(self.spec.kernels, plan.running, plan.panels, plan.stages):
             if kernel not in self.fixed:
                 continue
             edges = self._edges(kernel, self.frame.tick)
@@ -117,11 +120,14 @@ class DelayBuffer(Memory):
                     )
                 )
                 continue
-            lags, weights = self._rule(kernel, edges, panels, times, events)
+            if stages:
+                lags, weights = self._taps(kernel, edges)[None], None
+            else:
+                lags, weights = self._rule(kernel, edges, panels, times, events)
             at = times[:, None] - lags
             blocks, unfinished = self._read(buffer, at, step, now)
             # The shifted lags pick the side of a jump; a discrete delay's value is taken at the true lag.
-            exact = at if panels else times[:, None] - self._edges(kernel, tick=0.0)[None]
+            exact = at if panels or stages else times[:, None] - self._edges(kernel, tick=0.0)[None]
             states = jnp.where(at[None] < 0, self._history(exact, at), self._evaluate(blocks, exact))
             fetched.append(Fetched(at, exact, weights, settle(states), unfinished if self.plan.overlap else None))
         return fetched
@@ -140,8 +146,9 @@ class DelayBuffer(Memory):
             if times is None:
                 past[name] = signal[..., 0, :]
                 gains |= {} if weights is None else {name: weights}
+            elif weights is None:
+                past[chains.taps_of(name)] = signal
             else:
-                assert weights is not None
                 past[name] = jnp.sum(signal * jnp.expand_dims(weights, range(1, signal.ndim - 2)), axis=-2)
         return Recalled(values=past, current_step_weights=gains)
 
@@ -200,6 +207,33 @@ class DelayBuffer(Memory):
 
     def _edges(self, kernel: Kernel, tick: Array | float) -> Array:
         return each_member(lambda v: breakpoints.shifted_edges(self.spec, kernel, constants(v), tick), self._timing()).T
+
+    def _taps(self, kernel: Kernel, edges: Array) -> Array:
+        """Those of a chain that lie in the past, as (lags, members)."""
+        between = chains.taps(kernel)[1:-1]
+        corners = each_member(
+            lambda v: jnp.array([evaluate(at, constants(v)) for at in between], float), self._timing()
+        )
+        members = max(edges.shape[1], len(corners))
+        parts = [jnp.broadcast_to(part, (len(part), members)) for part in (edges[:1], corners.T, edges[1:])]
+        return jnp.concatenate(parts[chains.reads_the_present(kernel) :])
+
+    def filled_chains(self) -> dict[str, Array]:
+        found = {}
+        for name, kernel in self.plan.chained.items():
+            delay = self.spec.delays[name]
+            chain = self.frame.chains[kernel]
+            assert chain is not None
+            lo, hi = self._edges(delay.kernel, tick=0.0)
+            is_constant = isinstance(delay.of, str) and not callable(self.spec.history.get(delay.of))
+            shares = jnp.ones(1) if is_constant else jnp.append(chain.nodes, 1.0)
+            times = -(lo + (hi - lo) * shares[:, None])[None] - self.frame.nudge
+            states = self._history(times, times)
+            states = jnp.broadcast_to(states, (*states.shape[:2], len(shares), states.shape[3]))
+            history = members_first(self._signal(delay, times, states)[0])
+            gains = self.values[chains.gains_of(kernel)]
+            found[chains.chain_of(name)] = each_member(partial(chains.filled, chain), gains, history)
+        return found
 
     def _rule(
         self, kernel: Kernel, edges: Array, panels: int, times: Array, events: Array | None
