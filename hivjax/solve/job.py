@@ -14,13 +14,15 @@ from jaxtyping import Bool, Float, Int
 from hivjax.errors import HivjaxError, InputError, warn
 from hivjax.model.batch import Batch
 from hivjax.model.spec import Spec
+from hivjax.model.structure.timing import kernel_parameters
 from hivjax.model.tracing.versions import up_to_date
-from hivjax.numerics.arrays import Array, Numbers, concrete
+from hivjax.numerics.arrays import Array, Numbers, concrete, is_traced
 from hivjax.runtime.memory import require_memory
 from hivjax.runtime.progress import Progress
 from hivjax.solve import arguments
 from hivjax.solve.accuracy import methods, policy
 from hivjax.solve.accuracy.discretisation import Discretisation
+from hivjax.solve.accuracy.kernel_sums import FEW_FOR_CHAINS
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.memory import extents
 from hivjax.solve.records import Run, record_rows, running_totals, to_record
@@ -140,7 +142,7 @@ class Job:
         valid: Array | bool = True
         traced = batch.traced
         if traced:
-            chosen = self.discretise(batch)
+            chosen = self._with_chains(self.discretise(batch), batch)
             run, valid = Runner.of(chosen.request, batch).trace(batch, chosen.nodes)
             steps = len(chosen.nodes) - 1
         else:
@@ -155,6 +157,15 @@ class Job:
         spec = self.request.spec
         nominal = None if spec.holds_tracers else extents.nominal(spec, batch)
         return Discretisation.of(self.request, nominal, self._wholes, traced=not tuned)
+
+    def _with_chains(self, chosen: Discretisation, batch: Batch) -> Discretisation:
+        """For an ensemble whose kernels are known, though other values are traced."""
+        request = self.request
+        traced = {name for name, value in batch.values.items() if is_traced(value)}
+        is_known = not request.spec.holds_tracers and not traced & kernel_parameters(request.spec)
+        if not is_known or request.accuracy.dt or batch.size <= FEW_FOR_CHAINS:
+            return chosen
+        return chosen.with_chains(extents.nominal(request.spec, batch), request.rtol)
 
     def solution(self, run: Run, valid: Array | bool, limit: float, steps: int, batched: bool) -> Solution:
         """The run by name. A member whose error is above `limit` is flagged."""

@@ -165,7 +165,7 @@ def prepare(
         event_slots=event_slots,
         carried_slots=ring // _STEPS_PER_CARRIED + history_slots if spec.varying else 0,
         search_rounds=rounds,
-        overlap=any(not runs and k.shortest < grid.longest_step for k, runs in zip(request.reach.kernels, running)),
+        overlap=any(not runs and lag < grid.longest_step for lag, runs in zip(request.nearest_looks, running)),
         running=running,
         panels=panels,
         stages=request.stages,

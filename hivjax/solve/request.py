@@ -98,6 +98,11 @@ class Request:
         return tuple(0 if chain is None else chain.stages for chain in self.chains) or (0,) * len(self.spec.kernels)
 
     @property
+    def nearest_looks(self) -> tuple[float, ...]:
+        """For each kernel, the shortest lag at which the past is read."""
+        return tuple(k.first_tap if stages else k.shortest for k, stages in zip(self.reach.kernels, self.stages))
+
+    @property
     def longest_delay(self) -> float:
         return max((kernel.longest for kernel in self.reach.kernels), default=0.0)
 

@@ -66,10 +66,12 @@ def _steps(problem: Problem, links: Sequence[Link], own: Own, t0: float, times: 
     span = times[-1] - t0
     if solving.dt is not None or solving.steps_are_the_model:
         return job(box, solving.dt).discretise(start)
-    if spec.step or span == 0:
-        return job(box, 2 * (spec.step or 1.0)).discretise(start)
     first = Batch(problem.model._values)
     jumps = job(first).request.breakpoints_within(span)
-    if spec.ages or job(first, span / (_MOST_STEPS_TO_TUNE + _STEPS_FOR_A_JUMP * jumps)).solve(first).ok:
-        return job(box, rtol=_SEARCH_RTOL).discretise(start)
-    return job(box, span / _BLIND_STEPS).discretise(start)
+    if spec.step or span == 0:
+        chosen = job(box, 2 * (spec.step or 1.0))
+    elif spec.ages or job(first, span / (_MOST_STEPS_TO_TUNE + _STEPS_FOR_A_JUMP * jumps)).solve(first).ok:
+        chosen = job(box, rtol=_SEARCH_RTOL)
+    else:
+        chosen = job(box, span / _BLIND_STEPS)
+    return chosen.discretise(start).with_chains(box, _SEARCH_RTOL)

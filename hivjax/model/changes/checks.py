@@ -12,12 +12,10 @@ from hivjax.model.batch import Batch, check_range
 from hivjax.model.changes.overrides import Override
 from hivjax.model.coefficients.forms import Sinusoid
 from hivjax.model.spec import Spec
-from hivjax.model.structure.timing import depends_on, timing_parameters
+from hivjax.model.structure.timing import depends_on, kernel_parameters, timing_parameters
 from hivjax.model.time import JUST_AFTER
-from hivjax.model.values import Parameter, constants
+from hivjax.model.values import Parameter
 from hivjax.numerics.arrays import Array, Values, inputs_used
-
-_NO_CUTS = np.zeros(1)
 
 
 def require_followed(spec: Spec, overrides: Sequence[Override]) -> None:
@@ -66,15 +64,8 @@ def _dynamics(spec: Spec, values: Values) -> list[object]:
 
 def _read_as_constants(spec: Spec) -> frozenset[str]:
     """The parameters whose one value serves the whole run."""
-
-    def memory(values: Values) -> list[object]:
-        p = constants(values)
-        rules = [kernel.rule(p, jnp.ones(len(kernel.edges)), 1, _NO_CUTS) for kernel in spec.kernels if kernel.edges]
-        return [rules, [kernel.limit(p) for kernel in spec.varying], spec.order(values)]
-
-    in_memory = {name for name, is_read in inputs_used(memory, spec.defaults)[0].items() if is_read}
     in_period = frozenset() if spec.period is None else depends_on(spec, spec.period)
-    return timing_parameters(spec) | in_memory | in_period
+    return timing_parameters(spec) | kernel_parameters(spec) | in_period
 
 
 def require_in_range(spec: Spec, batch: Batch) -> None:

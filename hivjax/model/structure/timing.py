@@ -2,9 +2,11 @@
 
 from functools import lru_cache
 
+import jax.numpy as jnp
+
 from hivjax.model.spec import Spec
 from hivjax.model.values import Value, constants, evaluate
-from hivjax.numerics.arrays import inputs_used
+from hivjax.numerics.arrays import Values, inputs_used
 
 
 def is_zero(value: Value) -> bool:
@@ -43,3 +45,17 @@ def timing_parameters(spec: Spec) -> frozenset[str]:
     values += [at for times in switch_times(spec).values() for at in times]
     values += [at for pulse in spec.pulses.values() for at in (pulse.at if pulse.every is None else [pulse.every])]
     return frozenset().union(*(depends_on(spec, value) for value in values))
+
+
+@lru_cache(maxsize=256)
+def kernel_parameters(spec: Spec) -> frozenset[str]:
+    """The parameters that a delay's kernel or the fractional order reads, once for the whole run."""
+
+    def kernels(values: Values) -> list[object]:
+        p = constants(values)
+        fixed = [kernel for kernel in spec.kernels if kernel.edges]
+        edges = [jnp.stack([evaluate(edge, p) for edge in kernel.edges]) for kernel in fixed]
+        rules = [kernel.rule(p, own, 1, jnp.zeros(1)) for kernel, own in zip(fixed, edges)]
+        return [rules, [kernel.limit(p) for kernel in spec.varying], spec.order(values)]
+
+    return frozenset(name for name, is_read in inputs_used(kernels, spec.defaults)[0].items() if is_read)

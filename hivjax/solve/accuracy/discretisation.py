@@ -20,7 +20,7 @@ from hivjax.model.strata import split
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.layout import Rows, bucket, each_member
 from hivjax.solve import records
-from hivjax.solve.accuracy import error_control, methods, policy, step_size
+from hivjax.solve.accuracy import error_control, kernel_sums, methods, policy, step_size
 from hivjax.solve.grid import NO_SPAN, StepDensity, halved
 from hivjax.solve.memory.extents import Reach
 from hivjax.solve.plan import Frame, Plan, prepare
@@ -34,6 +34,8 @@ _SUMMED_ERRORS = 10  # two runs may differ by this many times one step's toleran
 _ROUGHEST = 1e-4  # a step's tolerance, beyond which the summed error estimates would flag the run
 _TIGHTER = 32  # a tolerance this much smaller about doubles the steps, which the spare passes allow
 _SPARE_PASSES = 8  # other values than the pilot's may need this many times its steps; unused ones cost little
+_STAGES_IN_A_STEP = 1.0  # of a chain. The stepper is stable up to three times as many, but less accurate
+_MOST_PARTS = 16  # into which a chain may cut the steps, and still be much faster than quadrature
 # A pilot is moved off a steady state by these shares of each initial value, and of the largest.
 _OWN_DISPLACEMENT = 0.02
 _COMMON_DISPLACEMENT = 1e-3
@@ -162,7 +164,7 @@ class Discretisation:
 
     def for_schedules(self, nominal: Batch, most_outputs: int) -> "Discretisation":
         """With steps that each member chooses, and room for this many outputs of its own."""
-        request = self.request
+        request = replace(self.request, chains=())
         own = self
         relative = request.accuracy.relative  # a pilot cannot tell how far each member's values will fall
         if policy.fixed_step(request, traced=True) is not None:
@@ -182,9 +184,23 @@ class Discretisation:
         plan = replace(solver.plan, slots=schedule.slot_ends.shape[1], shared_breakpoints=False)
         return replace(solver, plan=plan), frame
 
+    def with_chains(self, members: Batch, rtol: float) -> "Discretisation":
+        """With chains in place of quadrature, if they fit the kernels of `members`, which span all that will be run."""
+        request = self.request
+        if request.control or request.stepper.discrete_time or request.accuracy.relative or request.span == 0:
+            return self
+        choice = kernel_sums.Choice(request, members)
+        if (chained := choice.unchecked(rtol)) is None:
+            return self
+        parts = np.ceil(np.diff(self.nodes) * choice.fastest_rate(chained) / _STAGES_IN_A_STEP).astype(int)
+        if parts.mean() > _MOST_PARTS:
+            return self
+        places = np.concatenate([[0], np.cumsum(parts)])
+        return Discretisation(chained, np.interp(np.arange(places[-1] + 1), places, self.nodes))
+
     def finer(self) -> "Discretisation":
-        """The same with steps half as long."""
-        request = (self.stricter() or self).request
+        """The same with steps half as long, and with quadrature, whose error then falls too."""
+        request = replace((self.stricter() or self).request, chains=())
         if (control := request.control) is not None:
             request = replace(request, control=replace(control, passes=2 * control.passes, ring=2 * control.ring))
         return replace(self, request=request, nodes=halved(self.nodes))
@@ -233,7 +249,9 @@ class Discretisation:
         if not stepper.stiff or request.span == 0 or (request.stepper.stiff and is_controlled):
             return None
         tolerance = policy.loosest_step_tolerance(request)
-        return self._piloted(replace(request, stepper=stepper), None, tolerance, relative=request.accuracy.relative)
+        return self._piloted(
+            replace(request, stepper=stepper, chains=()), None, tolerance, relative=request.accuracy.relative
+        )
 
 
 def _displaced_too(request: Request, nominal: Batch) -> Batch:

@@ -7,12 +7,12 @@ How well a chain fits a kernel says only roughly what error it causes in a model
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from hivjax.model.batch import Batch
 from hivjax.model.kernels import Window
@@ -24,9 +24,10 @@ from hivjax.solve.memory import chains
 from hivjax.solve.memory.chains import Chain, Shape
 from hivjax.solve.request import Request
 
-_FEW_MEMBERS = 8  # for so few, quadrature takes no longer than choosing a chain
+FEW_FOR_CHAINS = 8  # members. For so few, quadrature takes less time than compiling the chains
 _PILOT = 26  # members, besides those whose kernels are extreme
 _AIMS = (10.0, 0.3, 0.01, 3e-4)  # misfits, in `rtol`. The error in a slow model is some hundredths of the misfit
+_UNCHECKED_AIM = 0.3  # a model must be much faster than its delay for the error to pass the misfit
 _LEAST_GAIN = 4.0  # a chain can check another if it fits this much better
 _STAGES = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _RATES = tuple(2 ** (k / 2) for k in range(-1, 11))  # times the mean lag
@@ -76,12 +77,11 @@ class Choice:
         kernels = enumerate(zip(request.spec.kernels, request.reach.kernels))
         windows = {i: kernel for i, (kernel, reach) in kernels if isinstance(kernel, Window) and not reach.running_step}
         # Chains are filled by a rule that sees no step in the history, and are too stiff for the fractional steppers.
-        is_possible = batch.size > _FEW_MEMBERS and not request.history.slots and not request.spec.is_fractional
+        is_possible = not request.history.slots and not request.spec.is_fractional
         self.windows = windows if is_possible else {}
         self.surveys = {i: map_members(_survey, own, batch, fits_cache=_SURVEY_TILE) for i, own in self.windows.items()}
         extremes = [member for survey in self.surveys.values() for member in survey.extremes()]
-        self.members: Int[np.ndarray, " pilot"] = np.union1d(batch.sample(_PILOT), extremes).astype(int)
-        self.pilot = batch.take(self.members)
+        self.pilot = batch.take(np.union1d(batch.sample(_PILOT), extremes).astype(int)) if self.windows else batch
 
     def fastest_rate(self, request: Request) -> float:
         """Of the chains in one of the `requests`."""
@@ -89,21 +89,36 @@ class Choice:
         return max(float(chain.rate / survey.width.min()) for chain, survey in rates)
 
     def requests(self) -> Iterator[Request]:
-        """With ever better chains. There are none unless every one of the kernels can have one."""
+        """With ever better chains, as long as there are any."""
+        rtol = self.request.rtol
+        last = np.inf
+        for aim in _AIMS:
+            request, misfit = self._aiming_at(min(aim * rtol, last / _LEAST_GAIN))
+            if not misfit <= max(last / _LEAST_GAIN, _AIMS[-1] * rtol) or not request.chains:
+                return
+            yield request
+            last = max(misfit, _LEAST_GAIN * _AIMS[-1] * rtol)
+
+    def unchecked(self, rtol: float) -> Request | None:
+        """With chains that fit so well that they need no pilot, if there are such."""
+        request, misfit = self._aiming_at(_UNCHECKED_AIM * rtol)
+        return request if misfit <= _UNCHECKED_AIM * rtol else None
+
+    def _aiming_at(self, aim: float) -> tuple[Request, float]:
+        """Also gives the misfit, which is infinite unless every one of the kernels can have a chain."""
+        if not self._targets:
+            return self.request, np.inf
+        fits = {index: _cheapest(*target, aim) for index, target in self._targets.items()}
+        return self._with(fits), max(fit.misfit for fit in fits.values())
+
+    @cached_property
+    def _targets(self) -> dict[int, tuple[Shape, Float[np.ndarray, "rows pilot"]]]:
         targets = {}
         for index in self.windows:
             if (shape := self._shape(index)) is None or (transforms := self._transforms(index, shape)) is None:
-                return
+                return {}
             targets[index] = shape, transforms
-        rtol = self.request.rtol
-        last = np.inf
-        for aim in _AIMS if targets else ():
-            fits = {index: _cheapest(*own, aim=min(aim * rtol, last / _LEAST_GAIN)) for index, own in targets.items()}
-            misfit = max(fit.misfit for fit in fits.values())
-            if not misfit <= max(last / _LEAST_GAIN, _AIMS[-1] * rtol):
-                return
-            yield self._with(fits)
-            last = max(misfit, _LEAST_GAIN * _AIMS[-1] * rtol)
+        return targets
 
     def _shape(self, index: int) -> Shape | None:
         width, mean, _, corners = self.surveys[index]
@@ -132,7 +147,7 @@ class Choice:
         reaches = list(request.reach.kernels)
         for index in fits:
             first_tap = chains.earlier_taps(self.windows[index])[0]
-            reaches[index] = replace(reaches[index], shortest=float(self.batch.evaluate(first_tap).min()))
+            reaches[index] = replace(reaches[index], first_tap=float(self.batch.evaluate(first_tap).min()))
         return replace(
             request,
             chains=tuple(fits[index].chain if index in fits else None for index in range(len(reaches))),

@@ -45,10 +45,10 @@ def solve_to(request: Request, batch: Batch, progress: Progress | None, relative
         for is_trial in rounds
         for stepper in steppers
     ]
-    by_chains = (
-        None if relative or steppers[0].stiff else _attempt_by_chains(replace(request, stepper=steppers[0]), batch)
-    )
-    first, *others = attempts if by_chains is None else [by_chains, *attempts]
+    if batch.size > kernel_sums.FEW_FOR_CHAINS and not relative and not steppers[0].stiff:
+        by_chains = _attempt_by_chains(replace(request, stepper=steppers[0]), batch)
+        attempts = attempts if by_chains is None else [by_chains, *attempts]
+    first, *others = attempts
     result, settled = first(batch, progress)
     for attempt in others:
         pending = np.flatnonzero(~settled)

@@ -81,7 +81,7 @@ def least_density(request: Request, with_breakpoints: bool = True) -> float:
     span = request.span
     # With breakpoints as dense as the nodes, halving the grid would not halve the steps.
     steps = max(_LEAST_STEPS, 2 * request.breakpoints_within(span) * with_breakpoints)
-    limits = [k.running_step or k.shortest for k in request.reach.kernels]
+    limits = [k.running_step or lag for k, lag in zip(request.reach.kernels, request.nearest_looks)]
     # Staying shorter than a delay avoids iterating each step, which is worth some extra steps.
     worthwhile = max(4 * max(steps, len(request.outputs)), 1024)
     return max([steps / span, *(1 / limit for limit in limits if limit * worthwhile >= span)])

@@ -183,7 +183,7 @@ class Stepping:
         guess = self.straight_entries(start, h)
         if not self.plan.overlap:
             return sweep(guess)
-        reaching = [own.unfinished.any() for own in past.fetched if own.unfinished is not None]
+        reaching: list[Array] = [jnp.any(own.unfinished) for own in past.fetched if own.unfinished is not None]
         if past.reachable is not None:
             reaching.append(self._may_reach_in(start, h, self.stages(start, h, times, past, guess, held)))
         reaches = jnp.any(jnp.stack(reaching))

@@ -120,8 +120,8 @@ class PowerLaw:
         x = self.rates[:, None, None] * lengths[None]
         phis = _phis(x, len(self.stage_times))
         responses = [math.factorial(power) * lengths[None] * phi for power, phi in enumerate(phis)]
-        fading, *responses = jnp.unstack(settle(jnp.stack([-x * phis[0], *responses]).astype(self.dtype)))
-        return fading, responses
+        stored = settle(jnp.stack([-x * phis[0], *responses]).astype(self.dtype))
+        return stored[0], list(stored[1:])
 
 
 def _over_modes(first: Array, second: Array) -> Array:

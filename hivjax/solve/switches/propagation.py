@@ -44,7 +44,7 @@ class Range(NamedTuple):
 
     def excludes(self, lengths: Lengths) -> Bool[Array, " members"]:
         least, most = self.bounds(margin=1)
-        return ((lengths < least) | (lengths > most)).any(0)
+        return jnp.any((lengths < least) | (lengths > most), axis=0)
 
 
 class Propagation(NamedTuple):
@@ -52,7 +52,7 @@ class Propagation(NamedTuple):
 
     times: Float[Array, "members slots"]
     depths: Int[Array, "members slots"]  # how many more times each is to be carried forward
-    count: Int[Array, " members"]  # of all so far
+    total: Int[Array, " members"]  # of all so far
     passed: Int[Array, "lags members"]  # how many lie before the delayed time
     may_have_jumped: Bool[Array, " members"]  # whether the lengths need not go on from where the last step left them
     rates: Float[Array, "positions members"] | None  # of what is `read`, in a run that is differentiated
@@ -66,7 +66,7 @@ class Propagation(NamedTuple):
         return cls(
             times=jnp.where(np.arange(slots)[None] <= turns[:, None], times, -jnp.inf),
             depths=jnp.full((members, slots), full_depth(lags), jnp.int32),
-            count=turns + 1,
+            total=turns + 1,
             passed=jnp.zeros((lags, members), jnp.int32),
             may_have_jumped=jnp.ones(members, bool),
             rates=None,
@@ -78,13 +78,13 @@ class Propagation(NamedTuple):
     def stretches(self) -> tuple[Lengths, Lengths]:
         """The breakpoints on either side of each delayed time."""
         earlier = jnp.where(self.passed > 0, self._at(self.times, self.passed - 1), -jnp.inf)
-        later = jnp.where(self.passed < self.count[None], self._at(self.times, self.passed), jnp.inf)
+        later = jnp.where(self.passed < self.total[None], self._at(self.times, self.passed), jnp.inf)
         return earlier, later
 
     def placed(self, t: Array, lengths: Lengths, tick: Array) -> "Propagation":
         """At the start of a step, with each delay in the stretch that it has jumped to, if it may have."""
         ahead = (self.times[None] > (t[None] - lengths + _LEAD * tick)[..., None]).sum(2).astype(jnp.int32)
-        return self._replace(passed=jnp.where(self.may_have_jumped[None], self.count[None] - ahead, self.passed))
+        return self._replace(passed=jnp.where(self.may_have_jumped[None], self.total[None] - ahead, self.passed))
 
     def read(self, t: Array, lengths: Lengths, allowed: Range, tick: Array) -> Readings:
         """The delayed times, and then the lengths, as if they were the positions of switches."""
@@ -104,18 +104,18 @@ class Propagation(NamedTuple):
     def added(self, t: Array, depth: Int[Array, " members"]) -> "Propagation":
         """With a breakpoint at `t`, for the members whose `depth` is above 0."""
         slots = self.times.shape[1]
-        latest = self.count[None] - 1
+        latest = self.total[None] - 1
         is_new = (depth > 0) & (t > self._at(self.times, latest)[0])
-        count = self.count + is_new
-        is_its_slot = np.arange(slots)[None] == jax.lax.rem(count - 1, jnp.int32(slots))[:, None]
+        total = self.total + is_new
+        is_its_slot = np.arange(slots)[None] == jax.lax.rem(total - 1, jnp.int32(slots))[:, None]
         depths = jnp.where(is_new[:, None], depth[:, None], jnp.maximum(self.depths, depth[:, None]))
         return self._replace(
             times=jnp.where(is_its_slot & is_new[:, None], t[:, None], self.times),
             depths=jnp.where(is_its_slot, depths, self.depths),
-            count=count,
+            total=total,
         )
 
     @property
     def has_forgotten(self) -> Bool[Array, " members"]:
         """Whether a breakpoint beside a delayed time has been overwritten."""
-        return self.count - jnp.maximum(self.passed.min(0) - 1, 0) > self.times.shape[1]
+        return self.total - jnp.maximum(self.passed.min(0) - 1, 0) > self.times.shape[1]
