@@ -42,7 +42,8 @@ def hopf_point(
     """The least value of `name` at which a pair of complex roots at an endemic state crosses the imaginary axis.
 
     Returns the value and the angular frequency. Each branch is followed across the range in 25 steps or more, and
-    in shorter ones where a pair comes near the axis.
+    in shorter ones where a pair comes near the axis. With a fractional order a, which may be the parameter, the pair
+    crosses |arg(root)| = a pi / 2, and the frequency is |root|^(1/a).
 
     Args:
         model: from `load_model` or `Model`.

@@ -12,7 +12,7 @@ from hivjax.dynamics.stability import strains
 from hivjax.dynamics.stability.certainty import is_surely_stable
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.stability.spectra import is_stable_orbit, multipliers, spectrum
-from hivjax.dynamics.steady import faces, search, steady_states
+from hivjax.dynamics.steady import faces, search, steady_states, validity
 from hivjax.dynamics.steady.endemic import may_be_invaded
 from hivjax.dynamics.steady.relaxation import Found, Status
 from hivjax.dynamics.steady.steady_states import growth_of, with_counters
@@ -46,8 +46,12 @@ def chosen_state(system: Collocation) -> tuple[Found, Array]:
     if can_list and resolution.is_member and not is_stable:
         state = search.preferred(system)
         is_stable = _is_stable(system, state)
+    checks = validity.endemic_checks(system, state)
+    if can_list and state.status == Status.VANISHED:  # a list of states holds none that fails those checks
+        checks += [(np.array(False), code) for code in system.remembered(search.Search).refused]
     return state, outcome(
         system,
+        *checks,
         (state.status != Status.SEARCHING, Outcome.SEARCH_FAILED),
         (state.status == Status.SETTLED, Outcome.NO_ENDEMIC_STATE),
         (is_stable, Outcome.UNSTABLE),
@@ -129,7 +133,7 @@ class Observed:
 
         def at(x: Array) -> Array:
             signals = system.pointwise.signals(system.origin + system.grid.times, x, np.arange(1))[0]
-            past = system.past(signals, state.growth)
+            past = system.at(x).past(signals, state.growth)
             return system.call(_observed, (system.reduced, whole), system.origin, x[0], past[0])[position]
 
         # What is absent holds a trace. A ratio of two such has no limit, which shows when they are enlarged unequally.

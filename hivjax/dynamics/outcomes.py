@@ -35,13 +35,24 @@ class Outcome(IntEnum):
     UNDEFINED = 16
     UNSTABLE = 17  # the state exists, and is returned
     NOT_BRANCHING = 18
+    DELAY_OUT_OF_RANGE = 19
+    DEPENDS_ON_THE_TRANSIT = 20
+    FRACTIONAL_PERIOD = 21
+    FRACTIONAL_POPULATION = 22
+    FRACTIONAL_DELAYS = 23
+    NOT_EXPONENTIAL = 24
+
+
+# With a fractional order these are no faults, so a list of the usual thresholds leaves them out without a word.
+NO_SUCH_RATE = (Outcome.NOT_EXPONENTIAL, Outcome.FRACTIONAL_POPULATION, Outcome.FRACTIONAL_DELAYS)
 
 
 def has_value(code: Array) -> Array:
     return (code == Outcome.FOUND) | (code == Outcome.UNSTABLE)
 
 
-_NOT_FOUND = "no endemic state was found. The infection may die out or grow without bound: see hj.analyze."
+_NOT_FOUND = "no endemic state was found. The infection may die out or grow without bound: see hj.analyze.{transit}"
+_IN_TRANSIT = " Nor is one found if a total is conserved only with those who are waiting out a delay that varies."
 _PROBLEMS: dict[int, tuple[type[HivjaxError], str]] = {
     Outcome.OUT_OF_RANGE: (InputError, "a parameter or a kernel is outside its range."),
     Outcome.NOT_PERIODIC: (
@@ -52,7 +63,8 @@ _PROBLEMS: dict[int, tuple[type[HivjaxError], str]] = {
     Outcome.NO_DISEASE_FREE_STATE: (
         NoThresholdError,
         "no disease-free state was found. Without infection the population does not seem to settle. It may grow or "
-        "shrink only if every flow is in proportion to its size, which mass action and constant births are not.",
+        "shrink only if every flow is in proportion to its size, which mass action and constant births are not."
+        "{lengths}",
     ),
     Outcome.INFECTED_INFLOW: (
         NoThresholdError,
@@ -112,6 +124,36 @@ _PROBLEMS: dict[int, tuple[type[HivjaxError], str]] = {
         HivjaxError,
         "its switches turn more often in a period than those of the members that were tried. Analyse it apart.",
     ),
+    Outcome.DELAY_OUT_OF_RANGE: (
+        InputError,
+        "the length of the delay {delays} is negative, above its `longest` or not a number at the steady state, or "
+        "somewhere along the period.",
+    ),
+    Outcome.DEPENDS_ON_THE_TRANSIT: (
+        NoEquilibriumError,
+        "the state is one of a line of states, as when a total is conserved only with those who are waiting out a "
+        "delay. With a delay that varies, or a `fractional_order` below 1, the start does not say which. Simulate it.",
+    ),
+    Outcome.FRACTIONAL_PERIOD: (
+        NoThresholdError,
+        "with a `fractional_order` below 1 the memory begins at the start, so no solution repeats, and there is no "
+        f"periodic threshold or orbit. {periodicity.FROZEN_REMEDY}",
+    ),
+    Outcome.FRACTIONAL_POPULATION: (
+        NoEquilibriumError,
+        "the population is free to grow or shrink, and with a `fractional_order` below 1 its composition then has no "
+        "equations of its own. hj.r0 is given. For the rest, simulate it.",
+    ),
+    Outcome.FRACTIONAL_DELAYS: (
+        NoThresholdError,
+        "the characteristic equation of a model with both delays and a `fractional_order` below 1 is not solved for "
+        "its roots. R0 and the steady states are given.",
+    ),
+    Outcome.NOT_EXPONENTIAL: (
+        NoThresholdError,
+        "with a `fractional_order` below 1 a decline follows a power of time, so it has no exponential rate. Whether "
+        "an infection declines is told by R0.",
+    ),
 }
 
 
@@ -121,6 +163,8 @@ def outcome(system: Collocation, *checks: tuple[Array, Outcome]) -> Array:
         (system.in_range, Outcome.OUT_OF_RANGE),
         (system.grid.has_every_turn, Outcome.TOO_MANY_TURNS),
         (system.remembered(Collocation.repeats), Outcome.NOT_PERIODIC),
+        (system.is_first_order | (not system.resolution.periodic), Outcome.FRACTIONAL_PERIOD),
+        (system.remembered(Collocation.lengths_of_time_hold), Outcome.DELAY_OUT_OF_RANGE),
         (system.remembered(Collocation.sees_the_rates), Outcome.UNRESOLVED),
     ]
     code = np.int32(Outcome.FOUND)
@@ -142,8 +186,12 @@ def _undefined_flows(spec: Spec, batch: Batch, member: int) -> str:
 
 
 def explanation(code: int, spec: Spec, batch: Batch, member: int = 0) -> str:
-    why = _PROBLEMS[code][1]
-    return why.format(flows=_undefined_flows(spec, batch, member)) if code == Outcome.NOT_A_NUMBER else why
+    return _PROBLEMS[code][1].format(
+        flows=_undefined_flows(spec, batch, member) if code == Outcome.NOT_A_NUMBER else "",
+        delays=" or ".join(repr(name) for name, delay in spec.delays.items() if delay.kernel in spec.varying),
+        lengths=" A delay that varies must not depend on that size either." if spec.varying else "",
+        transit=_IN_TRANSIT if spec.varying else "",
+    )
 
 
 def warn_of_unstable(spec: Spec, batch: Batch, codes: np.ndarray) -> None:

@@ -101,5 +101,7 @@ def warn_of_assumptions(spec: Spec, batch: Batch) -> None:
     broken = [name + count.format(np.sum(~holds), batch.size) for name, holds in held.items() if not holds.all()]
     if spec.theory.source and spec.dynamics.discrete:
         broken.append("time is continuous")
+    if spec.theory.source and spec.is_fractional:
+        broken.append("the derivatives are of the first order")
     if broken:
         warn(f"The theorems for {spec.name!r} assume what does not hold here: {'; '.join(broken)}. R0 is still exact.")

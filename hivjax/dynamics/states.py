@@ -7,12 +7,12 @@ import numpy as np
 from hivjax.dynamics.discretise.collocation import ORBIT_POINTS, Collocation
 from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.long_run import AtEquilibrium, chosen_state
-from hivjax.dynamics.outcomes import Outcome, has_value, outcome, report, require_infection
+from hivjax.dynamics.outcomes import Outcome, explanation, has_value, outcome, report, require_infection
 from hivjax.dynamics.refinement import Discretised, agree
 from hivjax.dynamics.stability import large, spectra
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
 from hivjax.dynamics.stability.invasion import Invasion
-from hivjax.dynamics.steady import search, steady_states
+from hivjax.dynamics.steady import search, steady_states, validity
 from hivjax.dynamics.steady.relaxation import Found, Status
 from hivjax.dynamics.steady.steady_states import growth_of, prevalence_of, totals_of
 from hivjax.errors import InputError, NoEquilibriumError, require_count, warn
@@ -76,7 +76,9 @@ class Equilibrium:
 def _disease_free(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
     invasion = Collocation.of(resolution, values, frozen_at).remembered(Invasion)
     state = steady_states.without_residue(invasion.system, invasion.base)
-    return totals_of(invasion.system, state), invasion.base_outcome(*invasion.settling_checks())
+    return totals_of(invasion.system, state), invasion.with_composition(
+        invasion.base_outcome(*invasion.settling_checks())
+    )
 
 
 def disease_free(model: Model, params: Params | None = None, *, at: float | None = None) -> dict[str, Array]:
@@ -145,22 +147,27 @@ def equilibrium(model: Model, params: Params | None = None, *, at: float | None 
 def resolved_states(problem: Discretised, values: Values) -> tuple[Collocation, list[Found], int]:
     """The endemic states at a level that agrees with the one below, and FOUND, or else why not."""
 
-    def at_level(problem: Discretised) -> tuple[Collocation, list[Found], list[Array]]:
+    def at_level(problem: Discretised) -> tuple[Collocation, list[Found], list[Array], int]:
         system = problem.system(values)
         if not system.resolution.periodic:
-            states = list(system.remembered(search.Search).endemic)
+            found = system.remembered(search.Search)
+            states = list(found.endemic)
+            checks = validity.growth_checks(system) + [(np.array(bool(states)), code) for code in found.refused]
         else:
-            states = [state for state in [steady_states.endemic(system)] if state.status == Status.SETTLED]
-        return system, states, [totals_of(system, state) for state in states]
+            state = steady_states.endemic(system)
+            checks = validity.endemic_checks(system, state)
+            states = [state] if state.status == Status.SETTLED and not validity.first_failure(checks) else []
+        return system, states, [totals_of(system, state) for state in states], int(outcome(system, *checks))
 
-    system, states, coarse = at_level(problem)
-    code = int(outcome(system))
+    system, states, coarse, code = at_level(problem)
     if problem.resolution.is_exact or code not in (Outcome.FOUND, Outcome.UNRESOLVED):
         return system, states, code
     while True:
-        system, states, fine = at_level(problem.finer())
+        system, states, fine, code = at_level(problem.finer())
         are_same = len(fine) == len(coarse) and all(any(agree(one, other) for other in coarse) for one in fine)
-        if are_same and outcome(system) == Outcome.FOUND:
+        if (are_same or not states) and code not in (Outcome.FOUND, Outcome.UNRESOLVED):
+            return system, [], code
+        if are_same and code == Outcome.FOUND:
             return system, states, Outcome.FOUND
         if not problem.can_refine:
             return system, [], Outcome.UNRESOLVED
@@ -185,13 +192,22 @@ def listed(system: Collocation, endemic: list[Found], endemic_spectra: list[spec
     """The endemic states, in their order, and then those without infection. It warns of any that may be missing."""
     found = system.remembered(search.Search)
     states = list(endemic)
-    if system.spec.infected and (invasion := system.remembered(Invasion)).base_outcome() == Outcome.FOUND:
-        states.append(steady_states.without_residue(system, invasion.base))
+    refused = list(found.refused) if endemic else []  # without any, the caller has said why
+    if system.spec.infected:
+        invasion = system.remembered(Invasion)
+        if (code := Outcome(int(invasion.base_outcome()))) == Outcome.FOUND:
+            states.append(steady_states.without_residue(system, invasion.base))
+        elif code in (Outcome.DELAY_OUT_OF_RANGE, Outcome.DEPENDS_ON_THE_TRANSIT):
+            refused.append(code)
     roots = [*endemic_spectra, *(spectra.spectrum(system, state) for state in states[len(endemic) :])]
     for state in found.without_infection[1:]:
-        if (own := spectra.spectrum(system, state)).is_isolated:
+        if code := validity.first_failure(validity.length_checks(system, state)):
+            refused.append(code)
+        elif (own := spectra.spectrum(system, state)).is_isolated:
             states.append(state)
             roots.append(own)
+    for code in dict.fromkeys(refused):
+        warn(f"A steady state is left out: {explanation(code, system.spec, Batch(system.values, ()))}")
     if found.is_partial:
         warn("The strains, groups or responses that can be absent are too many to combine, so states may be missing.")
     elif found.lacks_a_saddle(states, roots):
@@ -230,7 +246,8 @@ def roots(model: Model, params: Params | None = None, count: int = 6, *, at: flo
     They solve det(z I - A - sum of B_k exp(-z tau_k)) = 0, where A and B_k are the Jacobians with respect to the
     present state and to that a lag tau_k ago (Sieber et al., the manual of DDE-BIFTOOL, arXiv:1406.7144). Both roots of
     a complex pair are given. A model without delays has only as many roots as compartments. For a map with the step h,
-    a root is ln(multiplier) / h.
+    a root is ln(multiplier) / h. A lag that follows the state has the length that it has there. With a fractional
+    order a, the roots are the Jacobian's eigenvalues, and the state is stable if all have |arg(root)| > a pi / 2.
 
     Args:
         model: from `load_model` or `Model`.
@@ -259,6 +276,8 @@ def roots(model: Model, params: Params | None = None, count: int = 6, *, at: flo
             if outcomes[member] == Outcome.FOUND:
                 found = spectra.spectrum(system, state, count).roots[:count]
                 table[member, : len(found)] = found
+                if spec.delays and not system.is_first_order and not found.size:
+                    outcomes[member] = Outcome.FRACTIONAL_DELAYS
     report("the characteristic roots", spec, batch, outcomes)
     if np.isnan(table[outcomes == Outcome.FOUND]).any():
         warn(f"Fewer than {count} roots exist or could be resolved. The rest are NaN.")

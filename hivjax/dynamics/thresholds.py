@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hivjax.dynamics import named
 from hivjax.dynamics.named import usual_names
-from hivjax.dynamics.outcomes import report, require_infection
+from hivjax.dynamics.outcomes import NO_SUCH_RATE, Outcome, report, require_infection
 from hivjax.dynamics.published import has_theory, published, published_names, warn_of_assumptions
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability import large, strains
@@ -36,6 +36,8 @@ def _exact(model: Model, params: Params | None, at: float | None, names: Sequenc
     spec, batch = resolve(model, params)
     found = {}
     for name, (values, outcomes) in _by_sparse_matrices(spec, batch, at, names) or _by_dense(spec, batch, at, names):
+        if names is None and spec.is_fractional and not is_traced(outcomes):  # such a rate is NaN, and no fault
+            outcomes = np.where(np.isin(outcomes, NO_SUCH_RATE), Outcome.FOUND, outcomes)
         report("the growth rate" if name == "growth_rate" else name, spec, batch, outcomes)
         found[name] = batch.unbatch(values)
     return found
@@ -91,7 +93,8 @@ def growth_rate(model: Model, params: Params | None = None, *, at: float | None 
     """The exponential rate at which a small infection grows in the long run.
 
     For constant rates it is the largest real part among the eigenvalues of F - V, with F and V as in `r0`. For a period
-    T it is ln(largest multiplier) / T, and a map's step counts as its period.
+    T it is ln(largest multiplier) / T, and a map's step counts as its period. With a fractional order a below 1 it is
+    that eigenvalue to the power 1 / a. A decline then follows a power of time, and has no such rate.
 
     Args:
         model: from `load_model` or `Model`.
@@ -117,8 +120,8 @@ def thresholds(
     the threshold for the share infected. Any other threshold that `analyze` lists is given if it is named, such as
     "endemic_prevalence", "R0 of B" or "invasion of B at A".
 
-    A published quantity that needs an endemic state is NaN where there is none. A warning is given if the values
-    break an assumption of the paper's theorems.
+    A published quantity that needs an endemic state is NaN where there is none. So is a rate of decline with a
+    fractional order, unless it is named. A warning is given if the values break an assumption of the paper's theorems.
 
     Args:
         model: from `load_model` or `Model`.

@@ -110,6 +110,9 @@ def _steady_rates(system: Collocation, moves: Values) -> Rates:
     if structure.conserved.in_transit or (structure.scale_free and system.spec.delays):
         raise _refusal(system, "its delays hold a part of a population that is closed, or that grows or shrinks")
 
+    if structure.scale_free and not system.is_first_order:
+        raise _refusal(system, "with a `fractional_order` below 1 its composition has no equations of its own")
+
     def rates(x: Array, change: Array) -> Array:
         values = _moved(system, moves, change)
         t = jnp.asarray(system.spec.start)

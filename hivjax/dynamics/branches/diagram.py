@@ -12,8 +12,9 @@ from hivjax.dynamics.branches.disease_free import DiseaseFreeBranch
 from hivjax.dynamics.branches.points import BRANCH_POINT, Branch, Crossing
 from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.named import USUAL
+from hivjax.dynamics.outcomes import Outcome, report
 from hivjax.dynamics.refinement import Discretised
-from hivjax.dynamics.steady import faces, search, steady_states
+from hivjax.dynamics.steady import faces, search, steady_states, validity
 from hivjax.dynamics.steady.relaxation import Found
 from hivjax.errors import warn
 from hivjax.model.batch import Batch
@@ -47,6 +48,11 @@ class Diagram:
         self.values = values
         self.low = float(values[0])
         self.high = float(values[-1])
+        for value in (self.low, self.high):
+            system = self.system(value)
+            if spec.delays and not system.is_first_order:
+                self._refuse(value, Outcome.FRACTIONAL_DELAYS)
+            self._refuse(value, validity.first_failure(validity.growth_checks(system)))
         usual = self.low + USUAL * (self.high - self.low)
         self._usual = self.system(usual)
         self.disease_free = DiseaseFreeBranch(self.system, usual) if self._usual.structure.infections else None
@@ -67,13 +73,21 @@ class Diagram:
             values[whole] = np.where(column[0] != column[-1], value, column[0])
         return self.problem.system(values, _LEVEL)
 
+    def _refuse(self, value: float, code: Outcome) -> None:
+        """Raise, unless `code` is FOUND."""
+        report(f"the branches at {self.name} = {value:.6g}", self.spec, self.batch.take(0), np.array([code]))
+
     def _scale(self, value: float) -> float:
         return width(self.low, self.high, value)
 
     def _search(self, value: float) -> None:
         """Follow each state at this value that is on no known branch."""
         system = self.system(value)
-        self._searched[value] = search.Search(system).endemic
+        found = search.Search(system)
+        self._searched[value] = found.endemic
+        for code in found.refused:
+            self._refuse(value, code)
+        self._require_lengths(system, value)
         if self.high == self.low:
             return
         for state in self._searched[value]:
@@ -81,7 +95,16 @@ class Diagram:
                 face = faces.closure(self._usual, steady_states.face_of(system, state))
                 along = Continuation(self.system, self.low, self.high, face)
                 if (path := along.through(value, state)).nodes:
+                    for node in path.nodes:
+                        self._require_lengths(node.balance.system, node.value, node.state)
                     self.branches.append(points.examined(along, path, self.values))
+
+    def _require_lengths(self, system: Collocation, value: float, state: Found | None = None) -> None:
+        holds = (
+            system.lengths_of_time_hold() if state is None or not self.spec.varying else system.lengths_hold(state.x)
+        )
+        if not holds:
+            self._refuse(value, Outcome.DELAY_OUT_OF_RANGE)
 
     def _beside(self, value: float, distance: float) -> list[float]:
         return [side for side in (value - distance, value + distance) if self.low < side < self.high]

@@ -1,4 +1,7 @@
-"""The special points on a branch: folds, and the places at which roots cross the imaginary axis."""
+"""The special points on a branch: folds, and the places at which roots cross the imaginary axis.
+
+With a fractional order, the two rays of Matignon's condition stand for that axis.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -46,27 +49,29 @@ class Branch:
 
 
 def crossing(found: Spectrum) -> Crossing:
-    """What happens where a root of this spectrum is on the imaginary axis."""
+    """What happens where a root of this spectrum is on the edge of stability."""
     deciding = found._replace(roots=found.deciding, neutral=0)
-    index = np.argmin(np.abs(deciding.roots.real))
+    excess = np.abs(found.excess)
+    index = np.argmin(excess)
     root = deciding.roots[index]
     if deciding.alternates[index]:
         return Crossing(PERIOD_DOUBLING, np.nan)
-    if abs(root.imag) > _COMPLEX * abs(root.real) + found.rounding:
-        return Crossing(NEIMARK_SACKER if found.step else HOPF, abs(float(root.imag)))
+    if abs(root.imag) > _COMPLEX * excess[index] + found.rounding:
+        frequency = abs(root.imag) if found.order >= 1 else abs(root) ** (1 / found.order)  # root = (i frequency)^a
+        return Crossing(NEIMARK_SACKER if found.step else HOPF, float(frequency))
     return Crossing(BRANCH_POINT, np.nan)
 
 
 def unstable_count(before: Spectrum, after: Spectrum) -> Callable[[Spectrum], int]:
     """How to count unstable roots between two places: with no allowance for rounding, unless one of them needs it."""
-    is_sharp = all(np.abs(found.deciding.real).min(initial=np.inf) > found.rounding for found in (before, after))
+    is_sharp = all(np.abs(found.excess).min(initial=np.inf) > found.rounding for found in (before, after))
     return lambda found: found._replace(rounding=0.0).unstable if is_sharp else found.unstable
 
 
 def _margins(found: Spectrum) -> np.ndarray:
     """How near the axis the nearest real root is, and the nearest complex one."""
-    roots = found.deciding
-    return np.array([np.abs(roots.real[part]).min(initial=np.inf) for part in (roots.imag == 0, roots.imag != 0)])
+    is_real = found.deciding.imag == 0
+    return np.array([np.abs(found.excess[part]).min(initial=np.inf) for part in (is_real, ~is_real)])
 
 
 def _with_near_misses(along: Continuation, nodes: list[Node]) -> list[Node]:

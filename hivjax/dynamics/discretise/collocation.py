@@ -1,9 +1,11 @@
 """One member's equations at the nodes of a grid, and their derivatives as matrices.
 
 States have the shape (nodes, rows). Equations are weighted by the grid's `mass`. A population that grows at the
-rate g is described in the frame that grows with it, where it too repeats.
+rate g is described in the frame that grows with it, where it too repeats. With a fractional order
+a it grows as E_a(g t^a), so that g is no exponential rate: see `Collocation.exponent`.
 """
 
+import copy
 from collections.abc import Callable
 from functools import lru_cache
 from types import ModuleType
@@ -13,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.dynamics.discretise import bursts, maps, turns
+from hivjax.dynamics.discretise import bursts, maps, turns, varying
 from hivjax.dynamics.discretise.grid import NO_PULSE, Resolution, element, grid_of
 from hivjax.dynamics.discretise.pointwise import Pointwise, Slopes
+from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.probing import start_of
 from hivjax.numerics.arrays import Array, SameNumbers, Values
@@ -37,9 +40,12 @@ class Linearisation(NamedTuple):
     slopes: Slopes
     signals: Float[Array, "nodes signals"]
     signal_slopes: Float[Array, "nodes signals rows"]
+    lengths: Float[Array, "nodes varying"]  # of the delays that vary
 
 
 class Collocation:
+    """A delay whose length reads the state has the length of the initial state here. `at` gives it another's."""
+
     def __init__(self, resolution: Resolution, values: Values, frozen_at: Array) -> None:
         self.resolution = resolution
         self.values = values
@@ -57,8 +63,11 @@ class Collocation:
         self.period = self.grid.period
         self.counted = ~self.reduced.mask(self.structure.counters)
         self.infected = self.reduced.mask(self.spec.infected) & self.counted
-        self._then = [self.grid.basis(self.grid.times[:, None] - lags) for lags, _ in self.grid.rules]
-        self._resting = [self._weighted(kernel, weights) for kernel, (_, weights) in enumerate(self.grid.rules)]
+        self.order: Array = self.call(Spec.order, self.spec) if self.spec.is_fractional else np.ones(())
+        self.is_first_order = self.order >= 1
+        self.lengths_read = varying.reads(self.spec)
+        self.has_moving_lengths = self.lengths_read.state or (self.lengths_read.time and resolution.periodic)
+        self._look_back(self._lengths_at(self._at_rest) if self.spec.varying else np.zeros((self.nodes, 0)))
         # For each delay: its place among the signals, the index of its kernel, and its degree.
         kernels = [self.spec.kernels.index(delay.kernel) for delay in self.spec.delays.values()]
         self.delays = list(zip(self.reduced.signals.spans.values(), kernels, self.structure.degrees))
@@ -77,6 +86,49 @@ class Collocation:
             self._remembered[function] = function(self)
         return cast(Result, self._remembered[function])
 
+    @property
+    def _at_rest(self) -> States:
+        return self.xp.tile(self.initial, (self.nodes, 1))
+
+    @property
+    def _flow_times(self) -> Float[Array, " nodes"]:
+        return self.origin + self.grid.times - self.grid.lag
+
+    def _lengths_at(self, x: States) -> Float[Array, "nodes varying"]:
+        return self.pointwise.lengths(self._flow_times, x, np.arange(1))[0]
+
+    def _look_back(self, lengths: Float[Array, "nodes varying"]) -> None:
+        rules = list(self.grid.rules)
+        for which, kernel in enumerate(map(self.spec.kernels.index, self.spec.varying)):
+            rules[kernel] = (lengths[:, which, None], rules[kernel][1])
+        self.grid = self.grid._replace(rules=rules)
+        self._lengths = lengths
+        self._then = [self.grid.basis(self.grid.times[:, None] - lags) for lags, _ in rules]
+        self._resting = [self._weighted(kernel, weights) for kernel, (_, weights) in enumerate(rules)]
+
+    def with_lengths(self, lengths: Float[Array, "nodes varying"]) -> "Collocation":
+        """The same equations, with the lengths of a `Linearisation`."""
+        if not self.lengths_read.state or lengths is self._lengths:
+            return self
+        twin = copy.copy(self)
+        twin._look_back(lengths)
+        return twin
+
+    def at(self, x: States) -> "Collocation":
+        """The same equations, with each delay as long as it is at `x`."""
+        return self.with_lengths(self._lengths_at(x)) if self.lengths_read.state else self
+
+    def lengths_hold(self, x: States) -> Array:
+        """Whether no delay that varies is negative, or above its `longest`, at a state or along an orbit."""
+        since_start = self.period * varying.PHASES if self.resolution.periodic else np.zeros(1)
+        return self.call(
+            varying.are_in_range, self.reduced, self.origin + since_start, self.grid.basis(since_start) @ x
+        )
+
+    def lengths_of_time_hold(self) -> Array:
+        """The same, where no state is needed to tell."""
+        return self.lengths_hold(self._at_rest) if self.spec.varying and not self.lengths_read.state else np.array(True)
+
     def repeats(self) -> Array:
         if not self.resolution.periodic:
             return np.array(True)
@@ -93,6 +145,24 @@ class Collocation:
     def relative_change(self, growth: Number) -> Number:
         """The rate of change per person of what grows at the exponential rate `growth`."""
         return maps.relative_change(growth, self.resolution.step)
+
+    def exponent(self, root: Number) -> Number:
+        """The exponential rate, in the long run, of what obeys D^a x = root x.
+
+        Below the first order that is root^(1/a), or else 0, since a decay is then only a power of time.
+        """
+        if not self.spec.is_fractional:
+            return root
+        xp = self.xp
+        rising = xp.where(root > 0, root, 1) ** (1 / self.order)
+        return xp.where(root > 0, rising, xp.where(self.is_first_order, root, 0))
+
+    def exponent_slope(self, root: Array) -> Number:
+        if not self.spec.is_fractional:
+            return 1.0
+        xp = self.xp
+        rising = xp.where(root > 0, root, 1) ** (1 / self.order - 1) / self.order
+        return xp.where(root > 0, rising, xp.where(self.is_first_order, 1, 0))
 
     @property
     def sample_times(self) -> Float[Array, " times"]:
@@ -155,8 +225,10 @@ class Collocation:
     def rate_of_signal(self, degree: float, growth: Number, extra: Number | None = None) -> Number | None:
         """How fast a signal grows in a population that grows at `growth`, if it changes `extra` faster than that."""
         if not self.structure.scale_free:
-            return extra
-        return degree * growth if extra is None else degree * growth + extra
+            return None if extra is None else self.exponent(extra)
+        if extra is not None and self.spec.is_fractional:
+            return (degree - 1) * self.exponent(growth) + self.exponent(growth + extra)
+        return degree * self.exponent(growth) if extra is None else degree * growth + extra
 
     def past(self, signals: Array, growth: Array, moment: int = 0) -> Float[Array, "nodes signals"]:
         parts = [
@@ -170,16 +242,36 @@ class Collocation:
 
         In a periodic map each step's rates are those at its start, and so are derivatives by the node before.
         """
-        times = self.origin + self.grid.times - self.grid.lag
+        times = self._flow_times
         if self.resolution.steps:
             x, carried = self.at_element_starts(x, rows)
             times = times + _JUST_AFTER * self.period / self.resolution.steps
         signals, signal_slopes = self.pointwise.signals(times, x, rows)
-        whole = self.pointwise.slopes(times, x, self.past(signals, growth), rows, arrivals_only)
+        lengths, length_slopes = self.pointwise.lengths(times, x, rows) if self.lengths_read.state else (None, None)
+        here = self if lengths is None else self.with_lengths(lengths)
+        whole = self.pointwise.slopes(times, x, here.past(signals, growth), rows, arrivals_only)
         slopes = Slopes(*(part[:, :, rows] for part in whole))
         if self.resolution.steps:
             slopes = slopes._replace(by_state=slopes.by_state @ carried[:, None])
-        return Linearisation(slopes, signals, signal_slopes)
+        # A past that is constant is the same however far back it is read, so at a steady state the lags are frozen.
+        if length_slopes is not None and (self.resolution.periodic or self.structure.scale_free):
+            by_lengths = slopes.by_past @ here._past_by_lengths(signals, growth)[:, None]
+            slopes = slopes._replace(by_state=slopes.by_state + by_lengths @ length_slopes[:, None])
+        return Linearisation(slopes, signals, signal_slopes, here._lengths)
+
+    def _past_by_lengths(self, signals: Array, growth: Array) -> Float[Array, "nodes signals varying"]:
+        """The derivative of each delayed signal by each length: -s'(t - tau), if that length is its own."""
+        parts = []
+        for span, kernel, degree in self.delays:
+            is_own = np.array([own == self.spec.kernels[kernel] for own in self.spec.varying])
+            lags = self.grid.rules[kernel][0][:, 0]
+            then = self.grid.times - lags
+            own = signals[:, span]
+            slope = self.grid.basis(then, of_slope=True) @ (own - own[:1])  # exactly 0 for a constant
+            if (rate := self.rate_of_signal(degree, growth)) is not None:
+                slope = (slope + rate * self.grid.basis(then) @ own) * self.xp.exp(-rate * lags)[:, None]
+            parts.append(-slope[..., None] * is_own)
+        return self.xp.concatenate(parts, axis=1)
 
     def rates_of_change(self, x: States, rows: np.ndarray, growth: Array) -> Float[Array, "nodes 2 rows"]:
         """By new infections, and by everything else."""
@@ -206,8 +298,9 @@ class Collocation:
 
     def matrices(self, linear: Linearisation, growth: Array, extra: Number | None = None) -> list[Matrix]:
         """The weighted derivatives of the new infections and of the rest, for a change that grows `extra` faster."""
+        here = self.with_lengths(linear.lengths)
         memories = [
-            self.memory(kernel, self.rate_of_signal(degree, growth, extra)) for _, kernel, degree in self.delays
+            here.memory(kernel, self.rate_of_signal(degree, growth, extra)) for _, kernel, degree in self.delays
         ]
         matrices = []
         for part in range(2):

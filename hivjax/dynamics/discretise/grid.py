@@ -6,7 +6,7 @@ A map has an element for each step, whose one node holds the state at its end.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import polynomial
 
-from hivjax.dynamics.discretise import maps, turns
-from hivjax.model.kernels import Kernel, Window
+from hivjax.dynamics.discretise import maps, turns, varying
+from hivjax.model.kernels import Kernel, Varying, Window
 from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.facts import Structure
@@ -83,7 +83,8 @@ class Resolution:
     def unknowns(self) -> int:
         switches = len(self.declared_switches) + self.turns
         jumps = sum(self.pulse_counts) + switches
-        breaks = jumps * (1 + len(_BREAKS_CARRIED) * len(_lags(self.spec))) + switches * (2**self.level - 1)
+        lags = len(_lags(self.spec)) + len(self.spec.varying)
+        breaks = jumps * (1 + len(_BREAKS_CARRIED) * lags) + switches * (2**self.level - 1)
         nodes = self.steps or ((self.divisions + breaks) * self.degree if self.periodic else 1)
         return self.reduced.rows.size * nodes
 
@@ -131,18 +132,22 @@ class Grid(NamedTuple):
     lag: Array  # how long before a node's time the flows are read, so that no turn falls on a fixed end of an element
     has_every_turn: Array
 
-    def basis(self, times: Array) -> Float[Array, "*times nodes"]:
-        """The weights on the nodes that give the state at `times`."""
+    def basis(self, times: Array, of_slope: bool = False) -> Float[Array, "*times nodes"]:
+        """The weights on the nodes that give the state at `times`, or its rate of change."""
         xp = namespace(self.starts, times)
         if len(self.times) == 1:
-            return xp.ones((*times.shape, 1))
+            return xp.full((*times.shape, 1), 0.0 if of_slope else 1.0)
         phase = times % self.period
         index = xp.sum(phase[..., None] >= self.starts, axis=-1) - 1
-        x = 2 * (phase - self.starts[index]) / xp.where(self.widths > 0, self.widths, 1)[index] - 1
+        width = xp.where(self.widths > 0, self.widths, 1)[index]
+        x = 2 * (phase - self.starts[index]) / width - 1
         x = x if xp is np else jax.lax.optimization_barrier(x)
-        local = 0.0
-        for coefficient in element(len(self.times) // len(self.starts)).coefficients[::-1]:
+        coefficients = element(len(self.times) // len(self.starts)).coefficients
+        local: Array | float = 0.0
+        for coefficient in (polynomial.polyder(coefficients) if of_slope else coefficients)[::-1]:
             local = local * x[..., None] + coefficient
+        if of_slope:
+            local = local * 2 / width[..., None]
         within = index[..., None] == np.arange(len(self.starts))
         return (within[..., None] * xp.expand_dims(local, -2)).reshape(*times.shape, -1)
 
@@ -158,6 +163,11 @@ def _elements(resolution: Resolution, values: Values, period: Array, turning: Ar
     events += switches
     lags = [evaluate(lag, p) for lag in _lags(spec)]
     carried = [(event + n * lag) % period for event in events for lag in lags for n in _BREAKS_CARRIED]
+    for which in range(len(spec.varying) if events else 0):
+        moments: Array = jnp.stack(events)
+        for _ in _BREAKS_CARRIED:
+            moments = jax.vmap(partial(varying.read_again, spec, values, which=which))(moments)
+            carried += list(moments % period)
     even = period * np.arange(1 if counts else 0, resolution.divisions) / resolution.divisions
     if not events:
         return even, jnp.full(len(even), NO_PULSE), jnp.zeros(0)
@@ -211,6 +221,8 @@ def _grid(resolution: Resolution, values: Values) -> Grid:
         jumps = (events[None] - period * np.arange(resolution.periods_back + 1)[:, None]).ravel()
 
     def rule(kernel: Kernel) -> tuple[Array, Array]:
+        if isinstance(kernel, Varying):  # `Collocation` sets its lags, which may depend on the state
+            return jnp.zeros((len(times), 1)), jnp.ones((len(times), 1))
         edges = jnp.stack([evaluate(edge, p) for edge in kernel.edges])
         panels = max(_LEAST_PANELS, getattr(kernel, "least_panels", 0)) * 2**resolution.level
         lags, weights = jax.vmap(lambda t: kernel.rule(p, edges, panels, t - jumps))(times)

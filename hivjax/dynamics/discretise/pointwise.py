@@ -101,6 +101,13 @@ def _signals(equations: Equations, values: Values, times: Array, states: Array) 
     return _over_nodes(at, equations.reduced, values, times, states)
 
 
+def _lengths(equations: Equations, values: Values, times: Array, states: Array) -> tuple[Array, Array]:
+    def at(now: Values, t: Array, x: Array) -> tuple[Array, Array]:
+        return _with_derivative(lambda z: equations.reduced.lengths(t, z, now), jnp.asarray(x), equations.columns)
+
+    return _over_nodes(at, equations.reduced, values, times, states)
+
+
 def _jumps(equations: Equations, values: Values, times: Array, states: Array, which: Array) -> tuple[Array, Array]:
     reduced = equations.reduced
 
@@ -153,6 +160,10 @@ class Pointwise:
         if not self.equations.reduced.signals.size:
             return [np.zeros((len(times), 0)), np.zeros((len(times), 0, len(columns)))]
         return self._run(_signals, self.equations, columns, times, states)
+
+    def lengths(self, times: Array, states: Array, columns: np.ndarray) -> list[Array]:
+        """Those of the delays that vary, and their derivatives."""
+        return self._run(_lengths, self.equations, columns, times, states)
 
     def jumps(self, times: Array, states: Array, which: Array, columns: np.ndarray) -> list[Array]:
         """The states after the pulses with the indices `which`, and their derivatives."""

@@ -1,7 +1,7 @@
 """A test of an equilibrium's stability that runs in a batch. What passes is stable, and what fails may still be.
 
 The Cayley transform takes the roots left of the imaginary axis into the unit circle, where repeated squaring tells
-whether any lies outside. It needs no eigensolver.
+whether any lies outside. It needs no eigensolver. Without delays, what is stable at the first order is so at any lower.
 """
 
 import numpy as np
@@ -41,5 +41,6 @@ def is_surely_stable(system: Collocation, state: Found) -> Array:
         damping = xp.maximum(-xp.diagonal(now), 0)
         gains = (sizes - xp.diag(damping)) / xp.hypot(_RESOLVED / longest, damping)[:, None]
         is_resolved = perron_root(gains, _ROUGH_SQUARINGS) < 1
+        is_resolved &= system.is_first_order
     shift = speed * np.eye(len(matrix))
     return is_resolved & (spectral_radius(solve(shift - matrix, shift + matrix)) <= 1 + attainable(_NEUTRAL))

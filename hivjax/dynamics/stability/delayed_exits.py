@@ -3,6 +3,7 @@
 import numpy as np
 
 from hivjax.dynamics.discretise import history
+from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.errors import warn
@@ -11,6 +12,16 @@ from hivjax.numerics.arrays import is_traced
 
 _MISMATCH = 0.01  # of those in the compartment, or of those whom the history takes out of it
 _NO_ONE = 1e-8  # as a share of the population
+
+
+def _has_cohorts(system: Collocation) -> bool:
+    """Whether it is known before a run who leaves when.
+
+    A frozen clock holds the factor 1 - tau' but not its lag's change, and below the first order no one keeps count.
+    """
+    is_frozen = system.lengths_read.time and not system.resolution.periodic
+    is_known = not system.lengths_read.state and not is_frozen
+    return is_known and bool(system.is_first_order and system.remembered(Collocation.lengths_of_time_hold))
 
 
 def warn_of_history(problem: Discretised, batch: Batch) -> float:
@@ -24,6 +35,8 @@ def warn_of_history(problem: Discretised, batch: Batch) -> float:
         return 0.0
     with np.errstate(all="ignore"):
         system = problem.system(batch.take(0).values)
+        if not _has_cohorts(system):
+            return 0.0
         invasion = Invasion(system)
         size = system.reduced.rows.size
         death = np.zeros(size)
@@ -32,7 +45,8 @@ def warn_of_history(problem: Discretised, batch: Batch) -> float:
         death[invasion.rows] = system.mean(invasion.death) * invasion.timed
         is_cohort[invasion.rows] = invasion.is_cohort
         overdrawn[invasion.rows] = invasion.overdrawn
-        leaving = -system.call(history.still_to_come, system.reduced, np.ones(size), death)
+        static = (system.reduced, system.resolution.periodic)
+        leaving = -system.call(history.still_to_come, static, system.origin, np.ones(size), death)
     present = np.asarray(system.initial)
     allowed = np.maximum(_MISMATCH * np.maximum(present, leaving), _NO_ONE * np.abs(present).sum())
     unaccounted = is_cohort & (np.abs(present - leaving) > allowed)

@@ -11,7 +11,7 @@ from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.discretise.maps import exponential_rate
 from hivjax.dynamics.outcomes import Outcome, outcome
 from hivjax.dynamics.stability import limits, maps, seasons
-from hivjax.dynamics.steady import steady_states
+from hivjax.dynamics.steady import steady_states, validity
 from hivjax.dynamics.steady.relaxation import Found, Status
 from hivjax.dynamics.steady.steady_states import growth_of
 from hivjax.numerics.arrays import Array, Values
@@ -37,6 +37,25 @@ def without_infection_checks(system: Collocation, base: Found, caused: Array) ->
     ]
 
 
+def exponential(system: Collocation, root: Array, code: Array) -> tuple[Array, Array]:
+    """The exponential rate that goes with a root of the flows' Jacobian, if the model's order gives it one."""
+    if not system.spec.is_fractional:
+        return root, code
+    is_a_power = (code == Outcome.FOUND) & ~system.is_first_order & (root < 0)
+    return system.xp.asarray(system.exponent(root)), system.xp.where(is_a_power, Outcome.NOT_EXPONENTIAL, code)
+
+
+def of_composition(system: Collocation, growth: Array, code: Array) -> Array:
+    """The outcome of what needs the composition of the uninfected to settle.
+
+    Below the first order, a population that shrinks keeps the mark of its start for ever.
+    """
+    if not system.spec.is_fractional:
+        return code
+    never_settles = (code == Outcome.FOUND) & ~system.is_first_order & (growth < 0)
+    return system.xp.where(never_settles, Outcome.FRACTIONAL_POPULATION, code)
+
+
 class Invasion:
     """Matrices act on the infected `rows` at all nodes. Rates are those of the number infected, not of their share."""
 
@@ -50,6 +69,7 @@ class Invasion:
             self.linear, self._has_limit, self._is_infinite = limits.in_the_limit(system, self.base, self.rows)
         else:
             self.linear = system.linearise(self.base.x, self.base.growth, self.rows, arrivals_only=True)
+        self.system = system = system.with_lengths(self.linear.lengths)
         self.mass = self.xp.repeat(system.mass, len(self.rows))
         self.transport = system.cyclic_transport(self.base.x, self.rows)[1]
         lags = [lags.max() for lags, _ in system.grid.rules]
@@ -57,6 +77,9 @@ class Invasion:
         # The rate at which people leave each row by anything but a delay.
         self.death = -self.xp.diagonal(self.linear.slopes.by_state[:, 1], axis1=1, axis2=2)
         self.timed: np.ndarray = system.reduced.mask(system.structure.timed)[self.rows]
+        self._validity_checks = validity.length_checks(system, self.base)
+        if self._is_disease_free:
+            self._validity_checks += validity.disease_free_checks(system, self.base)
         self.is_cohort: Array = self.timed
         self.overdrawn: Array = self.timed
         if self.timed.any():
@@ -94,6 +117,10 @@ class Invasion:
         pole = -self.system.mean(self.death) * self.timed
         beside = _BESIDE / self.longest_lag
         above, below = (constant(xp.add(*self._stays(pole + side))) for side in (beside, -beside))
+        if self.system.nodes > 1:  # between the nodes, the exits match the arrivals only if those are smooth in time
+            angles = 2 * np.pi * constant(self.system.grid.times / self.system.period)
+            arrivals = xp.kron(xp.exp(xp.sin(angles + 1) / 2)[:, None], np.eye(len(self.rows)))
+            above, below = above @ arrivals, below @ arrivals
 
         def by_row(matrix: Matrix) -> Array:
             return matrix.sum(1).reshape(self.system.nodes, -1).sum(0)
@@ -119,7 +146,8 @@ class Invasion:
     def base_outcome(self, *checks: tuple[Array, Outcome]) -> Array:
         """Whether the state without the infection exists."""
         caused = constant(self.linear.slopes.value).sum(1)
-        return outcome(self.system, *without_infection_checks(self.system, self.base, caused), *checks)
+        found = without_infection_checks(self.system, self.base, caused)
+        return outcome(self.system, *found, *self._validity_checks, *checks)
 
     def outcome(self, *checks: tuple[Array, Outcome]) -> Array:
         """Whether that state exists, and the flows can be linearised there."""
@@ -133,6 +161,10 @@ class Invasion:
             ordered = maps.keeps_order(self.system, self.base, self.rows, self.linear)
             checks = (*self.settling_checks(), (ordered, Outcome.OVERDRAWN), *checks)
         return self.base_outcome((finite, Outcome.NOT_A_NUMBER), (is_linear, Outcome.INFINITE_SLOPE), *checks)
+
+    def with_composition(self, code: Array) -> Array:
+        system = self.system
+        return of_composition(system, growth_of(system, self.base), code) if system.spec.is_fractional else code
 
     def settling_checks(self) -> list[tuple[Array, Outcome]]:
         """That a map does not overshoot its disease-free state. Flows in continuous time need no such check."""
@@ -211,6 +243,15 @@ class Invasion:
         return shift - 1 / perron_root(resolvent, 32 if system.resolution.periodic else 44, first_order)
 
     def growth_rate(self) -> tuple[Array, Array]:
+        system = self.system
+        root, code = self.leading_root()
+        if system.spec.is_fractional and self.timed.any():  # below the first order, those who wait are no cohort
+            is_cohort = (code != Outcome.FOUND) | system.is_first_order
+            code = self.xp.where(is_cohort, code, Outcome.FRACTIONAL_DELAYS)
+        return exponential(system, root, code)
+
+    def leading_root(self) -> tuple[Array, Array]:
+        """The z of a small infection's D^a x = z x in the long run. At the first order it is the growth rate."""
         rate, code = self._growth_rate()
         if not self.system.structure.has_powers:
             return rate, code
@@ -284,12 +325,13 @@ def threshold_for_prevalence(invasion: Invasion) -> tuple[Array, Array]:
     number, code = invasion.next_generation(invasion.base.growth)
     # A population may shrink faster than the infected would with no transmission at all.
     outlasts = (code == Outcome.SELF_SUSTAINING) & (invasion.base.growth < 0)
-    return invasion.xp.where(outlasts, np.inf, number), invasion.xp.where(outlasts, Outcome.FOUND, code)
+    code = invasion.xp.where(outlasts, Outcome.FOUND, code)
+    return invasion.xp.where(outlasts, np.inf, number), invasion.with_composition(code)
 
 
 def population_growth(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:
     invasion = Collocation.of(resolution, values, frozen_at).remembered(Invasion)
-    return growth_of(invasion.system, invasion.base), invasion.base_outcome()
+    return exponential(invasion.system, growth_of(invasion.system, invasion.base), invasion.base_outcome())
 
 
 def growth_rate(resolution: Resolution, values: Values, frozen_at: Array) -> tuple[Array, Array]:

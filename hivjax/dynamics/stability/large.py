@@ -18,7 +18,7 @@ from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.discretise.pointwise import Equations, parts
 from hivjax.dynamics.outcomes import Outcome, outcome
 from hivjax.dynamics.refinement import freezing_time
-from hivjax.dynamics.stability.invasion import LINEAR_SLACK, without_infection_checks
+from hivjax.dynamics.stability.invasion import LINEAR_SLACK, exponential, of_composition, without_infection_checks
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.balance import Balance, Point, Step, fastest_rate
 from hivjax.dynamics.steady.start import cured
@@ -144,22 +144,27 @@ class Large:
     def r0_prevalence(self) -> tuple[float, Array]:
         number, code = self._next_generation(float(self.base.growth))
         outlasts = code == Outcome.SELF_SUSTAINING and self.base.growth < 0
-        return (np.inf, np.array(Outcome.FOUND)) if outlasts else (number, code)
+        number, code = (np.inf, np.array(Outcome.FOUND)) if outlasts else (number, code)
+        return _if_found(number, of_composition(self.system, np.asarray(self.growth), code))
 
     def growth_rate(self) -> tuple[float, Array]:
         if (code := self._outcome()) != Outcome.FOUND:
             return np.nan, code
         shift = 2 * self._turnover  # no infection declines faster than its quickest compartment empties
         root = _threshold(lambda rate: self._steady_infected(1, rate - shift), shift)
-        return root - shift if root > 0 else np.nan, code
+        return _if_found(*exponential(self.system, np.asarray(root - shift if root > 0 else np.nan), code))
 
     def disease_free(self) -> tuple[Array, Array]:
-        code = outcome(self.system, *self._base_checks)
+        code = of_composition(self.system, np.asarray(self.growth), outcome(self.system, *self._base_checks))
         return totals_of(self.system, self.base) * (1 if code == Outcome.FOUND else np.nan), code
 
     def population_growth(self) -> tuple[float, Array]:
         code = outcome(self.system, *self._base_checks)
-        return self.growth if code == Outcome.FOUND else np.nan, code
+        return _if_found(*exponential(self.system, np.asarray(self.growth), code))
+
+
+def _if_found(number: Number, code: Array) -> tuple[float, Array]:
+    return float(number) if code == Outcome.FOUND else np.nan, code
 
 
 Calculation: TypeAlias = Callable[[Large], tuple[Number, Array]]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from hivjax.dynamics.discretise.collocation import Collocation
-from hivjax.dynamics.stability import maps
+from hivjax.dynamics.stability import fractional, maps
 from hivjax.dynamics.stability.maps import Delayed
 from hivjax.dynamics.steady import steady_states
 from hivjax.dynamics.steady.relaxation import Found
@@ -32,6 +32,8 @@ class Spectrum(NamedTuple):
     rounding: float
     neutral: int = 0  # how many are zero because a total is conserved, or the population's size is free
     step: float = 0.0  # of a map, whose roots are log(multiplier) / step
+    order: float = 1.0
+    counted_unstable: int | None = None  # where the unstable roots can be counted, but none is found
 
     def leading(self) -> "Spectrum":
         """With the few roots that results show."""
@@ -56,23 +58,28 @@ class Spectrum(NamedTuple):
         return self.roots[np.argsort(np.abs(self.roots))[self.neutral :]]
 
     @property
+    def excess(self) -> np.ndarray:
+        """How far each deciding root is past the edge of stability. At the first order that is its real part."""
+        return self.deciding.real if self.order >= 1 else fractional.past_the_edge(self.deciding, self.order)
+
+    @property
     def unstable(self) -> int:
-        """How many roots are right of the imaginary axis."""
-        return int(np.sum(self.deciding.real > self.rounding))
+        """How many roots are past that edge."""
+        return self.counted_unstable or int(np.sum(self.excess > self.rounding))
 
     @property
     def stable(self) -> bool | None:
-        return self.unstable == 0 if self.roots.size else None
+        return self.unstable == 0 if self.roots.size or self.counted_unstable is not None else None
 
     @property
     def is_isolated(self) -> bool:
         """Whether the state is no part of a line of states, such as those in which an epidemic can leave people."""
-        return bool(self.roots.size and (np.abs(self.deciding) > self.rounding).all())
+        return bool(self.stable is not None and (np.abs(self.deciding) > self.rounding).all())
 
     @property
     def slowest_rate(self) -> float:
         """The rate of the slowest growth or decay, or infinity if there is none."""
-        rates = np.abs(self.deciding.real)
+        rates = np.abs(self.excess)
         return float(rates[rates > self.rounding].min(initial=np.inf))
 
 
@@ -90,6 +97,7 @@ def delay_system(system: Collocation, state: Found, rows: np.ndarray) -> tuple[A
     """Near an equilibrium: the Jacobian by the present, that of what the delays remember, and the delayed terms."""
     xp = system.xp
     linear = system.linearise(state.x, state.growth, rows)
+    system = system.with_lengths(linear.lengths)
     now = linear.slopes.by_state[0].sum(0) - system.relative_change(state.growth) * np.eye(len(rows))
     by_past = linear.slopes.by_past[0].sum(0)
     terms = []
@@ -131,13 +139,17 @@ def _spectrum(system: Collocation, state: Found, count: int | None, face: np.nda
     remembered = remembered[:, kept]
     terms = [term._replace(coupling=term.coupling[kept]) for term in terms]
     step = system.resolution.step
+    order = float(system.order)
+    neutral = system.structure.scale_free + len(system.structure.conserved.weights)
+    if order < 1 and any(term.coupling.any() and term.lags.any() for term in terms):
+        unstable = fractional.count_unstable(now, remembered, terms, order, speed, neutral)
+        return Spectrum(np.zeros(0, complex), 0.0, order=order, counted_unstable=unstable)
     if step:
         roots = _sorted(maps.exponents(system, now, remembered, terms, float(state.growth)))
     else:
         roots = _rightmost(now, remembered, terms, speed, count)
-    neutral = system.structure.scale_free + len(system.structure.conserved.weights)
     near_zero = int(np.sum(np.abs(roots) < _NEUTRAL**0.5 * speed))
-    return Spectrum(roots=roots, rounding=_NEUTRAL * speed, neutral=min(neutral, near_zero), step=step)
+    return Spectrum(roots=roots, rounding=_NEUTRAL * speed, neutral=min(neutral, near_zero), step=step, order=order)
 
 
 def _rightmost(now: Array, remembered: Array, terms: list[Delayed], speed: float, count: int | None) -> np.ndarray:
@@ -180,6 +192,7 @@ def multipliers(system: Collocation, orbit: Found, count: int, face: np.ndarray 
         matrix = maps.monodromy(system, orbit, rows)
         return _by_size(np.linalg.eigvals(matrix) if np.isfinite(matrix).all() else np.full(len(rows), np.nan))[:count]
     linear = system.linearise(orbit.x, orbit.growth, rows)
+    system = system.with_lengths(linear.lengths)
     size = len(rows)
     by_state, by_past = (system.mass[:, None, None] * part.sum(1) for part in linear.slopes[1:])
     longest = max((float(lags.max()) for lags, _ in system.grid.rules), default=0.0)

@@ -10,7 +10,7 @@ from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.discretise.grid import Resolution
 from hivjax.dynamics.outcomes import Outcome, outcome
 from hivjax.dynamics.stability.invasion import Invasion
-from hivjax.dynamics.steady import faces, steady_states
+from hivjax.dynamics.steady import faces, steady_states, validity
 from hivjax.dynamics.steady.faces import Face
 from hivjax.dynamics.steady.relaxation import Found, Status
 from hivjax.dynamics.steady.search import MOST_INVADERS
@@ -123,6 +123,7 @@ class InvasionNumber:
         xp = system.xp
         rows = _rows(system, self.invaders)
         state = system.remembered(_Alone(self.resident))
+        is_valid = validity.endemic_checks(system, state)
         if self.or_disease_free:
             healthy = system.remembered(Invasion).base
             lasts = OwnR0(self.resident)(resolution, values, frozen_at)[0] > 1
@@ -137,7 +138,7 @@ class InvasionNumber:
         structure = replace(system.structure, infections=tuple(filter(creates_invaders, system.structure.infections)))
         own = Collocation(replace(resolution, structure=structure), values, frozen_at)
         number, code = Invasion(own, state, np.flatnonzero(rows)).next_generation(state.growth)
-        exists = outcome(system, (state.status == Status.SETTLED, Outcome.NO_ENDEMIC_STATE))
+        exists = outcome(system, *is_valid, (state.status == Status.SETTLED, Outcome.NO_ENDEMIC_STATE))
         return number, xp.where(exists == Outcome.FOUND, code, exists)
 
 

@@ -81,7 +81,8 @@ class Balance:
             weights = np.array(self.conserved.weights) @ reduced.sum_matrix
             self._weights = weights[weights[:, free].any(1)]
             if self.conserved.in_transit:
-                start = start + system.call(history.still_to_come, reduced, 1.0 * free, np.zeros(len(free)))
+                static = (reduced, system.resolution.periodic)
+                start = start + system.call(history.still_to_come, static, system.origin, 1.0 * free, 0.0 * free)
             self._conserved_totals = self._weights @ (start * free)
 
     @cached_property
@@ -152,7 +153,8 @@ class Balance:
             rest = rest - dilution * self.mass * point.x.ravel()
             rest_slopes = rest_slopes - dilution * xp.diag(self.mass)
             degrees = np.array([d for span, _, d in system.delays for _ in range(span.start, span.stop)])
-            fading = -degrees * system.past(linear.signals, point.growth, moment=1)
+            ago = system.with_lengths(linear.lengths).past(linear.signals, point.growth, moment=1)
+            fading = -degrees * system.exponent_slope(point.growth) * ago
             delayed = system.mass[:, None, None] * (linear.slopes.by_past * fading[:, None, None]).sum(-1)
             by_growth = (delayed[:, 0].ravel(), delayed[:, 1].ravel() - dilution_slope * self.mass * point.x.ravel())
         return Terms(new=new, rest=rest, new_slopes=new_slopes, rest_slopes=rest_slopes, by_growth=by_growth, rate=rate)

@@ -1,5 +1,6 @@
 """Where a simulation leads. It is the second route by which a verdict or a choice among equilibria is checked."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,9 +12,10 @@ from hivjax.dynamics.discretise.collocation import Collocation
 from hivjax.dynamics.steady.relaxation import Found
 from hivjax.model.batch import Batch, checked_batch
 from hivjax.model.flows import Flow
-from hivjax.model.kernels import Delay
+from hivjax.model.kernels import Delay, Kernel, Varying
 from hivjax.model.parts import AgeStructured
 from hivjax.model.spec import Spec
+from hivjax.model.time import Dynamics
 from hivjax.model.values import Names, Parameter
 from hivjax.numerics.arrays import Array
 from hivjax.solve.job import Job
@@ -30,6 +32,12 @@ _MOST_LAGS = 50_000
 _MOST_LIFETIMES = 8
 _MOST_MAP_STEPS = 200_000
 _FEWEST_MAP_STEPS = 32  # so that each quarter of a run shows a short cycle whole
+# Below the first order a transient decays as 1 / (rate t^order), and not as exp(-rate t).
+_POWER_LAW_SPAN = 100  # times the span of an exponential decay, in t^order. That leaves under 1e-3 of a transient
+_LONGEST_POWER_LAW = 1e60  # the steps of such a run grow geometrically, so their number goes with its logarithm
+_FIRST_SAMPLE = 1e-6  # of that span, and so well before an outbreak's peak
+_EARLIEST = 1e-6  # of the model's horizon: no sample is earlier, however low the order
+_RESOLVED_DECADES = 5  # a run tells times apart only down to a share of its span, so earlier samples get shorter runs
 _DENSITY_FACTOR = "density factor"  # no declared name has a space
 
 
@@ -62,8 +70,15 @@ def _frozen(spec: Spec, at: float) -> Spec:
         def signal(t: Array, y: Names, p: Names) -> Array:
             return spec.signal(delay, np.asarray(at), y._values, parameters(p))
 
-        return delay if isinstance(delay.of, str) else replace(delay, of=signal)
+        return Delay(delay.of if isinstance(delay.of, str) else signal, kernels.get(delay.kernel, delay.kernel))
 
+    def held(which: int, kernel: Varying) -> Varying:
+        def length(t: Array, y: Names, p: Names) -> Array:
+            return spec.lengths(np.asarray(at), y._values, parameters(p))[which]
+
+        return replace(kernel, length=length)
+
+    kernels: dict[Kernel, Kernel] = {kernel: held(which, kernel) for which, kernel in enumerate(spec.varying)}
     delays = {name: stopped(delay) for name, delay in spec.delays.items()}
     without = replace(spec, coefficients={}, overrides=(), pulses={}, outputs={}, programmes={}, economics=None)
     return replace(without, flows=flows, delays=delays, switches=(), period=None)
@@ -84,9 +99,23 @@ def _scalable(spec: Spec) -> Spec:
     return replace(spec, initial=initial, parameters=parameters).keeping_traces_of(spec)
 
 
+@lru_cache(maxsize=64)
+def _of_first_order(spec: Spec) -> Spec:
+    return replace(spec, dynamics=Dynamics()).keeping_traces_of(spec)
+
+
+def at_its_order(system: Collocation, span: float) -> float:
+    """The time that the model needs for what would take `span` at the first order."""
+    if system.is_first_order:
+        return span
+    return float(min(np.float64(_POWER_LAW_SPAN * span) ** (1 / system.order), _LONGEST_POWER_LAW))
+
+
 def affordable(system: Collocation, span: float) -> float:
     limits = [span, *(_MOST_LIFETIMES * age.max_age for age in system.spec.ages.values())]
-    limits += [_MOST_LAGS * float(lags.max()) for lags, _ in system.grid.rules if lags.max() > 0]
+    for kernel, (lags, _) in zip(system.spec.kernels, system.grid.rules):
+        follows_the_state = system.lengths_read.state and kernel in system.spec.varying  # and may start near 0
+        limits += [_MOST_LAGS * float(lags.max())] if lags.max() > 0 and not follows_the_state else []
     if step := system.spec.dynamics.discrete:
         limits.append(_MOST_MAP_STEPS * step)
     return min([*limits, _MOST_PERIODS * float(system.period)] if system.resolution.periodic else limits)
@@ -103,7 +132,40 @@ def _sample_times(system: Collocation, span: float) -> Float[np.ndarray, " times
     return step * np.unique(np.round(times / step)) if step else times
 
 
-def follow(system: Collocation, span: float, start: np.ndarray | None = None, density_factor: float = 1.0) -> Course:
+def _power_law_times(system: Collocation, span: float) -> list[Float[np.ndarray, " times"]]:
+    """Times that are even in t^order, except that the first quarter reaches back to the outbreak, for each run."""
+    shares = np.linspace(0, 1, _SAMPLES + 1)
+    quarter = _SAMPLES // 4
+    shares[1:quarter] = np.geomspace(_FIRST_SAMPLE, shares[quarter], quarter)[:-1]
+    times = span * shares ** (1 / system.order)
+    times = times[times > _EARLIEST * min(system.spec.horizon, span)]
+    run = np.floor(np.log10(span / times) / _RESOLVED_DECADES)
+    first, *later = np.split(times, 1 + np.flatnonzero(np.diff(run)))
+    return [np.append(0, first), *later]
+
+
+def _joined(runs: Iterable[Course]) -> Course:
+    """Runs from one start, each for later times than the last, up to the first that fails."""
+    parts = []
+    for run in runs:
+        parts.append(run)
+        if not run.is_whole:
+            break
+    return parts[-1]._replace(
+        t=np.concatenate([part.t for part in parts]),
+        totals=np.concatenate([part.totals for part in parts]),
+        infected=np.concatenate([part.infected for part in parts]),
+        population=np.concatenate([part.population for part in parts]),
+    )
+
+
+def follow(
+    system: Collocation,
+    span: float,
+    start: np.ndarray | None = None,
+    density_factor: float = 1.0,
+    at_first_order: bool = False,
+) -> Course:
     """A run from the model's own start, or from the totals `start`, which are then its history too.
 
     The infected with age structure start from their own density, times `density_factor`.
@@ -111,6 +173,8 @@ def follow(system: Collocation, span: float, start: np.ndarray | None = None, de
     spec = system.spec
     reduced = system.reduced
     values = dict(system.values)
+    if spec.is_fractional and (at_first_order or system.is_first_order):
+        spec = _of_first_order(spec)
     if not system.resolution.periodic and (spec.uses_time or spec.pulses):
         spec = _frozen(spec, float(system.origin))
     if spec.ages:
@@ -130,13 +194,14 @@ def follow(system: Collocation, span: float, start: np.ndarray | None = None, de
             values[f"{name}.{kind}"] = totals[reduced.totals.spans[name]].reshape(spec.shapes[name])
     batch: Batch = checked_batch(spec, values)
 
-    times = _sample_times(system, span)
     rtol = None if spec.dynamics.discrete else _TOLERANCE
-    job = Job.of(spec, batch, spec.start + times, rtol=rtol, outputs=list(spec.initial)).qualitative()
+
+    def job_for(times: np.ndarray) -> Job:
+        return Job.of(spec, batch, spec.start + times, rtol=rtol, outputs=list(spec.initial)).qualitative()
 
     def solved(job: Job) -> Course:
         solution = job.solve(batch)
-        totals = np.hstack([np.reshape(solution[name], (len(times), -1)) for name in spec.initial])
+        totals = np.hstack([np.reshape(solution[name], (len(job.times), -1)) for name in spec.initial])
         sound = np.isfinite(totals).all(1) & ~(solution.t > solution.failed_at)
         totals = totals[sound]
         return Course(
@@ -148,6 +213,9 @@ def follow(system: Collocation, span: float, start: np.ndarray | None = None, de
             is_whole=sound.all(),
         )
 
+    if spec.is_fractional:
+        return _joined(solved(job_for(times)) for times in _power_law_times(system, span))
+    job = job_for(_sample_times(system, span))
     run = solved(job)
     # The prevalence in what is left of a population needs small values to their own accuracy. A compartment with a
     # delayed exit is a difference of large sums, and cannot have that.

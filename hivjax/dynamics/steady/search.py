@@ -10,8 +10,9 @@ from itertools import combinations
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.outcomes import Outcome
 from hivjax.dynamics.stability.spectra import Spectrum, spectrum
-from hivjax.dynamics.steady import course, faces, steady_states
+from hivjax.dynamics.steady import course, faces, steady_states, validity
 from hivjax.dynamics.steady.absence import Absence, absence, invaders
 from hivjax.dynamics.steady.balance import Balance, Point
 from hivjax.dynamics.steady.endemic import has_forced_states, may_be_invaded, search_endemic, seeded
@@ -73,6 +74,7 @@ class Search:
         self.endemic: list[Found] = []
         self.without_infection: list[Found] = []  # the disease-free state is first
         self.is_partial = False  # whether there were too many faces to search
+        self.refused: list[Outcome] = []  # why endemic states that solve the equations are not listed
         self._waiting: list[tuple[Found, Absence]] = []
         self._scans = 0
         if system.structure.linear:
@@ -94,6 +96,9 @@ class Search:
             return
         state = Found(whole.whole(found.point.x), point.growth, np.asarray(status))
         is_endemic = steady_states.is_endemic(self.system, state)
+        if is_endemic and (code := validity.first_failure(validity.endemic_checks(self.system, state))):
+            self.refused += [code] * (code not in self.refused)
+            return
         known = self.endemic if is_endemic else self.without_infection
         if not any(is_same(whole, state, other) and self._has_face_of(state, other) for other in known):
             known.append(state)
@@ -225,5 +230,5 @@ def preferred(system: Collocation) -> Found:
         return (stable or states)[0]
     slowest = min(found.slowest_rate for found in spectra)
     duration = max(_SETTLING * course.E_FOLDS / slowest, system.spec.horizon)
-    run = course.follow(system, course.affordable(system, duration))
+    run = course.follow(system, course.affordable(system, course.at_its_order(system, duration)))
     return min(stable, key=lambda state: course.distance(system, run, state))

@@ -9,14 +9,14 @@ import numpy as np
 
 from hivjax.dynamics import named, states
 from hivjax.dynamics.effective import effective_r
-from hivjax.dynamics.outcomes import Outcome, explanation, report, require_infection
+from hivjax.dynamics.outcomes import NO_SUCH_RATE, Outcome, explanation, report, require_infection
 from hivjax.dynamics.published import published, warn_of_assumptions
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability.delayed_exits import warn_of_history
 from hivjax.dynamics.states import Equilibrium
 from hivjax.dynamics.steady.steady_states import prevalence_of
 from hivjax.dynamics.verdict.evidence import Evidence
-from hivjax.dynamics.verdict.judgement import DIES_OUT, NO_THRESHOLD, Judgement, judge
+from hivjax.dynamics.verdict.judgement import DIES_OUT, NO_THRESHOLD, UNDECIDED, Judgement, judge
 from hivjax.dynamics.verdict.small_infection import check_threshold
 from hivjax.errors import HivjaxError, InputError, warn
 from hivjax.model.batch import Batch
@@ -103,15 +103,21 @@ def analyze(model: Model, params: Params | None = None, *, at: float | None = No
     numbers, missing = _thresholds(problem, batch)
     if missing.get("R0") == Outcome.NOT_PERIODIC:
         return _without_threshold(model.replace(params), f"Its flows do not repeat from period to period. {_CHANGES}")
-    if missing.get("R0") == Outcome.OUT_OF_RANGE:
+    if missing.get("R0") == Outcome.FRACTIONAL_PERIOD:
+        return _without_threshold(model.replace(params), f"There is no R0: {explanation(missing['R0'], spec, batch)}")
+    if missing.get("R0") in (Outcome.OUT_OF_RANGE, Outcome.DELAY_OUT_OF_RANGE):
         report("R0", spec, batch, np.array([missing["R0"]]))
     for name, code in missing.items() if "R0" in numbers else ():
-        warn(f"{name} is left out: {explanation(code, spec, batch)}")
+        if code not in NO_SUCH_RATE:
+            warn(f"{name} is left out: {explanation(code, spec, batch)}")
     warn_of_assumptions(spec, batch)
     stuck = warn_of_history(problem, batch)
     why_no_r0 = explanation(missing["R0"], spec, batch) if "R0" in missing else ""
     with np.errstate(all="ignore"):
         evidence = Evidence(problem, batch, numbers, stuck)
+        if evidence.search_outcome == Outcome.FRACTIONAL_POPULATION:
+            reason = f"There is no verdict, because {explanation(evidence.search_outcome, spec, batch)}"
+            return Analysis(UNDECIDED, reason, thresholds=numbers)
         if evidence.search_outcome != Outcome.FOUND:
             warn(f"The endemic state is left out: {explanation(evidence.search_outcome, spec, batch)}")
         found = judge(evidence, "" if at is None else f" with the coefficients frozen at {at:g}", why_no_r0)

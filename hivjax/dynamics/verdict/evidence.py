@@ -1,11 +1,15 @@
 """What a verdict rests on: the thresholds, the endemic states with their stability, and simulations."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hivjax.dynamics import states
+from hivjax.dynamics.outcomes import Outcome
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability import spectra
-from hivjax.dynamics.steady import search, steady_states
+from hivjax.dynamics.stability.invasion import Invasion
+from hivjax.dynamics.steady import course, search, steady_states, validity
 from hivjax.dynamics.steady.course import E_FOLDS, SEED, Course
 from hivjax.dynamics.verdict import fate
 from hivjax.dynamics.verdict.fate import Candidate, Fate, Seen
@@ -18,6 +22,9 @@ _LONG_TAIL = 4  # times the rise of an outbreak, which it may take to burn out
 _BEYOND_STUCK = 1.01  # times those who never leave: a state with no more infected than this is theirs alone
 _NEUTRAL = 1e-6  # the logarithm of a multiplier below this is that of a conserved total
 _LEADING_MULTIPLIERS = 4
+# Below the first order, a run is at most this many times the time in which a small infection changes by itself.
+_MOST_TIMES_OF_GROWTH = 1e9  # a longer one would step over the outbreak
+_MOST_TIMES_OF_DECAY = 1e15
 
 
 class Evidence:
@@ -55,6 +62,14 @@ class Evidence:
         """Whether this is a map's fixed point whose leading multiplier is below -1."""
         return self.stable[index] is False and not self.periodic and bool(self.spectra[index].alternates[0])
 
+    @cached_property
+    def _invasion_rate(self) -> float:
+        """Of the prevalence of a small infection. Below the first order it is a rate per t^order."""
+        if self.system.is_first_order:
+            return self.numbers.get("growth_rate", np.nan) - self.numbers.get("population_growth", 0.0)
+        root, code = self.system.remembered(Invasion).leading_root()
+        return float(root) if code == Outcome.FOUND else np.nan
+
     def _span(self) -> float:
         """Long enough for the infection to rise from its start, and for transients to decay."""
         system = self.system
@@ -62,15 +77,27 @@ class Evidence:
         exponents = np.abs(np.log(np.abs(np.concatenate([[1], *self.multipliers]))))
         rates += list(exponents[exponents > _NEUTRAL] / system.period)
         settling = E_FOLDS / min(rates, default=np.inf)
-        rate = self.numbers.get("growth_rate", np.nan) - self.numbers.get("population_growth", 0.0)
+        rate = self._invasion_rate
         first = system.initial @ system.infected / (system.initial @ system.counted)
         rising = (E_FOLDS - np.log(first if first > 0 else SEED) * (rate > 0)) / abs(rate)
         span = settling + np.nan_to_num(rising)
         if not self.states and not rate < 0:
             span = max(_LONG_TAIL * span, system.spec.horizon * np.isnan(rate))
-        return span or system.spec.horizon
+        return course.at_its_order(system, span or system.spec.horizon)
+
+    def _longest_power_law(self) -> float:
+        """Below the first order, steps stay short only while an oscillation lasts, as about an unstable state."""
+        rate = self._invasion_rate
+        power = 1 / self.system.order
+        limits = [(_MOST_TIMES_OF_GROWTH if rate > 0 else _MOST_TIMES_OF_DECAY) / abs(rate) ** power]
+        if True not in self.stable:
+            rising = [root for found in self.spectra for root in found.deciding[found.excess > 0] if root.imag]
+            limits += [_MOST_CYCLES * 2 * np.pi / abs(root) ** power for root in rising]
+        return float(np.nanmin([np.inf, *limits]))
 
     def _longest_span(self) -> float:
+        if not self.system.is_first_order:
+            return self._longest_power_law()
         fastest = max(abs(growth) for growth in (self.numbers.get("population_growth", 0.0), *self.growths))
         cycles = [2 * np.pi / abs(found.roots[0].imag) for found in self.spectra if found.roots.size]
         return min([_MOST_E_FOLDS / np.float64(fastest), *(_MOST_CYCLES * cycle for cycle in cycles)])
@@ -88,6 +115,8 @@ class Evidence:
             return False
         state = search.state_near(system, np.maximum(run.totals[-1], 0))
         if state is None or not steady_states.is_endemic(system, state):
+            return False
+        if validity.first_failure(validity.endemic_checks(system, state)):
             return False
         whole = steady_states.endemic_balance(system)
         found = spectra.spectrum(system, state)

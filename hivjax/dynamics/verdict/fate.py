@@ -154,9 +154,11 @@ def observe(
     """The fate of a run over `span`, or over a longer time up to `longest` if that shows nothing final."""
     span = course.affordable(system, min(span, longest))
     seen = _classify(system, course.follow(system, span, start), candidates)
-    longer = course.affordable(system, min(_LONGER * span, longest))
+    longer = course.affordable(system, min(_LONGER ** (1 / float(system.order)) * span, longest))
     if seen.fate in (Fate.STAYS, Fate.UNCLEAR) and longer > span:
-        return _classify(system, course.follow(system, longer, start), candidates)
+        seen = _classify(system, course.follow(system, longer, start), candidates)
+    if seen.fate is Fate.STAYS and not system.is_first_order and not candidates:
+        return seen._replace(fate=Fate.UNCLEAR)  # a power of time may fall too slowly to be seen
     return seen
 
 

@@ -136,7 +136,9 @@ def _below_threshold(evidence: Evidence, seen: Seen) -> Judgement:
     best = evidence.best if seen.state is None else seen.state
     check = _from_the_start(seen)
     could_tell = None if seen.fate in (Fate.UNCLEAR, Fate.FAILED) else True
-    if seen.fate is Fate.STAYS:
+    if seen.fate is Fate.STAYS and not evidence.system.is_first_order:
+        could_tell = None  # no length of a run rules out a slow power of time
+    elif seen.fate is Fate.STAYS:
         rate = evidence.numbers.get("growth_rate", 0.0) - evidence.numbers.get("population_growth", 0.0)
         could_tell = True if abs(rate) * (seen.run.t[-1] - seen.run.t[0]) > E_FOLDS / 2 else None
     lasts = could_tell and seen.fate is not Fate.FADES
@@ -151,7 +153,8 @@ def _below_threshold(evidence: Evidence, seen: Seen) -> Judgement:
         reason = f"so the number infected grows, but more slowly than the population. {check}"
         return Judgement(DILUTED, reason, could_tell)
     other = " An unstable endemic state exists too, so a large infection may last." * (best is not None)
-    return Judgement(DIES_OUT, f"so a small infection decays.{other} {check}", could_tell, best)
+    how = "" if evidence.system.is_first_order else ", as a power of time"
+    return Judgement(DIES_OUT, f"so a small infection decays{how}.{other} {check}", could_tell, best)
 
 
 def judge(evidence: Evidence, frozen: str, why_no_r0: str) -> Judgement:

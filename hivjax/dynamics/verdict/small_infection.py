@@ -3,6 +3,7 @@
 import numpy as np
 
 from hivjax.dynamics.discretise.collocation import Collocation
+from hivjax.dynamics.outcomes import Outcome
 from hivjax.dynamics.refinement import Discretised
 from hivjax.dynamics.stability.invasion import Invasion
 from hivjax.dynamics.steady import course
@@ -35,7 +36,8 @@ def _can_be_simulated(system: Collocation) -> bool:
 def _simulated_side(system: Collocation, rate: float) -> int:
     """1 if every infected compartment grows, -1 if all decay, and 0 if the run cannot tell."""
     cycle = float(system.period) if system.resolution.periodic else system.resolution.step
-    longest_lag = max((float(lags.max()) for lags, _ in system.grid.rules), default=0.0)
+    rules = system.remembered(Invasion).system.grid.rules
+    longest_lag = max((float(lags.max()) for lags, _ in rules), default=0.0)
     span = max(_E_FOLDS / abs(rate), min(_LAGS * longest_lag, _MOST_E_FOLDS / rate))
     half = course.affordable(system, span) / 2
     half = cycle * np.ceil(half / cycle) if cycle else half
@@ -44,7 +46,7 @@ def _simulated_side(system: Collocation, rate: float) -> int:
     infected = reduced.holding(system.infected)
     people = healthy[~infected].sum() or 1.0
     try:
-        run = course.follow(system, 2 * half, np.where(infected, _SEED * people, healthy), _SEED)
+        run = course.follow(system, 2 * half, np.where(infected, _SEED * people, healthy), _SEED, at_first_order=True)
     except HivjaxError:
         return 0
     if not run.is_whole or run.infected.max() > _STILL_SMALL * people:
@@ -58,7 +60,13 @@ def _simulated_side(system: Collocation, rate: float) -> int:
 
 def check_threshold(problem: Discretised, batch: Batch, number: float, rate: float, simulates: bool = True) -> bool:
     """Whether R0, the growth rate and a simulation agree on the fate of a small infection. It warns if they do not."""
-    if not 0 < number < np.inf or np.isnan(rate) or abs(number - 1) < _AT_THRESHOLD:
+    if not 0 < number < np.inf or abs(number - 1) < _AT_THRESHOLD:
+        return True
+    if problem.resolution.spec.is_fractional:  # the threshold is that of the first order, which is quick to simulate
+        with np.errstate(all="ignore"):
+            root, code = problem.system(batch.values).remembered(Invasion).leading_root()
+        rate = float(root) if code == Outcome.FOUND else np.nan
+    if np.isnan(rate):
         return True
     side = int(np.sign(number - 1))
     other = "the growth rate is"

@@ -15,7 +15,7 @@ from hivjax.model.structure.powers import has_powers
 from hivjax.model.structure.probing import Prober, sampled_members, stand_in
 from hivjax.model.structure.reduced import AgeBreak, Reduced
 from hivjax.model.structure.roles import counters_of, flow_roles, has_unfed_rows
-from hivjax.model.structure.scaling import is_unchecked, keeps_its_size, signal_degrees
+from hivjax.model.structure.scaling import is_unchecked, keeps_its_size, lengths_ignore_size, signal_degrees
 from hivjax.numerics.arrays import SameNumbers
 
 MOST_DENSE_STATES = 5000  # an analysis then takes minutes and gigabytes
@@ -76,7 +76,7 @@ def _structure(spec: Spec, members: SameNumbers, with_conserved: bool) -> Struct
     healthy = counted & ~prober.infected
     degrees = signal_degrees(prober) if generic.reads_the_uninfected(infections) else None
     conserved = conserved_among(prober, counted) if with_conserved else Conserved()
-    scale_free = degrees is not None and not keeps_its_size(prober, counted)
+    scale_free = degrees is not None and not keeps_its_size(prober, counted) and lengths_ignore_size(prober)
     return Structure(
         infections=infections,
         delayed_copies=delayed_copies,

@@ -26,7 +26,7 @@ def has_powers(spec: Spec) -> bool:
         p = spec.values_at(t, values)
         plain = {name: state[name] for name in spec.shapes}
         signals = [spec.signal(delay, t, plain, p) for delay in spec.delays.values()]
-        return [*(flow.rate for flow in spec.rates(t, state, p, past).values()), *signals]
+        return [*(flow.rate for flow in spec.rates(t, state, p, past).values()), *signals, *spec.lengths(t, state, p)]
 
     t, state, values, past = spec.probe()
     ages = [id(cohorts.age) for name, cohorts in state.items() if name in spec.ages]  # type: ignore[union-attr]

@@ -33,6 +33,7 @@ class Probe(NamedTuple):
     turnover: Float[Array, " totals"]  # the sum of the sizes of the flows in and out
     jumps: Float[Array, "pulses totals"]
     signal: Float[Array, " signals"]
+    lengths: Float[Array, " varying"]
 
     def rate(self, flow: str) -> Array:
         assert self.flows is not None
@@ -67,7 +68,13 @@ def _probe_plainly(reduced: Reduced, values: Values, t: Array, x: Array) -> Prob
         turnover=totals[2],
         jumps=jnp.array(jumps).reshape(len(jumps), reduced.totals.size),
         signal=signal,
+        lengths=reduced.lengths(t, x, values),
     )
+
+
+def _delayed_parts(reduced: Reduced, values: Values, t: Array, x: Array, past: Array) -> dict[str, Array]:
+    flows, prompt = (reduced.flows(t, x, values, share * past) for share in (1, NO_PAST))
+    return {name: jnp.ravel(flow.rate - prompt[name].rate) for name, flow in flows.items()}
 
 
 def start_of(reduced: Reduced, values: Values) -> tuple[Float[Array, " rows"], Array]:
@@ -96,6 +103,10 @@ class Prober:
     def at(self, x: np.ndarray, member: int = 0, moment: float = _ANY_MOMENT) -> Probe:
         t = self.spec.start + moment * self.spec.horizon
         return self.callers[member % len(self.callers)](_probe, self.reduced, t, x)._replace(flows=self._flows)
+
+    def delayed_parts(self, x: np.ndarray, past: Array) -> dict[str, Array]:
+        """The part of each flow's rate at the state `x` that is owed to a past which need not be like that state."""
+        return self.callers[0](_delayed_parts, self.reduced, self.spec.start + _ANY_MOMENT * self.spec.horizon, x, past)
 
     def many(self, count: int, present: np.ndarray | bool = True) -> list[Probe]:
         return [self.at(self.state(present), i, self.random.uniform()) for i in range(count)]

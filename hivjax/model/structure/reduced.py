@@ -199,6 +199,12 @@ class Reduced:
         remembered = [jnp.ravel(self.spec.signal(delay, t, state, p)) for delay in self.spec.delays.values()]
         return jnp.concatenate([jnp.zeros(0), *remembered])
 
+    def lengths(self, t: Array, x: Vector, values: Values) -> Float[Array, " varying"]:
+        """Of the delays that vary, at one time."""
+        if not self.spec.varying:
+            return jnp.zeros(0)
+        return jnp.stack(self.spec.lengths(t, self.named(x, values), self.spec.values_at(t, values)))
+
     def jump(self, pulse: Pulse, t: Array, x: Vector, values: Values) -> Vector:
         return self.flat(self.spec.jump(pulse, t, self.named(x, values), self.spec.values_at(t, values)))
 

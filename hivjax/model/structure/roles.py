@@ -1,6 +1,6 @@
 """What each flow and compartment is for: infections, their delayed copies, delayed exits and counters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +17,7 @@ from hivjax.numerics.arrays import Array, Values, inputs_used
 from hivjax.numerics.linear import attainable
 
 _MOST_FILLINGS = 32  # a longer chain of compartments is taken to have an unfed one, which only costs a search
+_RARE = 1e-12  # a share of the usual size at which a flow is linear, to far better than `IDENTITY`
 
 
 @lru_cache(maxsize=256)
@@ -84,7 +85,9 @@ def flow_roles(prober: Prober) -> tuple[tuple[str, ...], tuple[str, ...], tuple[
     def copies_an_infection(name: str) -> bool:
         if name in marked:
             return True
-        if exits[name] not in spec.infected or not _is_copy(name, infections, probes):
+        if exits[name] not in spec.infected or not any(
+            _is_copy(delayed, infections, probes) for delayed in _delayed_parts(prober, name, probes)
+        ):
             return False
         # Where infection is linear, any delayed term is in proportion to it. A copy shares a parameter with it.
         shared = frozenset().union(*(_parameters_read(spec, flow) for flow in infections)) if is_linear else None
@@ -98,9 +101,23 @@ def flow_roles(prober: Prober) -> tuple[tuple[str, ...], tuple[str, ...], tuple[
     return tuple(infections), tuple(delayed_copies), tuple(timed)
 
 
-def _is_copy(name: str, infections: Sequence[str], probes: Sequence[Probe]) -> bool:
-    """Whether each entry of the flow's delayed part is a fixed combination of the infections."""
-    delayed = np.array([probe.delayed(name) for probe in probes])
+def _delayed_parts(prober: Prober, name: str, probes: Sequence[Probe]) -> Iterator[np.ndarray]:
+    """A flow's delayed part at each probe, in each of the ways in which it may show itself as a copy.
+
+    If a lag follows the state, so do the chance of surviving it and the factor 1 - tau'. The present is then held
+    while the past varies. That factor may read the past too, which has no effect once the past is small.
+    """
+    yield np.array([probe.delayed(name) for probe in probes])
+    if prober.spec.varying:
+        present = prober.state() * np.where(prober.infected, _RARE, 1)
+        for share in (1, _RARE):
+            yield np.array([prober.delayed_parts(present, share * probe.signal)[name] for probe in probes])
+
+
+def _is_copy(delayed: np.ndarray, infections: Sequence[str], probes: Sequence[Probe]) -> bool:
+    """Whether each entry of a flow's `delayed` part is a fixed combination of the infections."""
+    if not delayed.any():
+        return False
     sources = [np.array([probe.rate(flow) for probe in probes]) for flow in infections]
     if not sources or not np.isfinite(delayed).all() or not all(np.isfinite(rates).all() for rates in sources):
         return False

@@ -26,6 +26,16 @@ def signal_degrees(prober: Prober) -> tuple[float, ...] | None:
     return tuple(round(float(np.log(ratio) / np.log(_ENLARGED)), 4) for ratio in ratios)
 
 
+def lengths_ignore_size(prober: Prober) -> bool:
+    """Whether the delays that vary are as long in a larger population of the same composition."""
+    for member in range(max(_LEAST_PROBES, len(prober.callers)) if prober.spec.varying else 0):
+        x = prober.state()
+        small, large = (prober.at(factor * x, member).lengths for factor in (1, _ENLARGED))
+        if not np.allclose(small, large, rtol=_PROPORTIONAL, atol=0):
+            return False
+    return True
+
+
 def is_unchecked(prober: Prober, healthy: np.ndarray) -> bool:
     x = prober.state(healthy)
     small = prober.at(x).change
