@@ -109,17 +109,22 @@ def flows_of(shape):
 
 
 @cache
-def _template(shape, names):
+def _template(shape, names, tau="tau", order=None):
     flows, remembered = flows_of(shape)
     return hj.Model(
         flows,
         initial={name: f"start_{name}" for name in shape.compartments},
         parameters=dict.fromkeys(names, 0.5),
         infected=shape.infected,
-        delays={"earlier": hj.lag(remembered, "tau")} if remembered else None,
+        delays={"earlier": hj.lag(remembered, tau)} if remembered else None,
         history=dict.fromkeys(shape.infectious, 0.0) if shape.delay == "latency" else None,
         period="period" if shape.seasonal else None,
+        fractional_order=order,
     )
+
+
+def _as_if_varying(t, y, p):
+    return p.tau + 0 * t * y.S
 
 
 @dataclass(frozen=True)
@@ -130,6 +135,13 @@ class RandomModel:
     @cached_property
     def model(self):
         return _template(self.shape, tuple(self.values)).replace(self.values)
+
+    def with_varying_delay(self):
+        """The same model, with its delay written as one that reads the time and the state."""
+        return _template(self.shape, tuple(self.values), tau=_as_if_varying).replace(self.values)
+
+    def of_order_one(self):
+        return _template(self.shape, tuple(self.values), order=1.0).replace(self.values)
 
     def vector(self, prefix):
         return np.array([self.values.get(f"{prefix}_{name}", 0.0) for name in self.shape.living])

@@ -71,7 +71,7 @@ def test_undeclared_deaths_are_guessed_with_a_warning():
         (SIR + '[economics]\ncosts = "I"\n', "economics"),
         (SIR.replace('"gamma * I"', '"gamma * I", noise = "sigma"'), "sigma"),
         (SIR.replace('"gamma * I"', '"gamma * I", changes = { V = 1 }'), "'V' is not a compartment"),
-        (SIR.replace('"gamma * I"', '"gamma * lag(I, 2 + sin(t))"'), "cannot depend on time"),
+        (SIR.replace('"gamma * I"', '"gamma * spread(I, uniform(0, 2 + sin(t)))"'), "cannot depend on time"),
         ("discrete = 0\n" + SIR, "discrete"),
         ("discrete = 1\nstep = 0.5\n" + SIR, "no other step"),
         (SIR.replace("value = 0.25", 'value = "1 / beta"'), "gamma"),
@@ -83,9 +83,9 @@ def test_a_key_that_cannot_be_used_is_refused(text, cause):
         model_of(text)
 
 
-def test_a_delay_that_varies_is_refused_in_python():
+def test_a_kernel_that_varies_is_refused_in_python():
     with pytest.raises(hj.HivjaxError, match="varies with time"):
-        hj.lag("I", lambda t, y, p: 2 + t)
+        hj.spread("I", hj.Uniform(0, lambda t, y, p: 2 + t))
 
 
 def test_a_prior_that_no_file_can_hold_is_refused_by_name():

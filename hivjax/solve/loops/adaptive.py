@@ -248,7 +248,7 @@ class AdaptiveLoop(Stepping):
         target = self._target(carry)
         gap = jnp.where(carry.running, target.t - start.t, 0)
         arrives = gap <= _STRETCH * carry.proposal
-        h = jnp.where(arrives, gap, jax.lax.stop_gradient(jnp.minimum(carry.proposal, gap / 2)))
+        h = jnp.where(arrives, self.up_to(gap), jax.lax.stop_gradient(jnp.minimum(carry.proposal, gap / 2)))
         times = self.stage_times(start.t, h)
         fetched = self.memory.fetch(carry.buffer, start.integral, times, n, start.t, carry.tracker.recent)
         due = jnp.where(arrives & target.is_break, take_own(self.pulse_at, carry.passed), breakpoints.NO_PULSE)

@@ -82,7 +82,7 @@ class GridLoop(Stepping):
         start = carry.position
         is_differentiable = self.plan.steps is not None
         end, passed, fired, slot = self._next_node(carry.passed, n)
-        h = settle(end - start.t)
+        h = settle(self.up_to(end - start.t))
         times = self.stage_times(start.t, h)
         fetched = self.memory.fetch(carry.buffer, start.integral, times, n)
         output_time = self.system.output_time(end, slot)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hivjax.model.structure.timing import switch_times
 from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
@@ -160,7 +161,6 @@ class Stepping:
     def advance(self, start: Position, h: Array, times: Array, past: Past, held: Held | None) -> Trial:
         integrals = None
         if self.power_law is not None and start.modes is not None:
-            h = self._without_ticks(h)
             integrals = self.power_law.within(start.modes, h)
 
         def sweep(entries: Array) -> Trial:
@@ -202,15 +202,21 @@ class Stepping:
         last = self.system.lengths(ahead, stage(self.last_stage, None))
         return jnp.any(jnp.minimum(first, last) - _DOUBT * jnp.abs(last - first) < h[None])
 
-    def _without_ticks(self, h: Array) -> Array:
-        """A jump comes some ticks early. At a fractional order even so short a time would show in an output there."""
-        return jnp.where(h < MOST_LEAD * self.frame.tick, h - jax.lax.stop_gradient(h), h)
+    def up_to(self, gap: Array) -> Array:
+        """The length of a step that ends on a node or a breakpoint this far ahead.
+
+        A jump comes some ticks early. At a fractional order even so short a time would show in an output there, so
+        it is left out.
+        """
+        if self.power_law is None or not (self.plan.has_switches or self.spec.delays or switch_times(self.spec)):
+            return gap
+        return jnp.where(gap < MOST_LEAD * self.frame.tick, gap - jax.lax.stop_gradient(gap), gap)
 
     def modes_after(self, start: Position, step: Step, h: Array, fraction: Array | float = 1.0) -> Array | None:
         """A fractional order's memory, once this `fraction` of the step is kept."""
         if self.power_law is None or start.modes is None or step.slopes is None:
             return None
-        return self.power_law.advanced(start.modes, step.slopes, self._without_ticks(h), fraction)
+        return self.power_law.advanced(start.modes, step.slopes, h, fraction)
 
     def interpolant(self, trial: Trial) -> list[State]:
         return self.stepper.interpolant(trial.problem, trial.step, lambda rows: rows, self.stepper.degree)
