@@ -21,9 +21,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def _marked(page):
-    """Two pages sample a posterior with many thousands of runs, one fits a model with strata, and one
-    splits a budget by age."""
-    is_long = page.name in ("epp.md", "age_sex.md", "pooling.md", "decisions.md")
+    """Two pages sample a posterior with many thousands of runs, one fits a model with strata, one
+    splits a budget by age, and one differentiates a delay that varies."""
+    is_long = page.name in ("epp.md", "age_sex.md", "pooling.md", "decisions.md", "memory.md")
     return pytest.param(page, marks=[pytest.mark.slow, pytest.mark.optimised] if is_long else [])
 
 
