@@ -37,6 +37,7 @@ _NUDGE = {"float64": 2.0**-49, "float32": 2.0**-22}
 _TICKS_PER_STEP = 16
 _TICKS_PER_STEP_WITH_PULSES = 1000  # a pulse also misses that share of the step's change
 _SOONEST_AFTER_JUMP = 1e-6  # of the span. Sooner than this, a fractional order has had little time to act
+_USUAL_DETAIL = 1e-3  # of the span, so that grids of up to a thousand steps share their compiled code
 _INSTANT = 1e-6  # the time scale of a run that ends where it starts, at zero
 
 
@@ -58,6 +59,7 @@ class Plan:
     history_slots: int  # turns of the switches in the histories that there is room for
     shared_breakpoints: bool  # whether all members have the same
     jumps: bool  # whether a step's last slope may differ from the next step's first
+    skips_ticks: bool  # whether a step of a few ticks between a jump and a node counts as none
     buffer_rows: int
     event_slots: int  # recent events that are still propagating through the delays
     carried_slots: int  # recent breakpoints that the delays that vary may still carry forward
@@ -161,6 +163,7 @@ def prepare(
         history_slots=history_slots,
         shared_breakpoints=not (varying if history_slots else timing_parameters(spec) & set(varying)),
         jumps=bool(control or spec.pulses or spec.ages or switch_times(spec) or starts_with_jump),
+        skips_ticks=spec.is_fractional and request.has_jumps,
         buffer_rows=0 if not spec.delays else ring if differentiable or control else bucket(ring, 256, 4),
         event_slots=event_slots,
         carried_slots=ring // _STEPS_PER_CARRIED + history_slots if spec.varying else 0,
@@ -214,17 +217,19 @@ def prepare(
         least_scale=np.array(_least_scale(request)),
         has_floor=np.array(control is not None and math.isfinite(control.tolerance) and not control.relative),
         stops=stops,
-        exponentials=_exponentials(request) if spec.is_fractional else None,
+        exponentials=_exponentials(request, grid) if spec.is_fractional else None,
         chains=request.chains,
     )
 
 
-def _exponentials(request: Request) -> Exponentials:
-    """They must serve the least time from a jump in the slope to an output. On a shared grid that is the first."""
+def _exponentials(request: Request, grid: Sizes) -> Exponentials:
+    """They must follow all that the steps can, and serve the least time from a jump in the slope to an output."""
     span = request.span or _INSTANT
-    first = request.outputs[request.outputs > 0].min(initial=span)
-    shortest = min(first, span * (_SOONEST_AFTER_JUMP if request.control else 1))
-    return Exponentials.covering(shortest, span, request.rtol)
+    first_output = request.outputs[request.outputs > 0].min(initial=span)
+    share = _SOONEST_AFTER_JUMP if request.control or request.has_jumps else _USUAL_DETAIL
+    shortest = min(first_output, share * span, grid.unrefined_step if request.span else span)
+    # Each run on halved steps has other rates than the run before, so their difference shows the error of these too.
+    return Exponentials.covering(shortest, span, request.rtol, staggered=grid.refinement.bit_length() % 2 == 0)
 
 
 def _require_distinct_steps(spec: Spec, step: float, scale: float) -> None:

@@ -88,6 +88,11 @@ class Request:
         return findings(self.spec, running_totals(self.spec, self.record)).switches > 0
 
     @property
+    def has_jumps(self) -> bool:
+        """Whether the slope may jump or have a corner after the start, other than by a pulse."""
+        return self.has_switches or bool(self.spec.delays or switch_times(self.spec))
+
+    @property
     def cuts_steps(self) -> bool:
         """Whether the run has any such times: of switches, of events, or carried forward by a delay that varies."""
         return self.has_switches or bool(self.spec.varying)

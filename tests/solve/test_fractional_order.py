@@ -84,8 +84,8 @@ def test_growth_and_a_running_total_which_is_an_ordinary_integral(method):
 @pytest.mark.parametrize("a", [0.3, 0.5, 0.85])
 def test_the_order_of_convergence(a):
     exact = relaxation(a, -1, [8.0])
-    errors = [abs(hj.simulate(linear(), {"a": a}, [8.0], dt=dt, rtol=1e-11)["y"] - exact)[0] for dt in (1, 1 / 4)]
-    assert math.log(errors[0] / errors[1], 4) > 3.7 + a
+    errors = [abs(hj.simulate(linear(), {"a": a}, [8.0], dt=dt, rtol=1e-11)["y"] - exact)[0] for dt in (1 / 4, 1 / 8)]
+    assert math.log2(errors[0] / errors[1]) > 3.7 + a
 
 
 @pytest.mark.slow
@@ -175,8 +175,8 @@ def test_an_order_of_one_is_the_ordinary_model(seed):
         ('"a"', "0", "above 0 and at most 1"),
         ('"a"', '"alpha"', "alpha"),
         ("a = 0.5", "a = 1.2", r"outside its range \[0, 1\]"),
-        ("a = 0.5", "a = [0.5, 0.6]", "'a'"),
-        ("a = 0.5", "a = { mean = 0.5, amplitude = 0.1, period = 1 }", "cannot change with time"),
+        ("[parameters]\na = 0.5", '[strata]\nsex = 2\n[parameters]\n"a[sex]" = [0.5, 0.6]', "one order"),
+        ("a = 0.5", "a = { sinusoid = { mean = 0.5, amplitude = 0.1, period = 1 } }", "cannot change with time"),
         ("signed = true", "discrete = 1", "not both"),
         ("[flows]", '[pulses]\ncull = { every = 1, set = { y = "y / 2" } }\n[flows]', "the pulse 'cull'"),
     ],
@@ -197,3 +197,19 @@ def test_a_model_that_has_no_meaning_is_refused(old, new, cause):
 def test_a_call_that_has_no_meaning_is_refused(arguments, cause):
     with pytest.raises(hj.HivjaxError, match=cause):
         hj.simulate(linear(), times=[1], **arguments)
+
+
+@pytest.mark.slow
+def test_a_fast_season_does_not_depend_on_which_outputs_are_asked_for():
+    model = model_of(LINEAR.replace("+ forcing", "+ sin(2 * pi * t)"))
+    pole = 2j * math.pi
+    cycle = (np.exp(100.25 * pole) / (pole**0.5 + 1)).imag
+    # What is left without the cycle's two poles has only the cut along the negative axis.
+    rest = inverted(lambda s: (s**-0.5 + pole.imag / (s**2 - pole**2)) / (s**0.5 + 1), 100.25)
+    assert_close(hj.simulate(model, times=[100.25])["y"], [cycle + rest], 1e-6)
+
+
+@pytest.mark.slow
+def test_an_early_output_of_a_very_long_run():
+    times = np.array([1e-3, 1e12])
+    assert_close(hj.simulate(linear(), {"a": 0.2}, times)["y"], relaxation(0.2, -1, times), 1e-6)

@@ -249,3 +249,27 @@ def test_a_constant_delay_written_as_a_varying_one(seed):
 def test_what_cannot_be_solved_is_refused(make, cause):
     with pytest.raises(hj.HivjaxError, match=cause):
         make()
+
+
+@pytest.mark.slow
+def test_a_jump_in_what_is_remembered_comes_back_with_its_derivatives():
+    """The signal steps at a time and at a level of y = t, and each step is felt where t - (1 + a t) reaches it."""
+    model = model_of("""
+        [initial]
+        y = 0
+        z = 0
+        [parameters]
+        a = 0.2
+        level = 3
+        rate = { step = { before = 0, after = 1, at = 2 } }
+        [equations]
+        y = "1"
+        z = "lag(rate + 2 * (y > level), 1 + a * t)"
+        """)
+
+    def exact(values):
+        return 30 - (values["rate.at"] + 1 + 2 * (values["level"] + 1)) / (1 - values["a"])
+
+    values = {"a": 0.2, "level": 3.0, "rate.at": 2.0}
+    found = jax.value_and_grad(lambda values: hj.simulate(model, values, [10.0])["z"][0])(values)
+    assert_close(jax.tree.leaves(found), jax.tree.leaves(jax.value_and_grad(exact)(values)), 1e-8)

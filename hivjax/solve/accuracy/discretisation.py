@@ -189,7 +189,7 @@ class Discretisation:
         request = self.request
         if request.control or request.stepper.discrete_time or request.accuracy.relative or request.span == 0:
             return self
-        choice = kernel_sums.Choice(request, members)
+        choice = kernel_sums.ChainChoice(request, members)
         if (chained := choice.unchecked(rtol)) is None:
             return self
         parts = np.ceil(np.diff(self.nodes) * choice.fastest_rate(chained) / _STAGES_IN_A_STEP).astype(int)

@@ -82,7 +82,9 @@ def _refined(request: Request, batch: Batch, control: Control, relative: bool, p
     result, runner = run_with_room(Runner.of(replace(request, control=control), batch), batch, nodes)
     pending = np.flatnonzero(is_whole(result))
     if _errs_smoothly(request) and not control.relative and len(pending) > _WORTH_A_PILOT:
-        pending = _unvouched(runner, batch, nodes, result, pending)
+        if (errors := _calibrated(runner, batch, nodes, result, pending)) is not None:
+            np.asarray(result.error)[pending] = errors
+            pending = pending[errors > rtol]
         if progress and not pending.size:
             progress(batch.size, batch.size)
     while pending.size:
@@ -106,10 +108,10 @@ def _errs_smoothly(request: Request) -> bool:
     return not (request.has_switches or request.stepper.stiff)
 
 
-def _unvouched(
+def _calibrated(
     runner: Runner, batch: Batch, nodes: Float[np.ndarray, " nodes"], result: Run, whole: Int[np.ndarray, " whole"]
-) -> Int[np.ndarray, " pending"]:
-    """Only a pilot is solved again, to calibrate the estimates in `result`. Gives the members that may miss `rtol`."""
+) -> Float[np.ndarray, " whole"] | None:
+    """The errors of the members whose runs are `whole`, from a pilot that is solved again; None if that fails."""
     control = runner.request.control
     assert control is not None
     estimates = np.asarray(result.error)
@@ -118,10 +120,9 @@ def _unvouched(
     tighter = replace(control, tolerance=control.tolerance / _TIGHTENING, passes=2 * control.passes)
     fine = run_with_room(runner.under(tighter), batch.take(pilot), halved(nodes), refinement=2)[0]
     if not is_whole(fine).all():
-        return whole
+        return None
     change = difference(runner.request, result.records[..., pilot], fine)
-    estimates[whole] = Calibration.of(change, estimates[pilot]).error(estimates[whole])
-    return whole[estimates[whole] > control.tolerance]
+    return Calibration.of(change, estimates[pilot]).error(estimates[whole])
 
 
 def is_whole(run: Run) -> Bool[np.ndarray, " members"]:

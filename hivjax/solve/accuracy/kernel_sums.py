@@ -21,7 +21,7 @@ from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.quadrature import panel_rule
 from hivjax.runtime.tiles import map_members
 from hivjax.solve.memory import chains
-from hivjax.solve.memory.chains import Chain, Shape
+from hivjax.solve.memory.chains import Chain, UnitWindow
 from hivjax.solve.request import Request
 
 FEW_FOR_CHAINS = 8  # members. For so few, quadrature takes less time than compiling the chains
@@ -52,7 +52,7 @@ class Survey(NamedTuple):
         return [int(pick(measure)) for measure in measures for pick in (np.argmin, np.argmax)]
 
 
-class Fit(NamedTuple):
+class FittedChain(NamedTuple):
     chain: Chain
     misfit: float
 
@@ -68,8 +68,8 @@ def _survey(kernel: Window, values: Values, _: None) -> Survey:
     return Survey(width, mean, jnp.sqrt(weights @ (shares - mean) ** 2), (corners - edges[0]) / width)
 
 
-class Choice:
-    """For the kernels that would otherwise need quadrature."""
+class ChainChoice:
+    """The chains that a batch could have, for the kernels that would otherwise need quadrature."""
 
     def __init__(self, request: Request, batch: Batch) -> None:
         self.request = request
@@ -89,15 +89,15 @@ class Choice:
         return max(float(chain.rate / survey.width.min()) for chain, survey in rates)
 
     def requests(self) -> Iterator[Request]:
-        """With ever better chains, as long as there are any."""
-        rtol = self.request.rtol
-        last = np.inf
+        """With ever better chains, as long as there are any. One that is exact for the purpose may come twice."""
+        exact = _AIMS[-1] * self.request.rtol
+        needed = np.inf  # the misfit with which the next can check the last
         for aim in _AIMS:
-            request, misfit = self._aiming_at(min(aim * rtol, last / _LEAST_GAIN))
-            if not misfit <= max(last / _LEAST_GAIN, _AIMS[-1] * rtol) or not request.chains:
+            request, misfit = self._aiming_at(min(aim * self.request.rtol, needed))
+            if not request.chains or not misfit <= needed:
                 return
             yield request
-            last = max(misfit, _LEAST_GAIN * _AIMS[-1] * rtol)
+            needed = max(misfit / _LEAST_GAIN, exact)
 
     def unchecked(self, rtol: float) -> Request | None:
         """With chains that fit so well that they need no pilot, if there are such."""
@@ -112,7 +112,7 @@ class Choice:
         return self._with(fits), max(fit.misfit for fit in fits.values())
 
     @cached_property
-    def _targets(self) -> dict[int, tuple[Shape, Float[np.ndarray, "rows pilot"]]]:
+    def _targets(self) -> dict[int, tuple[UnitWindow, Float[np.ndarray, "rows pilot"]]]:
         targets = {}
         for index in self.windows:
             if (shape := self._shape(index)) is None or (transforms := self._transforms(index, shape)) is None:
@@ -120,7 +120,7 @@ class Choice:
             targets[index] = shape, transforms
         return targets
 
-    def _shape(self, index: int) -> Shape | None:
+    def _shape(self, index: int) -> UnitWindow | None:
         width, mean, _, corners = self.surveys[index]
         if not (0 < width.max() <= _MOST_WIDTHS * width.min() and mean.min() > 0):
             return None
@@ -129,9 +129,9 @@ class Choice:
         shares = tuple(corners[0].tolist())
         taps = (0.0, *shares[: len(chains.taps(self.windows[index])) - 2], 1.0)
         typical = np.sqrt(mean.min() * mean.max())
-        return Shape(taps=taps, corners=shares, mean=float(2 ** (np.round(4 * np.log2(typical)) / 4)))
+        return UnitWindow(taps=taps, corners=shares, mean=float(2 ** (np.round(4 * np.log2(typical)) / 4)))
 
-    def _transforms(self, index: int, shape: Shape) -> Float[np.ndarray, "rows pilot"] | None:
+    def _transforms(self, index: int, shape: UnitWindow) -> Float[np.ndarray, "rows pilot"] | None:
         """The weighted transforms of the pilot's kernels, or None if the nodes do not resolve their densities."""
         nodes, masses, transform = chains.quadrature(shape)
         finer_nodes, finer_masses = map(np.asarray, panel_rule(shape.panel_edges, 2 * chains.NODES_PER_PANEL))
@@ -142,7 +142,7 @@ class Choice:
             return None
         return chains.weighted(transform) @ density.T
 
-    def _with(self, fits: dict[int, Fit]) -> Request:
+    def _with(self, fits: dict[int, FittedChain]) -> Request:
         request = self.request
         reaches = list(request.reach.kernels)
         for index in fits:
@@ -155,7 +155,7 @@ class Choice:
         )
 
 
-def _cheapest(shape: Shape, transforms: Float[np.ndarray, "rows pilot"], aim: float) -> Fit:
+def _cheapest(shape: UnitWindow, transforms: Float[np.ndarray, "rows pilot"], aim: float) -> FittedChain:
     """The chain that takes the least work for a misfit of `aim`, or else the one that fits best."""
     aim = 2.0 ** np.floor(np.log2(aim))  # so that similar calls share their fits
     sizes = [stages for stages in _STAGES if stages * len(shape.taps) <= _MOST_GAINS]
@@ -168,4 +168,4 @@ def _cheapest(shape: Shape, transforms: Float[np.ndarray, "rows pilot"], aim: fl
         if tried[-1][0] <= aim:
             break
     misfit, stages, rate = min(tried)
-    return Fit(chains.fitted(shape, stages, rate / shape.mean, aim), misfit)
+    return FittedChain(chains.fitted(shape, stages, rate / shape.mean, aim), misfit)

@@ -73,7 +73,7 @@ def _attempt(request: Request, most_steps: float, relative: bool = False) -> Att
 
 def _attempt_by_chains(request: Request, batch: Batch) -> Attempt | None:
     """With chains in place of quadrature, if a pilot shows that they leave most of `rtol` to the steps."""
-    choice = kernel_sums.Choice(request, batch)
+    choice = kernel_sums.ChainChoice(request, batch)
 
     def attempt(chained: Request, share: float) -> Attempt:
         most_steps = policy.trial_step_limit(request) + _STEPS_PER_STAGE * choice.fastest_rate(chained) * request.span

@@ -14,7 +14,6 @@ import math
 from hivjax.errors import InputError, require_known
 from hivjax.model.kernels import Window
 from hivjax.model.spec import Spec
-from hivjax.model.structure.timing import switch_times
 from hivjax.numerics.layout import Rows
 from hivjax.solve import arguments
 from hivjax.solve.request import Request
@@ -104,8 +103,7 @@ def shares_grid(request: Request, relative: bool) -> bool:
 
 def _needs_own_steps(request: Request) -> bool:
     """At a fractional order the solution is singular after each breakpoint, so steps must start short again there."""
-    spec = request.spec
-    return request.stepper.stiff or (spec.is_fractional and bool(spec.delays or switch_times(spec)))
+    return request.stepper.stiff or (request.spec.is_fractional and request.has_jumps)
 
 
 def trial_step_limit(request: Request) -> int:

@@ -86,6 +86,17 @@ class _Target(NamedTuple):
     is_break: Bool[Array, " members"]
 
 
+class _Opening(NamedTuple):
+    """The switches and the events at the start of a pass."""
+
+    tracker: Tracker
+    held: Held | None
+    first: Stage | None
+    fires: Bool[Array, " members"]
+    event: Int[Array, " members"] | None  # which one does
+    pauses: Bool[Array, " members"]  # an event fires, or two sides have met
+
+
 class _Cut(NamedTuple):
     """Where a step is cut short, and by what."""
 
@@ -98,6 +109,7 @@ class _Cut(NamedTuple):
 
     @property
     def fraction(self) -> Float[Array, " members"]:
+        """Both have the sooner one's."""
         return self.switch.fraction
 
 
@@ -114,7 +126,7 @@ class _Attempt(NamedTuple):
     moved: Bool[Array, " members"]
     fraction: Float[Array, " members"]  # of the step that was kept
     cut: _Cut
-    fired: Bool[Array, " members"]  # an event's pulse fired, or two sides met, in place of a step
+    paused: Bool[Array, " members"]  # in place of a step, a pulse fired, two sides met, or a delay was out of range
     tracker: Tracker
     propagation: Propagation | None
     delays: Followed | None
@@ -288,7 +300,7 @@ class AdaptiveLoop(Stepping):
         propagation = tried.propagation
         if not (self.has_switches or self.varying):
             return tracker, propagation
-        happened = tried.fired
+        happened = tried.paused
         if not self.stepper.discrete_time:  # a map cannot slide
             happened |= tried.cut.switch.found
         if self.varying and propagation is not None:
@@ -339,24 +351,11 @@ class AdaptiveLoop(Stepping):
     ) -> _Attempt:
         system = self.system
         start = carry.position
-        tracker = carry.tracker
         uncontrolled = carry.uncontrolled
-        released = uncontrolled | self.stepper.discrete_time
-        fires: Array = jnp.zeros(self.members, bool)
-        pauses = fires
-        held = None
-        event = due
-        if self.has_switches:
-            # Switches may read the past, and lengths switches. So after a jump these lengths go by their comparisons.
-            has_jumped = carry.propagation is not None and carry.propagation.may_have_jumped
-            placed = self._placed(carry, h, times, past, Held(tracker.modes, released | has_jumped), n)[0]
-            guess = self.straight_entries(start, h)
-            first = self.stages(start, h, times, placed, guess, Held(tracker.modes, released))(0, start.y)
-            tracker, met = self._read(start, first, tracker)
-            fires, event, tracker = tracker.next_event(start.begins_step if self.meetings is not None else None)
-            held = Held(tracker.modes, released)
-            fires = fires & carry.running
-            pauses = fires | (met & carry.running)
+        opening = self._opening(carry, h, times, past, n)
+        tracker = opening.tracker
+        held = opening.held
+        pauses = opening.pauses
         past, propagation = self._placed(carry, h, times, past, held, n)
 
         trial = self.advance(start, h, times, past, held)
@@ -388,12 +387,7 @@ class AdaptiveLoop(Stepping):
         last = trial.stage(self.last_stage, trial.step.y)
         seen = [system.observe(y, last, output_time)] if system.seen.size else []
         if self.spec.pulses:
-            pulse = jnp.where(moved & ~cut.found, due, breakpoints.NO_PULSE)
-            if self.spec.events:
-                indices = np.array([list(self.spec.pulses).index(name) for name in self.spec.events], np.int32)
-                pulse = jnp.where(fires, take(indices, event), pulse)
-                last = jax.tree.map(lambda a, b: jnp.where(fires.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, last)
-            y = system.pulse(y, last, pulse)
+            y = self._pulsed(y, last, jnp.where(moved & ~cut.found, due, breakpoints.NO_PULSE), opening)
         for name in self.spec.ages:
             y = cohorts.with_newborn_narrowed(y, system.rows.spans[name].start, fraction)
         entries = None if trial.entries is None else jnp.where(moved[None], trial.entries, self._no_step(start, trial))
@@ -411,11 +405,45 @@ class AdaptiveLoop(Stepping):
             moved=moved,
             fraction=fraction,
             cut=cut,
-            fired=pauses,
+            paused=pauses,
             tracker=tracker,
             propagation=propagation,
             delays=delays,
         )
+
+    def _opening(self, carry: _Carry, h: Array, times: Array, past: Past, n: Array) -> _Opening:
+        """Settle the switches' modes for the step, and see whether an event comes in its place."""
+        start = carry.position
+        tracker = carry.tracker
+        never = jnp.zeros(self.members, bool)
+        if not self.has_switches:
+            return _Opening(tracker=tracker, held=None, first=None, fires=never, event=None, pauses=never)
+        released = carry.uncontrolled | self.stepper.discrete_time
+        # A switch may read a delay whose length has a switch itself. After a jump that one's mode is not known yet, so
+        # for this reading the length follows its comparisons as they are written.
+        has_jumped = carry.propagation is not None and carry.propagation.may_have_jumped
+        past = self._placed(carry, h, times, past, Held(tracker.modes, released | has_jumped), n)[0]
+        guess = self.straight_entries(start, h)
+        first = self.stages(start, h, times, past, guess, Held(tracker.modes, released))(0, start.y)
+        tracker, met = self._read(start, first, tracker)
+        fires, event, tracker = tracker.next_event(start.begins_step if self.meetings is not None else None)
+        return _Opening(
+            tracker=tracker,
+            held=Held(tracker.modes, released),
+            first=first,
+            fires=fires & carry.running,
+            event=event,
+            pauses=(fires | met) & carry.running,
+        )
+
+    def _pulsed(self, y: State, last: Stage, due: Array, opening: _Opening) -> State:
+        """After the pulse that is `due` at the end of the step, or the event that fires in its place."""
+        if not self.spec.events or opening.event is None:
+            return self.system.pulse(y, last, due)
+        fires = opening.fires
+        indices = np.array([list(self.spec.pulses).index(name) for name in self.spec.events], np.int32)
+        stage = jax.tree.map(lambda a, b: jnp.where(fires.reshape(-1, *[1] * (a.ndim - 1)), a, b), opening.first, last)
+        return self.system.pulse(y, stage, jnp.where(fires, take(indices, opening.event), due))
 
     def _placed(
         self, carry: _Carry, h: Array, times: Array, past: Past, held: Held | None, n: Array
@@ -527,12 +555,12 @@ class AdaptiveLoop(Stepping):
         frame = self.frame
         t = jax.lax.stop_gradient(after.position.t)
         watch = after.watch
-        overflowed = jnp.isnan(tried.excess) & ~tried.fired
+        overflowed = jnp.isnan(tried.excess) & ~tried.paused
         factor = jnp.clip(SAFETY * tried.excess ** (-1 / self.stepper.estimate_order), MIN_FACTOR, MAX_FACTOR)
         proposal = h * jnp.where(overflowed, MIN_FACTOR, factor)
         # A step that its target made short says nothing against a longer one.
         proposal = jnp.where(tried.moved & (factor >= 1), jnp.maximum(proposal, before.proposal), proposal)
-        proposal = jnp.where(tried.fired | before.at_edge, before.proposal, proposal)
+        proposal = jnp.where(tried.paused | before.at_edge, before.proposal, proposal)
 
         ending = after.ending
         at_edge = after.at_edge
@@ -550,7 +578,7 @@ class AdaptiveLoop(Stepping):
         ending = jnp.where(before.running, ending, before.ending)
 
         shortest = _SHORTEST_STEP * np.finfo(t.dtype).eps * jnp.maximum(t, frame.tick)
-        blown_up = (overflowed & before.at_edge) | (~tried.moved & ~tried.fired & (proposal <= shortest))
+        blown_up = (overflowed & before.at_edge) | (~tried.moved & ~tried.paused & (proposal <= shortest))
         blown_up &= before.running
         has_troubles = blown_up | (ending != before.ending)
         watch = watch._replace(

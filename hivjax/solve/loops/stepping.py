@@ -1,14 +1,13 @@
 """The parts of a step for a tile of members: recall the past, advance, watch for trouble, and file the step away."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hivjax.model.structure.timing import switch_times
 from hivjax.model.time import JUST_AFTER
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values
@@ -187,13 +186,20 @@ class Stepping:
         if past.reachable is not None:
             reaching.append(self._may_reach_in(start, h, self.stages(start, h, times, past, guess, held)))
         reaches = jnp.any(jnp.stack(reaching))
-        guess = jax.lax.cond(
-            reaches,
-            lambda entries: jax.lax.fori_loop(0, _SWEEPS, lambda _, e: sweep(e).entries, entries),
-            lambda entries: entries,
-            guess,
+
+        def again(_: Array, last: tuple[Array | None, State]) -> tuple[Array | None, State]:
+            trial = sweep(cast(Array, last[0]))
+            return trial.entries, trial.step.y
+
+        guess, last_y = jax.lax.cond(
+            reaches, lambda first: jax.lax.fori_loop(0, _SWEEPS, again, first), lambda first: first, (guess, start.y)
         )
-        return sweep(guess)._replace(was_swept=reaches)
+        trial = sweep(guess)._replace(was_swept=reaches)
+        if self.power_law is None:
+            return trial
+        # A sweep then gains only the fractional order, so what the last one changed is part of the error.
+        unsettled = jnp.where(reaches, jnp.abs(trial.step.y - last_y), 0)
+        return trial._replace(step=trial.step._replace(error=trial.step.error + unsettled))
 
     def _may_reach_in(self, start: Position, h: Array, stage: StageAt) -> Bool[Array, ""]:
         """A guess at whether any delay that varies will be shorter than the step. The loop checks it afterwards."""
@@ -206,9 +212,9 @@ class Stepping:
         """The length of a step that ends on a node or a breakpoint this far ahead.
 
         A jump comes some ticks early. At a fractional order even so short a time would show in an output there, so
-        it is left out.
+        such a step gets the length zero. It keeps its derivative, which is how the jump's time acts.
         """
-        if self.power_law is None or not (self.plan.has_switches or self.spec.delays or switch_times(self.spec)):
+        if not self.plan.skips_ticks:
             return gap
         return jnp.where(gap < MOST_LEAD * self.frame.tick, gap - jax.lax.stop_gradient(gap), gap)
 

@@ -76,7 +76,7 @@ class VaryingDelays:
         A source is a breakpoint of any other kind. A return is what a fixed delay brings back of a located one: it is
         carried forward only once, or the two kinds of delay would pass it to and fro for ever.
         """
-        propagation, carried = propagation.crossed(crossing)
-        depth = jnp.where(is_source, full_depth(self.lags), jnp.maximum(carried, is_return))
+        propagation, of_crossing = propagation.crossed(crossing)
+        depth = jnp.where(is_source, full_depth(self.lags), jnp.where(is_return, 1, of_crossing))
         may_have_jumped = is_source | (propagation.may_have_jumped & ~moved)
-        return propagation.added(end, depth)._replace(may_have_jumped=may_have_jumped), carried
+        return propagation.added(end, depth)._replace(may_have_jumped=may_have_jumped), of_crossing

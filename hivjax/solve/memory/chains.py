@@ -78,7 +78,7 @@ class Chain(NamedTuple):
     nodes: Float[Array, " nodes"]
     masses: Float[Array, " nodes"]  # of the quadrature
     to_gains: Float[Array, "taps stages nodes"]  # from the density at the nodes
-    held: Float[Array, "taps stages nodes+1"]  # of the history at the nodes, and before them, after so many stages
+    to_passed: Float[Array, "taps stages nodes+1"]  # Erlang weights on the history at the nodes, and before them
 
     @property
     def stages(self) -> int:
@@ -105,15 +105,18 @@ def slope(stages: Float[Array, "stages *shape"], inputs: list[Array], gains: Arr
 
 
 def filled(chain: Chain, gains: Array, history: Float[Array, "*shape samples"]) -> Float[Array, "stages *shape"]:
-    """One member's chain at the start, from the history at the nodes and the window's end, or its one value."""
-    held = chain.held if history.shape[-1] > 1 else chain.held.sum(-1, keepdims=True)
-    passed = jnp.tensordot(held, history, (-1, -1))  # (taps, stages passed, ...)
+    """One member's chain at the start, from the history at the nodes and the window's end, or its one value.
+
+    z_j(0) is the sum of a_i(j+n) times what has passed n + 1 stages: the integral of Erlang_(n+1)(u) x(-tap_i - u) du.
+    """
+    weights = chain.to_passed if history.shape[-1] > 1 else chain.to_passed.sum(-1, keepdims=True)
+    passed = jnp.tensordot(weights, history, (-1, -1))  # (taps, stages passed, ...)
     ahead = np.add.outer(np.arange(chain.stages), np.arange(chain.stages))  # where they entered, for each stage
     entered = jnp.pad(gains, ((0, 0), (0, chain.stages)))[:, ahead]
     return jnp.einsum("ijn,in...->j...", entered, passed)
 
 
-class Shape(NamedTuple):
+class UnitWindow(NamedTuple):
     """A window from 0 to 1, as the fit sees it."""
 
     taps: tuple[float, ...]
@@ -126,7 +129,7 @@ class Shape(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def quadrature(shape: Shape) -> tuple[np.ndarray, np.ndarray, Complex[np.ndarray, "frequencies nodes"]]:
+def quadrature(shape: UnitWindow) -> tuple[np.ndarray, np.ndarray, Complex[np.ndarray, "frequencies nodes"]]:
     """Nodes, masses, and the map from a density there to its transform. That is exact for each panel's polynomial."""
     from scipy.special import spherical_jn
 
@@ -149,7 +152,7 @@ def weighted(transforms: Complex[np.ndarray, "frequencies columns"]) -> Float[np
 
 
 @lru_cache(maxsize=1024)
-def least_squares(shape: Shape, stages: int, rate: float, aim: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def least_squares(shape: UnitWindow, stages: int, rate: float, aim: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weighted transform of each gain; and the gains, as an offset plus a map of a kernel's. They sum to 1."""
     s = 1j * _FREQUENCIES[:, None, None] / shape.mean
     each = np.exp(-s * np.array(shape.taps)[:, None]) * (rate / (rate + s)) ** np.arange(1, stages + 1)
@@ -163,7 +166,7 @@ def least_squares(shape: Shape, stages: int, rate: float, aim: float) -> tuple[n
 
 
 @lru_cache(maxsize=32)
-def fitted(shape: Shape, stages: int, rate: float, aim: float) -> Chain:
+def fitted(shape: UnitWindow, stages: int, rate: float, aim: float) -> Chain:
     from scipy.stats import gamma
 
     nodes, masses, transform = quadrature(shape)
@@ -171,5 +174,5 @@ def fitted(shape: Shape, stages: int, rate: float, aim: float) -> Chain:
     to_gains = np.outer(offset, masses) + solution @ weighted(transform)
     since_tap = nodes[None, None] - np.array(shape.taps)[:, None, None]
     within = masses * gamma.pdf(since_tap, np.arange(1, stages + 1)[:, None], scale=1 / rate)
-    held = np.concatenate([within, 1 - within.sum(-1, keepdims=True)], axis=-1)
-    return Chain(np.asarray(rate), nodes, masses, to_gains.reshape(len(shape.taps), stages, -1), held)
+    to_passed = np.concatenate([within, 1 - within.sum(-1, keepdims=True)], axis=-1)
+    return Chain(np.asarray(rate), nodes, masses, to_gains.reshape(len(shape.taps), stages, -1), to_passed)

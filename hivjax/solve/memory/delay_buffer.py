@@ -16,18 +16,19 @@ from hivjax.model.structure.timing import is_zero
 from hivjax.model.values import constants, evaluate
 from hivjax.numerics.arrays import Array, Values
 from hivjax.numerics.compiling.hints import settle
-from hivjax.numerics.layout import Rows, each_member, members_first, members_last
+from hivjax.numerics.layout import each_member, members_first, members_last
 from hivjax.solve.grid import take
-from hivjax.solve.memory import chains
+from hivjax.solve.memory import chains, signals
 from hivjax.solve.memory.base import Fetched, Memory, Reachable, Recalled
+from hivjax.solve.memory.signals import Earlier, delayed_rows
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import horner
 from hivjax.solve.switches import breakpoints, history_steps
-from hivjax.solve.switches.breakpoints import MOST_LEAD
 from hivjax.solve.switches.history_steps import HistorySteps
 
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
 _FARTHEST_CONTINUED = 32  # lengths of a step. Farther out its polynomial is rounding, and gives way to a line
+_WELL_INSIDE = 1e-5  # of the span: farther from a turn than the error with which it was located
 _UNCHECKED = "promise_in_bounds"
 
 Blocks = Sequence[Array]  # the blocks of a step's entries, each as (rows, stages, lags, members)
@@ -45,7 +46,7 @@ def _state_blocks(plan: Plan) -> int:
 
 def buffer_width(plan: Plan) -> int:
     """The numbers that one member stores for one step."""
-    rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed}).size
+    rows = delayed_rows(plan.spec).size
     return 2 + rows * _state_blocks(plan)
 
 
@@ -59,7 +60,7 @@ class DelayBuffer(Memory):
         self.values = values
         self.breaks = breaks
         self.history = history  # None if it is smooth
-        self.rows = Rows({name: plan.spec.shapes[name] for name in plan.spec.delayed})
+        self.rows = delayed_rows(plan.spec)
         self.fixed = [kernel for kernel in plan.spec.kernels if not isinstance(kernel, Varying)]
         self.degree = _degree(plan)
         self.width = buffer_width(plan)
@@ -142,7 +143,7 @@ class DelayBuffer(Memory):
             if unfinished is not None and exact_times is not None:
                 within = self._evaluate(jnp.split(current[:, None, None], self.block_starts), exact_times)
                 states = jnp.where(unfinished[None], within, states)
-            signal = self._signal(delay, times, states)
+            signal = self._signal(delay, Earlier(times, states))
             if times is None:
                 past[name] = signal[..., 0, :]
                 gains |= {} if weights is None else {name: weights}
@@ -153,54 +154,42 @@ class DelayBuffer(Memory):
         return Recalled(values=past, current_step_weights=gains)
 
     def look_up(self, past: Reachable, times: Array, current: Array) -> dict[str, Array]:
-        sides = jax.lax.stop_gradient(jnp.clip(times, past.earliest, past.latest - self.frame.nudge))[None]
+        within_stretch = jnp.clip(times, past.earliest, past.latest - self.frame.nudge)
+        earlier = self._continued(past, times, within_stretch, current)
+        found = {}
+        for name, delay in self.spec.delays.items():
+            if not isinstance(delay.kernel, Varying):
+                continue
+            inside = None
+            if signals.has_switches(self.spec, name):  # which may turn at either end of the stretch
+                margin = jnp.minimum(_WELL_INSIDE * self.frame.span, (past.latest - past.earliest) / 2)
+                at = jax.lax.stop_gradient(jnp.clip(times, past.earliest + margin, past.latest - margin))
+                inside = self._continued(past, at, at, current)
+            lag = self.spec.varying.index(delay.kernel)
+            own = jax.tree.map(lambda part, lag=lag: part[..., lag, None, :], (earlier, inside))
+            found[name] = self._signal(delay, *own)[0, ..., 0, :]
+        return found
+
+    def _continued(self, past: Reachable, times: Array, sides: Array, current: Array) -> Earlier:
+        """The state at `times`, by the polynomial or the history that holds at `sides`."""
         times = times[None]
+        sides = jax.lax.stop_gradient(sides)[None]
         finished, is_current = self._read(past.buffer, sides, past.step, past.now)
         own = jnp.split(current[:, None, None], self.block_starts)
         blocks = [jnp.where(is_current[None], new, old) for new, old in zip(own, finished)]
-        states = settle(
-            jnp.where(sides[None] < 0, self._continued_history(times, sides), self._continued(blocks, times))
-        )
-        # A function of time is remembered on the same side of a jump as the state.
-        read_at = jnp.where(
-            jnp.abs(times - sides) < MOST_LEAD * self.frame.tick, times + jax.lax.stop_gradient(sides - times), times
-        )
-        found = {}
-        for name, delay in self.spec.delays.items():
-            if isinstance(delay.kernel, Varying):
-                lag = self.spec.varying.index(delay.kernel)
-                found[name] = self._signal(delay, read_at[:, lag, None], states[:, :, lag, None])[0, ..., 0, :]
-        return found
-
-    def _continued(self, blocks: Blocks, times: Array) -> Array:
-        """`_evaluate`, for times that may lie beyond the step."""
         start, inverse_length, y, *slopes = blocks[: 3 + self.degree]
         elapsed = times[None] - start
-        return y + elapsed * horner(
-            slopes, jnp.clip(elapsed * inverse_length, -_FARTHEST_CONTINUED, _FARTHEST_CONTINUED)
-        )
+        theta = jnp.clip(elapsed * inverse_length, -_FARTHEST_CONTINUED, _FARTHEST_CONTINUED)
+        in_the_run = y + elapsed * horner(slopes, theta)
+        return Earlier(times, settle(jnp.where(sides[None] < 0, self._continued_history(times, sides), in_the_run)))
 
     def _continued_history(self, times: Array, sides: Array) -> Array:
         """Past the start too, as far as it has values there."""
-        beyond = self._history(times, sides, is_needed=sides < 0)
-        return jnp.where(jnp.isnan(beyond), self._history(times, sides), beyond)
+        is_defined = jnp.isfinite(jax.lax.stop_gradient(self._history(times, sides, is_needed=sides < 0))).all(0)
+        return self._history(times, sides, is_needed=(times < 0) | ((sides < 0) & is_defined))
 
-    def _signal(self, delay: Delay, times: Array | None, states: Array) -> Array:
-        """What the delay remembers, as (stages, ..., lags, members)."""
-        if isinstance(delay.of, str):
-            own = states[self.rows.spans[delay.of]].swapaxes(0, 1)
-            return own.reshape(len(own), *self.rows.shapes[delay.of], *own.shape[2:])
-
-        def one(values: Values, elapsed: Array, row: Array) -> Array:
-            # Compartments that are not delayed are never read.
-            state: dict[str, Array] = {name: jnp.ones(shape) for name, shape in self.spec.shapes.items()}
-            state |= {name: row[span].reshape(self.rows.shapes[name]) for name, span in self.rows.spans.items()}
-            t = self.frame.start_of(values) + elapsed
-            p = self.spec.values_at(t, values, breakpoints.clock_leads(self.spec, self.frame.tick))
-            return self.spec.signal(delay, t, state, p)
-
-        every = jax.vmap(jax.vmap(one, (None, 0, 1), -1), (None, 0, 1))
-        return members_last(each_member(every, self.values, members_first(times), members_first(states)))
+    def _signal(self, delay: Delay, earlier: Earlier, branches_at: Earlier | None = None) -> Array:
+        return signals.remembered(self.spec, self.frame, self.values, delay, earlier, branches_at)
 
     def _timing(self) -> Values:
         return {name: value[:1] for name, value in self.values.items()} if self.plan.shared_breakpoints else self.values
@@ -230,7 +219,7 @@ class DelayBuffer(Memory):
             times = -(lo + (hi - lo) * shares[:, None])[None] - self.frame.nudge
             states = self._history(times, times)
             states = jnp.broadcast_to(states, (*states.shape[:2], len(shares), states.shape[3]))
-            history = members_first(self._signal(delay, times, states)[0])
+            history = members_first(self._signal(delay, Earlier(times, states))[0])
             gains = self.values[chains.gains_of(kernel)]
             found[chains.chain_of(name)] = each_member(partial(chains.filled, chain), gains, history)
         return found

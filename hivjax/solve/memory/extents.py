@@ -23,7 +23,7 @@ class KernelReach:
     longest: float
     widest: float  # of a window; 0 for point masses
     running_step: float  # the longest step at which running integrals can serve it; 0 if they cannot
-    farthest: float = 0.0  # that a delay that varies may reach back; it has none of the others
+    farthest: float = 0.0  # the user's `longest` of a delay that varies. `longest` here is of fixed lags, and so 0
     first_tap: float = 0.0  # the shortest lag at which its chain looks into the past, if it has one
 
 

@@ -23,7 +23,7 @@ from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.quadrature import chebyshev, interpolation
 from hivjax.solve.steppers.base import Integrals, State, combine, horner
 
-_MARGIN = 100  # the sum is this much more accurate than `rtol`, since no second run measures its error
+_MARGIN = 100  # the sum is this much more accurate than `rtol`, since finer steps cannot mend its error
 _SLOWEST = 0.5  # per span. Slower exponentials are nearly polynomials in their rate, and so are interpolated
 _SLOW_RANGE = 1e-13  # of that rate: one that is slower still does not decay, to rounding
 _LAST_RATIO = 30.0  # the last mode, which stands for all faster ones, is this much faster than the one before
@@ -40,23 +40,24 @@ class Exponentials(NamedTuple):
     shares: Float[Array, "modes nodes"]  # of each node's weight that a mode takes
 
     @classmethod
-    def covering(cls, shortest: float, span: float, rtol: float) -> "Exponentials":
-        """For lags from `shortest` to `span`."""
+    def covering(cls, shortest: float, span: float, rtol: float, staggered: bool) -> "Exponentials":
+        """For lags from `shortest` to `span`. `staggered` rates lie between the others, and err the other way."""
         tolerance = rtol / _MARGIN
         spacing = math.pi**2 / math.log(1 / tolerance)
-        slow = next(n for n in range(2, 20) if 2 * (_SLOWEST / 4) ** n / math.factorial(n) <= tolerance)
+        # The modes are some slow ones, then one for each middle node of the rule, and a last one.
+        slow_modes = next(n for n in range(2, 20) if 2 * (_SLOWEST / 4) ** n / math.factorial(n) <= tolerance)
         # The fast end keeps two moments, so its error falls at least as the square of its time over the lag.
         fastest = rtol**-0.5 / shortest
-        own = math.ceil(math.log(fastest * span / _SLOWEST) / spacing)
-        own += -(slow + own + 1) % _MODES_AT_ONCE
-        gathered = math.ceil(-math.log(_SLOW_RANGE) / spacing)
-        rule_rates = _SLOWEST / span * np.exp(spacing * np.arange(-gathered, own + 1))
-        nodes, barycentric, _ = chebyshev(slow)
-        shares = np.zeros((slow + own + 1, len(rule_rates)))
-        slow_rates = rule_rates[: gathered + 1] / rule_rates[gathered]
-        shares[:slow, : gathered + 1] = interpolation(nodes, barycentric, slow_rates).T
-        shares[slow:-1, gathered + 1 :] = np.eye(own)
-        rates = np.concatenate([nodes * _SLOWEST / span, rule_rates[gathered + 1 :], [_LAST_RATIO * rule_rates[-1]]])
+        middle = math.ceil(math.log(fastest * span / _SLOWEST) / spacing)
+        middle += -(slow_modes + middle + 1) % _MODES_AT_ONCE
+        slow_nodes = math.ceil(-math.log(_SLOW_RANGE) / spacing) + 1
+        rule_rates = _SLOWEST / span * np.exp(spacing * (np.arange(1 - slow_nodes, middle + 1) - staggered / 2))
+        slow_rates, middle_rates = np.split(rule_rates, [slow_nodes])
+        at, barycentric, _ = chebyshev(slow_modes)
+        shares = np.zeros((slow_modes + middle + 1, len(rule_rates)))
+        shares[:slow_modes, :slow_nodes] = interpolation(at, barycentric, slow_rates / slow_rates[-1]).T
+        shares[slow_modes:-1, slow_nodes:] = np.eye(middle)
+        rates = np.concatenate([at * slow_rates[-1], middle_rates, [_LAST_RATIO * rule_rates[-1]]])
         return cls(rates, rule_rates, shares)
 
     def weights(self, order: Float[Array, " #members"]) -> Float[Array, "modes #members"]:
@@ -69,7 +70,8 @@ class Exponentials(NamedTuple):
         slower = powers[0] * jnp.sinc(deficit) / _exprel(spacing * deficit)
         area = of_rule[-1] / jnp.expm1(spacing * order)
         moment = of_rule[-1] / jnp.expm1(spacing * (1 + order))
-        # The last two modes take the faster ones' area and first moment, here in units of the rule's last rate.
+        # The last two modes take the faster ones' area and first moment, in units of the rule's last rate:
+        # area = area_of_other + area_of_last, and moment = area_of_other + area_of_last / _LAST_RATIO.
         area_of_last = (area - moment) / (1 - 1 / _LAST_RATIO)
         ends = [slower, area - area_of_last, _LAST_RATIO * area_of_last]
         between = jnp.zeros((len(self.rates) - len(ends), len(order)))

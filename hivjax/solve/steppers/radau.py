@@ -4,8 +4,9 @@ The slope is taken to be the cubic through its values F_k at the stages, and the
 exactly: Y_i = y + drift_i + sum_k A_ik F_k, with F_k = f(t + c_k h, Y_k). The memory supplies the drift and A. At the
 order 1 this is the method Radau IIA, of order 7. At an order a below 1 it has the order 4 + a.
 
-The stages are found by a fixed number of iterations, so all members of a tile do the same work. The last one's change
-is part of the error estimate.
+The stages are found by a fixed number of iterations, so all members of a tile do the same work. From Y = y and F = 0,
+each adds to F the solution of (I - J A) dF = (f(Y) - F) + J (y + drift + A F - Y), where J is the Jacobian or zero.
+Those brackets are the residuals of the slopes and of the stages. The last change of Y is part of the error estimate.
 """
 
 from collections.abc import Callable
@@ -66,7 +67,7 @@ class Radau(Stepper):
         miss = problem.first_slope - combine(_TO_POWERS[0].tolist(), list(slopes))
         # The correction damps the part of the miss that fast rates make harmless.
         error = _ERROR_SHARE * jnp.abs(gains(correction(miss[None] + zeros, zeros))[-1]) + jnp.abs(last_change)
-        error = jnp.where(outgrows[None], jnp.abs(y) + error, error)
+        error = jnp.where(outgrows[None], jnp.abs(y) + error, error)  # so that the step is rejected
         per_length = jnp.where(problem.h > 0, 1 / jnp.where(problem.h > 0, problem.h, 1), 0)
         means = [change * per_length * (1 / node) for change, node in zip(changes, _NODES.tolist())]
         return Step(y + changes[-1], means[-1], error, means, list(slopes))
@@ -90,12 +91,12 @@ class NewtonRadau(Radau):
         assert problem.integrals is not None
         rows = problem.integrals.drift.shape[1]
         # What the iterations converge to does not depend on these, and nor do its derivatives.
-        slopes, weights = jax.lax.stop_gradient((settle(jacobian(problem, rows)), problem.integrals.weights))
-        blocks = (weights[:, None, :, None] * slopes[None, :, None]).reshape(_STAGES * rows, _STAGES * rows, -1)
+        by_state, weights = jax.lax.stop_gradient((settle(jacobian(problem, rows)), problem.integrals.weights))
+        blocks = (weights[:, None, :, None] * by_state[None, :, None]).reshape(_STAGES * rows, _STAGES * rows, -1)
         solve, outgrows = factorised(np.eye(len(blocks), dtype=blocks.dtype)[..., None] - blocks)
 
         def correction(of_slopes: Stages, of_stages: Stages) -> Stages:
-            right = of_slopes[:, :rows] + sum(slopes[None, :, j] * of_stages[:, j, None] for j in range(rows))
+            right = of_slopes[:, :rows] + sum(by_state[None, :, j] * of_stages[:, j, None] for j in range(rows))
             own = solve(settle(right.reshape(_STAGES * rows, -1))).reshape(right.shape)
             return settle(jnp.concatenate([own, of_slopes[:, rows:]], axis=1))
 

@@ -108,12 +108,12 @@ class Crossing(NamedTuple):
         return cls(found=jnp.zeros(members, bool), fraction=jnp.ones(members), direction=jnp.zeros((0, members)))
 
     def or_sooner(self, other: "Crossing") -> tuple["Crossing", "Crossing"]:
-        """Both, for a step that ends at the sooner of them. The later is then not found."""
-        is_later = other.found & ~(self.found & (self.fraction <= other.fraction))
-        fraction = jnp.where(is_later, other.fraction, self.fraction)
+        """Both, for a step that ends at the sooner of them. Both have that fraction, and the later is not found."""
+        other_is_first = other.found & ~(self.found & (self.fraction <= other.fraction))
+        fraction = jnp.where(other_is_first, other.fraction, self.fraction)
         return (
-            Crossing(self.found & ~is_later, fraction, jnp.where(is_later[None], 0, self.direction)),
-            Crossing(is_later, fraction, jnp.where(is_later[None], other.direction, 0)),
+            Crossing(self.found & ~other_is_first, fraction, jnp.where(other_is_first[None], 0, self.direction)),
+            Crossing(other_is_first, fraction, jnp.where(other_is_first[None], other.direction, 0)),
         )
 
 

@@ -24,6 +24,9 @@ Lengths = Float[Array, "lags members"]
 _LEAD = 6  # ticks: more than a crossing is found late, so that one at an output comes before it, as for a fixed delay
 _BELOW_ZERO = 1e-9  # of the span: a length that only touches 0 may be computed as this much less
 _ABOVE_LONGEST = 1e-6  # and one that only touches its longest, as this share more
+# In those allowances. A step is cut beyond the bound that flags a length, so the next one surely reads it as beyond.
+_FLAGGED = 1
+_CUT = 2
 
 
 def full_depth(lags: int) -> int:
@@ -43,7 +46,7 @@ class Range(NamedTuple):
         return jnp.full_like(longest, -slack), longest * (1 + margin * _ABOVE_LONGEST) + slack
 
     def excludes(self, lengths: Lengths) -> Bool[Array, " members"]:
-        least, most = self.bounds(margin=1)
+        least, most = self.bounds(_FLAGGED)
         return jnp.any((lengths < least) | (lengths > most), axis=0)
 
 
@@ -55,7 +58,7 @@ class Propagation(NamedTuple):
     total: Int[Array, " members"]  # of all so far
     passed: Int[Array, "lags members"]  # how many lie before the delayed time
     may_have_jumped: Bool[Array, " members"]  # whether the lengths need not go on from where the last step left them
-    rates: Float[Array, "positions members"] | None  # of what is `read`, in a run that is differentiated
+    rates: Float[Array, "positions members"] | None  # of what is `read`, for `Pace` in a differentiable run
 
     @classmethod
     def start(cls, earlier: Float[Array, "#members turns"], members: int, slots: int, lags: int) -> "Propagation":
@@ -83,14 +86,13 @@ class Propagation(NamedTuple):
 
     def placed(self, t: Array, lengths: Lengths, tick: Array) -> "Propagation":
         """At the start of a step, with each delay in the stretch that it has jumped to, if it may have."""
-        ahead = (self.times[None] > (t[None] - lengths + _LEAD * tick)[..., None]).sum(2).astype(jnp.int32)
-        return self._replace(passed=jnp.where(self.may_have_jumped[None], self.total[None] - ahead, self.passed))
+        still_ahead = (self.times[None] > (t[None] - lengths + _LEAD * tick)[..., None]).sum(2).astype(jnp.int32)
+        return self._replace(passed=jnp.where(self.may_have_jumped[None], self.total[None] - still_ahead, self.passed))
 
     def read(self, t: Array, lengths: Lengths, allowed: Range, tick: Array) -> Readings:
         """The delayed times, and then the lengths, as if they were the positions of switches."""
         position = jnp.concatenate([t[None] - lengths + _LEAD * tick, lengths]).T
-        # A length is cut beyond the bound that flags it, so that the next step reads it there for certain.
-        bounds = zip(self.stretches(), allowed.bounds(margin=2))
+        bounds = zip(self.stretches(), allowed.bounds(_CUT))
         lower, upper = (jnp.concatenate(jnp.broadcast_arrays(*both)).T for both in bounds)
         size = jnp.tile(jnp.abs(t)[None] + jnp.abs(lengths), (2, 1)).T
         return Readings(modes=jnp.zeros_like(position), position=position, size=size, lower=lower, upper=upper)
