@@ -66,7 +66,7 @@ def test_undeclared_deaths_are_guessed_with_a_warning():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("fractional_order = 0.85\n" + SIR, "fractional_order"),
+        ("fractional_order = 1.85\n" + SIR, "fractional_order"),
         (SIR + "[programmes.prep]\nspend = 1\n", "programmes"),
         (SIR + '[economics]\ncosts = "I"\n', "economics"),
         (SIR.replace('"gamma * I"', '"gamma * I", noise = "sigma"'), "sigma"),

@@ -132,14 +132,15 @@ def test_a_switch_on_the_state_and_the_derivative_by_its_threshold():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("length", ["1", "1 + 0 * y"])
+@pytest.mark.parametrize("length", ["tau", "tau + 0 * y"])
 def test_with_a_delay(length):
-    model = model_of(LINEAR.replace("rate * y + forcing", f"rate * lag(y, {length})"))
-    times = np.array([0.5, 1.5, 4.0])
-    terms = [
-        (-1) ** (n + 1) * np.maximum(times - n, 0) ** (0.7 * (n + 1)) * rgamma(0.7 * (n + 1) + 1) for n in range(5)
-    ]
-    assert_close(hj.simulate(model, {"a": 0.7}, times)["y"], 1 + sum(terms), 1e-6)
+    model = model_of(LINEAR.replace("rate * y + forcing", f"rate * lag(y, {length})").replace("forcing = 0", "tau = 1"))
+    times = np.arange(0.5, 5, 0.5)
+    members = {"a": [0.7, 0.38, 0.26], "tau": [1, 0.721, 0.318]}
+    for found, a, tau in zip(hj.simulate(model, members, times)["y"], *members.values()):
+        n = np.arange(1, 20)[:, None]
+        terms = (-1.0) ** n * np.maximum(times - (n - 1) * tau, 0) ** (a * n) * rgamma(a * n + 1)
+        assert_close(found, 1 + terms.sum(0), 1e-6)
 
 
 @pytest.mark.slow

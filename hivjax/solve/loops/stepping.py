@@ -160,7 +160,8 @@ class Stepping:
     def advance(self, start: Position, h: Array, times: Array, past: Past, held: Held | None) -> Trial:
         integrals = None
         if self.power_law is not None and start.modes is not None:
-            integrals = self.power_law.within(start.modes, h)
+            reads_interpolant = self.spec.delays or self.plan.has_switches
+            integrals = self.power_law.within(start.modes, h, self.stepper.probe_times if reads_interpolant else ())
 
         def sweep(entries: Array) -> Trial:
             stage = self.stages(start, h, times, past, entries, held)

@@ -11,6 +11,7 @@ order, so all members share them, and only the weights carry its derivative.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -94,12 +95,15 @@ class PowerLaw:
     def empty(self, members: int) -> Float[Array, "modes rows members"]:
         return jnp.zeros((len(self.rates), self.rows, members), self.dtype)
 
-    def within(self, modes: Float[Array, "modes rows members"], h: Float[Array, " #members"]) -> Integrals:
-        """How the compartments move from the start of a step to each of its stages."""
-        fading, responses = self._over(self.stage_times[:, None] * h[None])
+    def within(
+        self, modes: Float[Array, "modes rows members"], h: Float[Array, " #members"], others: Sequence[float] = ()
+    ) -> Integrals:
+        """How the compartments move from the start of a step to each of its stages, and to `others` of its shares."""
+        fractions = np.append(self.stage_times, others)[:, None]
+        fading, responses = self._over(fractions * h[None])
         drift = _over_modes(fading[:, :, None], modes[:, None])
         by_power = [
-            _over_modes(response, self.weights[:, None]) * (self.stage_times[:, None] ** power).astype(self.dtype)
+            _over_modes(response, self.weights[:, None]) * (fractions**power).astype(self.dtype)
             for power, response in enumerate(responses)
         ]
         by_stage = [combine(weights, settle(by_power)) for weights in self.to_powers.T.tolist()]

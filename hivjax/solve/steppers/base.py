@@ -17,7 +17,10 @@ RowChoice: TypeAlias = Callable[[State], State]  # picks the rows that are wante
 
 
 class Integrals(NamedTuple):
-    """At a fractional order, a compartment's change up to stage i is drift_i + the sum of weights_ik slope_k."""
+    """At a fractional order, a compartment's change up to stage i is drift_i + the sum of weights_ik slope_k.
+
+    After the stages come the stepper's `probe_times`, if the loop will read its interpolant.
+    """
 
     drift: Float[Array, "stages compartments members"]  # by the slopes of earlier steps
     weights: Float[Array, "stages stages #members"]
@@ -50,6 +53,7 @@ class Stepper(ABC):
     degree: int  # of the interpolant
     sharp_degree: int  # of the interpolant that keeps the full order when a discrete delay samples it
     stage_times: Float[np.ndarray, " stages"]  # rising fractions of the step, from 0 to 1, at which slopes are taken
+    probe_times: tuple[float, ...] = ()  # fractions of the step at which it checks its interpolant against `Integrals`
     reuses_last_slope = False  # whether a step's last slope can serve as the next one's first
     discrete_time = False  # whether slopes are taken only at whole multiples of `dt`, and held in between
     stiff = False  # whether it is stable on any step, so that only each member's own error should limit its steps

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.compiling.hints import settle
-from hivjax.solve.steppers.base import Problem, RowChoice, State, Step, Stepper, combine
+from hivjax.solve.steppers.base import Integrals, Problem, RowChoice, State, Step, Stepper, combine
 from hivjax.solve.steppers.linear_systems import factorised, jacobian
 
 Stages = Float[Array, "stages rows members"]
@@ -29,6 +29,10 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _ORDINARY = _NODES[:, None] ** np.arange(1, _STAGES + 1) / np.arange(1, _STAGES + 1) @ _TO_POWERS  # A / h, at order 1
 # The cubic misses the slope most at the start of the step. Its integral up to a stage errs by about this share of that.
 _ERROR_SHARE = 0.05
+# After a jump the interpolant errs most this early in the step. Where all is smooth, it errs some times more later on.
+_PROBE = 0.04
+_PROBE_TO_LARGEST = 8.0
+_AT_PROBE = (_PROBE ** np.arange(1, _STAGES + 1) @ _TO_POWERS / _NODES).tolist()  # from the changes up to the stages
 
 
 class Radau(Stepper):
@@ -37,11 +41,12 @@ class Radau(Stepper):
     order = estimate_order = 5
     degree = sharp_degree = _STAGES
     stage_times = np.append(0.0, _NODES)
+    probe_times = (_PROBE,)
     iterations = 7  # each gains the fractional order itself
 
     def step(self, problem: Problem) -> Step:
-        integrals = problem.integrals
-        assert integrals is not None
+        assert problem.integrals is not None
+        integrals = Integrals(*(part[:_STAGES] for part in problem.integrals))
         y = problem.y
         compartments = integrals.drift.shape[1]
         drift = jnp.pad(integrals.drift, ((0, 0), (0, len(y) - compartments), (0, 0)))
@@ -67,6 +72,8 @@ class Radau(Stepper):
         miss = problem.first_slope - combine(_TO_POWERS[0].tolist(), list(slopes))
         # The correction damps the part of the miss that fast rates make harmless.
         error = _ERROR_SHARE * jnp.abs(gains(correction(miss[None] + zeros, zeros))[-1]) + jnp.abs(last_change)
+        if len(problem.integrals.drift) > _STAGES:
+            error += _interpolation_error(problem.integrals, slopes, changes)
         error = jnp.where(outgrows[None], jnp.abs(y) + error, error)  # so that the step is rejected
         per_length = jnp.where(problem.h > 0, 1 / jnp.where(problem.h > 0, problem.h, 1), 0)
         means = [change * per_length * (1 / node) for change, node in zip(changes, _NODES.tolist())]
@@ -91,7 +98,9 @@ class NewtonRadau(Radau):
         assert problem.integrals is not None
         rows = problem.integrals.drift.shape[1]
         # What the iterations converge to does not depend on these, and nor do its derivatives.
-        by_state, weights = jax.lax.stop_gradient((settle(jacobian(problem, rows)), problem.integrals.weights))
+        by_state, weights = jax.lax.stop_gradient(
+            (settle(jacobian(problem, rows)), problem.integrals.weights[:_STAGES])
+        )
         blocks = (weights[:, None, :, None] * by_state[None, :, None]).reshape(_STAGES * rows, _STAGES * rows, -1)
         solve, outgrows = factorised(np.eye(len(blocks), dtype=blocks.dtype)[..., None] - blocks)
 
@@ -107,6 +116,15 @@ class StiffRadau(NewtonRadau):
     """The same under each member's own error control."""
 
     stiff = True
+
+
+def _interpolation_error(integrals: Integrals, slopes: Stages, changes: Stages) -> State:
+    """Even a constant slope makes the solution go as a power of time, which a polynomial may miss."""
+    drift, weights = (part[_STAGES:] for part in integrals)
+    compartments = drift.shape[1]
+    true_change = (drift + _product(weights, slopes[:, :compartments]))[0]
+    miss = jnp.abs(true_change - combine(_AT_PROBE, list(changes[:, :compartments])))
+    return jnp.pad(_PROBE_TO_LARGEST * miss, ((0, changes.shape[1] - compartments), (0, 0)))
 
 
 def _product(weights: Float[Array, "stages stages #members"], slopes: Stages) -> Stages:
