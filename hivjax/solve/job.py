@@ -22,7 +22,6 @@ from hivjax.runtime.progress import Progress
 from hivjax.solve import arguments
 from hivjax.solve.accuracy import methods, policy
 from hivjax.solve.accuracy.discretisation import Discretisation
-from hivjax.solve.accuracy.kernel_sums import FEW_FOR_CHAINS
 from hivjax.solve.equations.right_side import findings
 from hivjax.solve.memory import extents
 from hivjax.solve.records import Run, record_rows, running_totals, to_record
@@ -159,11 +158,11 @@ class Job:
         return Discretisation.of(self.request, nominal, self._wholes, traced=not tuned)
 
     def _with_chains(self, chosen: Discretisation, batch: Batch) -> Discretisation:
-        """For an ensemble whose kernels are known, though other values are traced."""
+        """For a run whose kernels are known, though other values are traced."""
         request = self.request
         traced = {name for name, value in batch.values.items() if is_traced(value)}
         is_known = not request.spec.holds_tracers and not traced & kernel_parameters(request.spec)
-        if not is_known or request.accuracy.dt or batch.size <= FEW_FOR_CHAINS:
+        if not is_known or request.accuracy.dt:
             return chosen
         return chosen.with_chains(extents.nominal(request.spec, batch), request.rtol)
 

@@ -79,12 +79,13 @@ def test_growth_that_has_always_been_exponential_stays_so(name):
     ],
     ids=["pulses", "a switch in a seasonal signal", "strata and a history that jumps"],
 )
-def test_an_ensemble_agrees_with_single_runs_which_use_quadrature(model):
+def test_an_ensemble_agrees_with_runs_on_fixed_steps_which_use_quadrature(model):
     model = model()
     members = {"beta": BETA, "h": np.linspace(1.5, 2.5, MEMBERS)}
     sol = hj.simulate(model, members, TIMES, rtol=1e-5, outputs=["I", "infection"])
     for member in (1, -2):
-        single = hj.simulate(model, {name: own[member] for name, own in members.items()}, TIMES, outputs=sol.names)
+        values = {name: own[member] for name, own in members.items()}
+        single = hj.simulate(model, values, TIMES, dt=0.05, outputs=sol.names)
         for name in sol.names:
             assert_close(sol[name][member], single[name], 1e-5)
 
@@ -100,3 +101,19 @@ def test_the_gradient_of_an_ensemble():
 
     slopes = jax.grad(lambda beta: hj.simulate(model, {"beta": beta}, [10.0])["I"].sum())(BETA)
     assert_close(slopes, [(exact(beta + 1e-5) - exact(beta - 1e-5)) / 2e-5 for beta in BETA], 1e-5)
+
+
+def test_a_weibull_kernel_after_a_jump():
+    density = hj.Density(lambda s: s**0.2 * jnp.exp(-((s / 3) ** 1.2)), 0, 15)
+    model = hj.Model(
+        lambda t, y, p, past: {"decay": hj.Flow("x", None, 0.3 * y.x), "arrival": hj.Flow(None, "y", past.x)},
+        initial={"x": 1, "y": 0},
+        history={"x": 0.0},
+        delays={"x": hj.spread("x", density)},
+    )
+    weibull = stats.weibull_min(1.2, scale=3)
+
+    def arrived(t):
+        return quad(lambda s: weibull.pdf(s) * -np.expm1(-0.3 * (t - s)) / 0.3, 0, min(t, 15), epsabs=1e-12)[0]
+
+    assert_close(hj.simulate(model, times=TIMES)["y"], [arrived(t) / weibull.cdf(15) for t in TIMES], 1e-6)

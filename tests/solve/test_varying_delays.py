@@ -180,9 +180,11 @@ def test_strata_with_delays_of_both_kinds():
         "I[risk]" = [10, 30]
         [parameters]
         "beta[risk]" = [0.3, 0.6]
+        [define]
+        "earlier[r]" = "lag(I[r], 1 + 0.002 * sum(I)) + lag(I[r], 2 + cos(t)) + lag(I[r], 1.5)"
         [flows.infection]
         to = "I[r]"
-        rate = "beta[r] * (1000 - I[r]) * (lag(I[r], 1 + 0.002 * sum(I)) + lag(I[r], 2 + cos(t)) + lag(I[r], 1.5)) / 3000"
+        rate = "beta[r] * (1000 - I[r]) * earlier[r] / 3000"
         [flows.recovery]
         from = "I[r]"
         rate = "0.2 * I[r]"
@@ -273,3 +275,25 @@ def test_a_jump_in_what_is_remembered_comes_back_with_its_derivatives():
     values = {"a": 0.2, "level": 3.0, "rate.at": 2.0}
     found = jax.value_and_grad(lambda values: hj.simulate(model, values, [10.0])["z"][0])(values)
     assert_close(jax.tree.leaves(found), jax.tree.leaves(jax.value_and_grad(exact)(values)), 1e-8)
+
+
+@pytest.mark.slow
+def test_jumps_that_come_back_at_once_or_together_with_a_pulse_keep_their_derivatives():
+    """x is 0 before the start, 1 after it and 3 after the pulse, so y(5) = 11 - 3 tau."""
+    model = model_of("""
+        [initial]
+        x = 1
+        y = 0
+        [history]
+        x = "0"
+        [parameters]
+        tau = 1
+        [equations]
+        y = "lag(x, tau, 4)"
+        [pulses]
+        raise = { at = [2], set = { x = "3" } }
+        """)
+    lengths = np.array([0.0, 1.0, 2.0])
+    assert_close(hj.derivatives(model, "final:y", {"tau": lengths}, times=[5], wrt=["tau"])["tau"], [-3, -3, -3], 1e-8)
+    rates = hj.simulate(model, {"tau": lengths}, [2, 3], outputs=["y_equation"])["y_equation"]
+    assert_close(rates, [[3, 3], [1, 3], [1, 1]], 1e-8)

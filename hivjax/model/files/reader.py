@@ -234,6 +234,8 @@ class _Reader:
             return name
         if given is None or (isinstance(given, str) and given.isidentifier()):  # the model names what is unknown
             return given
+        if isinstance(given, str) and any(part.kind == "name" for part in walk(parse(given))):
+            raise ModelError("`fractional_order` is a number or one parameter's name, and cannot be a formula.")
         return declarations.number(given, "fractional_order")
 
     def on_request(self, spec: Spec) -> dict[str, Callable[..., Array]]:

@@ -24,12 +24,11 @@ from hivjax.solve.memory import chains
 from hivjax.solve.memory.chains import Chain, UnitWindow
 from hivjax.solve.request import Request
 
-FEW_FOR_CHAINS = 8  # members. For so few, quadrature takes less time than compiling the chains
 _PILOT = 26  # members, besides those whose kernels are extreme
 _AIMS = (10.0, 0.3, 0.01, 3e-4)  # misfits, in `rtol`. The error in a slow model is some hundredths of the misfit
 _UNCHECKED_AIM = 0.3  # a model must be much faster than its delay for the error to pass the misfit
 _LEAST_GAIN = 4.0  # a chain can check another if it fits this much better
-_STAGES = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+_STAGES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _RATES = tuple(2 ** (k / 2) for k in range(-1, 11))  # times the mean lag
 _MOST_GAINS = 128  # more would be fitted to too few frequencies
 _FREE_RATE = 3.0  # times the mean lag. A faster chain needs shorter steps than the model is likely to
@@ -52,9 +51,8 @@ class Survey(NamedTuple):
         return [int(pick(measure)) for measure in measures for pick in (np.argmin, np.argmax)]
 
 
-class FittedChain(NamedTuple):
-    chain: Chain
-    misfit: float
+def misfit_of(request: Request) -> float:
+    return max((float(chain.misfit) for chain in request.chains if chain is not None), default=np.inf)
 
 
 def _survey(kernel: Window, values: Values, _: None) -> Survey:
@@ -93,23 +91,23 @@ class ChainChoice:
         exact = _AIMS[-1] * self.request.rtol
         needed = np.inf  # the misfit with which the next can check the last
         for aim in _AIMS:
-            request, misfit = self._aiming_at(min(aim * self.request.rtol, needed))
-            if not request.chains or not misfit <= needed:
+            request = self._aiming_at(min(aim * self.request.rtol, needed))
+            if not request.chains or not misfit_of(request) <= needed:
                 return
             yield request
-            needed = max(misfit / _LEAST_GAIN, exact)
+            needed = max(misfit_of(request) / _LEAST_GAIN, exact)
 
     def unchecked(self, rtol: float) -> Request | None:
         """With chains that fit so well that they need no pilot, if there are such."""
-        request, misfit = self._aiming_at(_UNCHECKED_AIM * rtol)
-        return request if misfit <= _UNCHECKED_AIM * rtol else None
+        if self.request.reach.history_jumps or self.request.spec.pulses:  # a jump makes the error some times the misfit
+            return None
+        request = self._aiming_at(_UNCHECKED_AIM * rtol)
+        return request if misfit_of(request) <= _UNCHECKED_AIM * rtol else None
 
-    def _aiming_at(self, aim: float) -> tuple[Request, float]:
-        """Also gives the misfit, which is infinite unless every one of the kernels can have a chain."""
-        if not self._targets:
-            return self.request, np.inf
+    def _aiming_at(self, aim: float) -> Request:
+        """It has no chains unless every one of the kernels can have one."""
         fits = {index: _cheapest(*target, aim) for index, target in self._targets.items()}
-        return self._with(fits), max(fit.misfit for fit in fits.values())
+        return self._with(fits) if fits else self.request
 
     @cached_property
     def _targets(self) -> dict[int, tuple[UnitWindow, Float[np.ndarray, "rows pilot"]]]:
@@ -142,7 +140,7 @@ class ChainChoice:
             return None
         return chains.weighted(transform) @ density.T
 
-    def _with(self, fits: dict[int, FittedChain]) -> Request:
+    def _with(self, fits: dict[int, Chain]) -> Request:
         request = self.request
         reaches = list(request.reach.kernels)
         for index in fits:
@@ -150,22 +148,22 @@ class ChainChoice:
             reaches[index] = replace(reaches[index], first_tap=float(self.batch.evaluate(first_tap).min()))
         return replace(
             request,
-            chains=tuple(fits[index].chain if index in fits else None for index in range(len(reaches))),
+            chains=tuple(fits.get(index) for index in range(len(reaches))),
             reach=replace(request.reach, kernels=tuple(reaches)),
         )
 
 
-def _cheapest(shape: UnitWindow, transforms: Float[np.ndarray, "rows pilot"], aim: float) -> FittedChain:
+def _cheapest(shape: UnitWindow, transforms: Float[np.ndarray, "rows pilot"], aim: float) -> Chain:
     """The chain that takes the least work for a misfit of `aim`, or else the one that fits best."""
     aim = 2.0 ** np.floor(np.log2(aim))  # so that similar calls share their fits
     sizes = [stages for stages in _STAGES if stages * len(shape.taps) <= _MOST_GAINS]
     by_work = sorted(itertools.product(sizes, _RATES), key=lambda own: (own[0] + _OTHER_WORK) * max(own[1], _FREE_RATE))
     tried = []
     for stages, rate in by_work:
-        basis, offset, solution = chains.least_squares(shape, stages, rate / shape.mean, aim)
-        gains = offset[:, None] + solution @ transforms
-        tried.append((float(np.linalg.norm(basis @ gains - transforms, axis=0).max()), stages, rate))
+        problem = chains.least_squares(shape, stages, rate / shape.mean, aim)
+        misfits = np.linalg.norm(problem.basis @ problem.gains(transforms) - transforms, axis=0)
+        tried.append((float(misfits.max()), stages, rate))
         if tried[-1][0] <= aim:
             break
     misfit, stages, rate = min(tried)
-    return FittedChain(chains.fitted(shape, stages, rate / shape.mean, aim), misfit)
+    return chains.fitted(shape, stages, rate / shape.mean, aim)._replace(misfit=np.asarray(misfit))

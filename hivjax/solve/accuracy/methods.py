@@ -45,7 +45,7 @@ def solve_to(request: Request, batch: Batch, progress: Progress | None, relative
         for is_trial in rounds
         for stepper in steppers
     ]
-    if batch.size > kernel_sums.FEW_FOR_CHAINS and not relative and not steppers[0].stiff:
+    if not relative and not steppers[0].stiff:
         by_chains = _attempt_by_chains(replace(request, stepper=steppers[0]), batch)
         attempts = attempts if by_chains is None else [by_chains, *attempts]
     first, *others = attempts
@@ -79,14 +79,19 @@ def _attempt_by_chains(request: Request, batch: Batch) -> Attempt | None:
         most_steps = policy.trial_step_limit(request) + _STEPS_PER_STAGE * choice.fastest_rate(chained) * request.span
         return _attempt(replace(chained, accuracy=replace(request.accuracy, rtol=share * request.rtol)), most_steps)
 
+    best = None  # the last chains, which no better ones could check, and a guess at their error
     pilots = ((chained, *attempt(chained, 1.0)(choice.pilot, None)) for chained in choice.requests())
-    for (chained, run, is_settled), (_, better, is_better_settled) in itertools.pairwise(pilots):
+    for (chained, run, is_settled), (better, better_run, is_better_settled) in itertools.pairwise(pilots):
         if not (is_settled & is_better_settled).all():
             return None
-        kernel_error = _largest_change(request, run, better)
+        kernel_error = _largest_change(request, run, better_run)
         if kernel_error <= _KERNEL_SHARE * request.rtol:
             return partial(_with_kernel_error, attempt(chained, 1 - _KERNEL_SHARE), kernel_error)
-    return None
+        # The error falls about as the misfit does. Only the square root of that gain is counted on.
+        best = better, kernel_error * math.sqrt(kernel_sums.misfit_of(better) / kernel_sums.misfit_of(chained))
+    if best is None or not best[1] <= _KERNEL_SHARE * request.rtol:
+        return None
+    return partial(_with_kernel_error, attempt(best[0], 1 - _KERNEL_SHARE), best[1])
 
 
 def _largest_change(request: Request, run: Run, better: Run) -> float:
@@ -101,7 +106,7 @@ def _largest_change(request: Request, run: Run, better: Run) -> float:
 def _with_kernel_error(
     attempt: Attempt, kernel_error: float, batch: Batch, progress: Progress | None
 ) -> tuple[Run, Bool[np.ndarray, " members"]]:
-    """A chain's kernel dips below zero, by less than `rtol`. So any failure is left for quadrature to confirm."""
+    """A chain's kernel may dip below zero, so any failure is left for quadrature to confirm."""
     run, settled = attempt(batch, progress)
     return run._replace(error=run.error + kernel_error), settled & np.isinf(run.failed_at)
 

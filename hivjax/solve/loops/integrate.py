@@ -15,7 +15,7 @@ from hivjax.solve.loops.large_map import run_large_map
 from hivjax.solve.loops.shared_grid import GridLoop
 from hivjax.solve.memory import chains
 from hivjax.solve.plan import OWN_START, Frame, Plan
-from hivjax.solve.records import Run, is_large_map, record_rows
+from hivjax.solve.records import FINISHED, Run, is_large_map, record_rows
 
 _THINNEST_COHORT = 64  # in ticks; the sliver between two breakpoints that coincide has no density of its own
 
@@ -32,12 +32,17 @@ def integrate(plan: Plan, values: Values, frame: Frame) -> Run:
     loop = AdaptiveLoop(plan, frame, values) if plan.adaptive else GridLoop(plan, frame, values)
     records, y, watch, ending, steps = loop.run()
     finite = jnp.isfinite(y).all(0) & jnp.isfinite(watch.error).all(0)
+    failed_at = watch.failed_at
+    if watch.trough is not None:  # a chain's kernel dips below zero, which may take an empty compartment with it
+        misfit = jnp.array([chain.misfit for chain in frame.chains if chain is not None]).max()
+        is_shallow = watch.trough >= -misfit * watch.peak
+        failed_at = jnp.where(is_shallow & finite & (ending == FINISHED), jnp.inf, failed_at)
     return Run(
         records=_asked_for(loop.system, records),
         profiles=_profiles(loop.system, records[:, loop.system.levels.size :]),
         peak=watch.peak,
         error=jnp.where(finite, watch.error.max(0), jnp.inf),
-        failed_at=watch.failed_at.min(0),
+        failed_at=failed_at.min(0),
         ending=ending,
         steps=steps,
     )

@@ -42,6 +42,7 @@ class Watch(NamedTuple):
     peak: Float[Array, "levels members"]
     error: Float[Array, "levels members"]
     failed_at: Float[Array, "levels members"]
+    trough: Float[Array, "levels members"] | None  # the least value so far, if the run has chains
 
 
 class Position(NamedTuple):
@@ -125,7 +126,9 @@ class Stepping:
             begins_step=jnp.ones(clocks, bool) if self.stepper.discrete_time else None,
             modes=None if self.power_law is None else self.power_law.empty(self.system.members),
         )
-        return position, Watch(peak=peak, error=jnp.zeros_like(peak), failed_at=jnp.full(peak.shape, jnp.inf, float))
+        zeros = jnp.zeros_like(peak)
+        never = jnp.full(peak.shape, jnp.inf, float)
+        return position, Watch(peak=peak, error=zeros, failed_at=never, trough=zeros if self.plan.chained else None)
 
     def stage_times(self, t: Array, h: Array) -> Float[Array, "stages #members"]:
         """They stay a nudge inside their step, so that they see one side of a jump."""
@@ -286,7 +289,12 @@ class Stepping:
             slack = ROUNDING[self.plan.dtype] + jnp.minimum(summed, _TRUNCATION)
             is_positive = level >= -slack * peak
             healthy &= is_positive if populations.all() else is_positive | ~populations
-        return Watch(peak, summed, jnp.where(healthy, watch.failed_at, jnp.minimum(watch.failed_at, t[None])))
+        return Watch(
+            peak=peak,
+            error=summed,
+            failed_at=jnp.where(healthy, watch.failed_at, jnp.minimum(watch.failed_at, t[None])),
+            trough=None if watch.trough is None else jnp.minimum(watch.trough, level),
+        )
 
 
 class Outcome(NamedTuple):

@@ -79,6 +79,7 @@ class Chain(NamedTuple):
     masses: Float[Array, " nodes"]  # of the quadrature
     to_gains: Float[Array, "taps stages nodes"]  # from the density at the nodes
     to_passed: Float[Array, "taps stages nodes+1"]  # Erlang weights on the history at the nodes, and before them
+    misfit: Float[Array, ""]  # the largest over the pilot
 
     @property
     def stages(self) -> int:
@@ -151,18 +152,27 @@ def weighted(transforms: Complex[np.ndarray, "frequencies columns"]) -> Float[np
     return np.concatenate([weights[:, None] * transforms.real, weights[:, None] * transforms.imag])
 
 
+class LeastSquares(NamedTuple):
+    """For the gains of one chain, which sum to 1. Its factors are kept apart, since their product loses many digits."""
+
+    basis: Float[np.ndarray, "rows gains"]  # the weighted transform of each gain
+    left: Float[np.ndarray, "rows directions"]
+    right: Float[np.ndarray, "gains directions"]
+
+    def gains(self, transforms: Float[np.ndarray, "rows columns"], masses: Array | float = 1.0) -> np.ndarray:
+        """For each column, which is the weighted transform of a density of that mass."""
+        even = np.ones((len(self.right), 1)) * masses / len(self.right)
+        return even + self.right @ (self.left.T @ (transforms - self.basis @ even))
+
+
 @lru_cache(maxsize=1024)
-def least_squares(shape: UnitWindow, stages: int, rate: float, aim: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weighted transform of each gain; and the gains, as an offset plus a map of a kernel's. They sum to 1."""
+def least_squares(shape: UnitWindow, stages: int, rate: float, aim: float) -> LeastSquares:
     s = 1j * _FREQUENCIES[:, None, None] / shape.mean
     each = np.exp(-s * np.array(shape.taps)[:, None]) * (rate / (rate + s)) ** np.arange(1, stages + 1)
     basis = weighted(each.reshape(len(s), -1))
-    count = basis.shape[1]
-    even = np.full(count, 1 / count)
-    free = np.linalg.svd(even[None])[2][1:].T  # the changes that keep the sum
+    free = np.linalg.svd(np.ones((1, basis.shape[1])))[2][1:].T  # the changes that keep the sum
     left, sizes, right = np.linalg.svd(basis @ free, full_matrices=False)
-    solution = free @ right.T * (sizes / (sizes**2 + (_RIDGE * aim) ** 2)) @ left.T
-    return basis, even - solution @ (basis @ even), solution
+    return LeastSquares(basis, left, free @ right.T * (sizes / (sizes**2 + (_RIDGE * aim) ** 2)))
 
 
 @lru_cache(maxsize=32)
@@ -170,9 +180,10 @@ def fitted(shape: UnitWindow, stages: int, rate: float, aim: float) -> Chain:
     from scipy.stats import gamma
 
     nodes, masses, transform = quadrature(shape)
-    _, offset, solution = least_squares(shape, stages, rate, aim)
-    to_gains = np.outer(offset, masses) + solution @ weighted(transform)
+    to_gains = least_squares(shape, stages, rate, aim).gains(weighted(transform), masses)
     since_tap = nodes[None, None] - np.array(shape.taps)[:, None, None]
     within = masses * gamma.pdf(since_tap, np.arange(1, stages + 1)[:, None], scale=1 / rate)
     to_passed = np.concatenate([within, 1 - within.sum(-1, keepdims=True)], axis=-1)
-    return Chain(np.asarray(rate), nodes, masses, to_gains.reshape(len(shape.taps), stages, -1), to_passed)
+    return Chain(
+        np.asarray(rate), nodes, masses, to_gains.reshape(len(shape.taps), stages, -1), to_passed, misfit=np.zeros(())
+    )

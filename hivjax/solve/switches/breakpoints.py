@@ -37,7 +37,7 @@ def _offset(index: int) -> float:
 
 
 def _lead(spec: Spec, tick: Array | float, offset: float) -> Array:
-    return jnp.asarray(tick) * (offset + (_LOCATING_TICKS if spec.events else 0))
+    return jnp.asarray(tick) * (offset + (_LOCATING_TICKS if spec.events or spec.varying else 0))
 
 
 def clock_leads(spec: Spec, tick: Array) -> dict[str, Array]:

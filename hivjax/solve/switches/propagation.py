@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from hivjax.numerics.arrays import Array
 from hivjax.solve.grid import take_own
-from hivjax.solve.switches.breakpoints import LEVELS, MOST_PROPAGATED
+from hivjax.solve.switches.breakpoints import LEVELS, MOST_LEAD, MOST_PROPAGATED
 from hivjax.solve.switches.crossings import Crossing
 from hivjax.solve.switches.modes import Readings
 
@@ -85,9 +85,17 @@ class Propagation(NamedTuple):
         return earlier, later
 
     def placed(self, t: Array, lengths: Lengths, tick: Array) -> "Propagation":
-        """At the start of a step, with each delay in the stretch that it has jumped to, if it may have."""
-        still_ahead = (self.times[None] > (t[None] - lengths + _LEAD * tick)[..., None]).sum(2).astype(jnp.int32)
-        return self._replace(passed=jnp.where(self.may_have_jumped[None], self.total[None] - still_ahead, self.passed))
+        """At the start of a step, with each delay in the stretch that it has jumped to, if it may have.
+
+        A breakpoint within some ticks is left to be crossed, since that gives the derivatives their jump term.
+        """
+
+        def passed_by(times: Lengths) -> Int[Array, "lags members"]:
+            return self.total[None] - (self.times[None] > times[..., None]).sum(2).astype(jnp.int32)
+
+        delayed = t[None] - lengths
+        landed = jnp.clip(self.passed, passed_by(delayed - MOST_LEAD * tick), passed_by(delayed + MOST_LEAD * tick))
+        return self._replace(passed=jnp.where(self.may_have_jumped[None], landed, self.passed))
 
     def read(self, t: Array, lengths: Lengths, allowed: Range, tick: Array) -> Readings:
         """The delayed times, and then the lengths, as if they were the positions of switches."""
