@@ -171,7 +171,7 @@ class Gamma(Window):
         return tuple(lambda p, k=k: evaluate(self.cutoff, p) * 2.0**-k for k in range(4, 22))
 
     def is_valid(self, p: Names) -> Array:
-        return super().is_valid(p) & (evaluate(self.shape, p) > 0) & (evaluate(self.scale, p) > 0)
+        return (evaluate(self.cutoff, p) >= 0) & (evaluate(self.shape, p) > 0) & (evaluate(self.scale, p) > 0)
 
     def grading(self, p: Names) -> Array:
         # s^(shape - 1) is singular at 0; in u it becomes a power that the Gauss rule integrates well.

@@ -211,7 +211,10 @@ class Attempting(Stepping):
             return past, None
         start = carry.position
         first = self.stages(start, h, times, past, self.straight_entries(start, h), held)(0, None)
-        propagation = self.varying.placed(carry.propagation, start.y, first, carry.uncontrolled)
+        lengths = self.system.lengths(start.y, first)
+        may_have_jumped = carry.propagation.may_have_jumped | carry.uncontrolled
+        propagation = carry.propagation._replace(may_have_jumped=may_have_jumped)
+        propagation = propagation.placed(first.t, lengths, self.frame.tick)
         earliest, latest = propagation.stretches()
         is_free = carry.uncontrolled[None]
         reachable = Reachable(
@@ -220,6 +223,7 @@ class Attempting(Stepping):
             now=start.t,
             earliest=jnp.where(is_free, -jnp.inf, earliest),
             latest=jnp.where(is_free, jnp.inf, latest),
+            nearby=self.memory.nearby(carry.buffer, jnp.maximum(first.t[None] - lengths, earliest), n),
         )
         return past._replace(reachable=reachable), propagation
 

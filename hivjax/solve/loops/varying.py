@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float, Int
 from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.layout import each_member
-from hivjax.solve.equations.member import Stage
 from hivjax.solve.equations.system import System
 from hivjax.solve.loops.stepping import Trial
 from hivjax.solve.steppers.base import State
@@ -45,11 +44,6 @@ class VaryingDelays:
         members = self.system.members
         first = Propagation.start(history_turns, members, self.plan.carried_slots, self.lags)
         return first if self.plan.steps is None else first._replace(rates=jnp.zeros((2 * self.lags, members)))
-
-    def placed(self, propagation: Propagation, y: State, first: Stage, uncontrolled: Array) -> Propagation:
-        """With each delay in its stretch of the past, at the `first` stage of a step."""
-        propagation = propagation._replace(may_have_jumped=propagation.may_have_jumped | uncontrolled)
-        return propagation.placed(first.t, self.system.lengths(y, first), self.frame.tick)
 
     def followed(self, propagation: Propagation, trial: Trial, states: list[State], now: Array, h: Array) -> Followed:
         """`states` are on the step's interpolant, at its stage times."""

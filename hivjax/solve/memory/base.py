@@ -31,6 +31,14 @@ class Fetched(NamedTuple):
     unfinished: Bool[Array, "stages lags members"] | None  # the time lies in the step being taken; None if none can
 
 
+class Nearby(NamedTuple):
+    """A few finished steps in a row, among which a look into the past is likely to fall."""
+
+    first: Int[Array, "lags members"]
+    start: Float[Array, "lags members"]
+    end: Float[Array, "lags members"]
+
+
 class Reachable(NamedTuple):
     """The past that the delays that vary may read during one step. Each keeps to its stretch, and continues it."""
 
@@ -39,6 +47,7 @@ class Reachable(NamedTuple):
     now: Float[Array, " members"]
     earliest: Float[Array, "lags members"]
     latest: Float[Array, "lags members"]
+    nearby: Nearby
 
 
 class Recalled(NamedTuple):
@@ -77,6 +86,10 @@ class Memory(ABC):
     @abstractmethod
     def recall(self, fetched: list[Fetched], current: Float[Array, "entries members"]) -> Recalled:
         """`current` has the entries of the step being taken, or a guess at them, for delays that reach into it."""
+
+    @abstractmethod
+    def nearby(self, buffer: Array, times: Float[Array, "lags members"], step: Int[Array, ""]) -> Nearby:
+        """The steps from those that hold these `times` on."""
 
     @abstractmethod
     def look_up(

@@ -19,7 +19,7 @@ from hivjax.numerics.compiling.hints import settle
 from hivjax.numerics.layout import each_member, members_first, members_last
 from hivjax.solve.grid import take
 from hivjax.solve.memory import chains, signals
-from hivjax.solve.memory.base import Fetched, Memory, Reachable, Recalled
+from hivjax.solve.memory.base import Fetched, Memory, Nearby, Reachable, Recalled
 from hivjax.solve.memory.signals import Earlier, delayed_rows
 from hivjax.solve.plan import Frame, Plan
 from hivjax.solve.steppers.base import horner
@@ -29,6 +29,7 @@ from hivjax.solve.switches.history_steps import HistorySteps
 _COMPARE_ALL = 24  # with more breakpoints than this, bisection is faster
 _FARTHEST_CONTINUED = 32  # lengths of a step. Farther out its polynomial is rounding, and gives way to a line
 _WELL_INSIDE = 1e-5  # of the span: farther from a turn than the error with which it was located
+_NEARBY_ROUNDS = 2  # of bisection, for the four earlier steps that the delayed times of a step seldom leave
 _UNCHECKED = "promise_in_bounds"
 
 Blocks = Sequence[Array]  # the blocks of a step's entries, each as (rows, stages, lags, members)
@@ -174,7 +175,7 @@ class DelayBuffer(Memory):
         """The state at `times`, by the polynomial or the history that holds at `sides`."""
         times = times[None]
         sides = jax.lax.stop_gradient(sides)[None]
-        finished, is_current = self._read(past.buffer, sides, past.step, past.now)
+        finished, is_current = self._read(past.buffer, sides, past.step, past.now, past.nearby)
         own = jnp.split(current[:, None, None], self.block_starts)
         blocks = [jnp.where(is_current[None], new, old) for new, old in zip(own, finished)]
         start, inverse_length, y, *slopes = blocks[: 3 + self.degree]
@@ -258,16 +259,27 @@ class DelayBuffer(Memory):
 
         return index + members_last(each_member(search, breaks, members_first(times))).astype(jnp.int32)
 
-    def _step_by_search(self, buffer: Array, times: Array, step: Array) -> Array:
+    def _step_by_search(self, buffer: Array, times: Array, step: Array, nearby: Nearby | None = None) -> Array:
         """The last finished step that starts at or before each time, by bisection."""
-        oldest = jnp.maximum(step - 1 - self.frame.ring_mask, 0)
+        first = jnp.full(times.shape, jnp.maximum(step - 1 - self.frame.ring_mask, 0), jnp.int32)
+        rounds = self.plan.buffer_rows.bit_length() - 1
+        skipped = jnp.int32(0)
+        if nearby is not None:
+            are_nearby = jnp.all(((times >= nearby.start) & (times < nearby.end)) | (times < 0))
+            first = jnp.where(are_nearby, nearby.first, first)
+            skipped = jnp.where(are_nearby, rounds - _NEARBY_ROUNDS, 0).astype(jnp.int32)
 
         def halve(round_: Array, found: Array) -> Array:
             later = found + (self.plan.buffer_rows >> (round_ + 1)).astype(jnp.int32)
             return jnp.where((later < step) & (self._starts(buffer, later) <= times), later, found)
 
-        rounds = self.plan.buffer_rows.bit_length() - 1
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, jnp.full(times.shape, oldest, jnp.int32))
+        return jax.lax.fori_loop(skipped, jnp.int32(rounds), halve, first)
+
+    def nearby(self, buffer: Array, times: Array, step: Array) -> Nearby:
+        first = self._step_by_search(buffer, jax.lax.stop_gradient(times), step)
+        beyond = first + 2**_NEARBY_ROUNDS
+        end = jnp.where(beyond < step, self._starts(buffer, beyond), jnp.inf)
+        return settle(Nearby(first=first, start=self._starts(buffer, first), end=end))
 
     def _places(self, buffer: Array, row: Array) -> Array:
         """Where each member's first entry in a row is, in a flat buffer."""
@@ -278,10 +290,12 @@ class DelayBuffer(Memory):
         places = self._places(buffer, step & self.frame.ring_mask)
         return jax.lax.stop_gradient(jnp.asarray(buffer)).at[places].get(mode=_UNCHECKED)
 
-    def _read(self, buffer: Array, times: Array, step: Array, now: Array | None) -> tuple[Blocks, Array]:
+    def _read(
+        self, buffer: Array, times: Array, step: Array, now: Array | None, nearby: Nearby | None = None
+    ) -> tuple[Blocks, Array]:
         """The finished steps that hold `times`, and whether a time is later than all of them."""
         times = jax.lax.stop_gradient(times)
-        index = self._step_on_grid(times) if now is None else self._step_by_search(buffer, times, step)
+        index = self._step_on_grid(times) if now is None else self._step_by_search(buffer, times, step, nearby)
         unfinished = index >= step if now is None else times >= now
         row = jnp.minimum(index, step - 1) & self.frame.ring_mask
         if buffer.ndim == 3:
