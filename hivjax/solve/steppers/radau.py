@@ -23,7 +23,7 @@ from hivjax.solve.steppers.linear_systems import factorised, jacobian
 
 Stages = Float[Array, "stages rows members"]
 
-_NODES = np.append((np.sort(np.polynomial.legendre.legroots([0, 0, 0, -1, 1]))[:-1] + 1) / 2, 1.0)
+_NODES = np.append((np.sort(np.polynomial.legendre.legroots([0, 0, 0, -1, 1]).real)[:-1] + 1) / 2, 1.0)
 _STAGES = len(_NODES)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _ORDINARY = _NODES[:, None] ** np.arange(1, _STAGES + 1) / np.arange(1, _STAGES + 1) @ _TO_POWERS  # A / h, at order 1
