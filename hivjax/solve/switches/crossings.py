@@ -21,6 +21,7 @@ _ROUNDING = 256  # a position is uncertain by this many rounding errors of its t
 _SAMPLES = 16  # where the polynomial is looked at, besides at its lowest point
 _BISECTIONS = 24  # Newton's method finishes a simple root; these alone must do for a grazing one
 _NEWTON_STEPS = 2
+_FEW_BOUNDS = 8  # more are searched faster all at once
 _LAST_TERM_SHARE = 0.02  # the most that the highest power adds, within the step, to the polynomial of lower degree
 _NEAR = 0.5  # between stage times a position cannot stray by more than this share of its range over the step
 _PATH_CLEARANCE = 0.05  # a switch that stays clear of its bound need only be followed to this share of the clearance
@@ -126,9 +127,7 @@ def first_crossing(paths: Paths, wanted: Bool[Array, " members"], pace: Pace | N
     allowance = jnp.maximum(-jax.lax.stop_gradient(margin[0]), 0) + jnp.tile(paths.error + paths.rounding, (2, 1))
     margin[0] = margin[0] + allowance
     is_near = (paths.clearance <= 0) & (paths.travel > 0) & wanted[None]
-    roots = jax.lax.cond(
-        is_near.any(), _first_roots, lambda m: jnp.full_like(m[0], jnp.inf), jax.lax.stop_gradient(margin)
-    )
+    roots = _roots_where(jnp.tile(is_near, (2, 1)), jax.lax.stop_gradient(margin))
     roots = jnp.where(jnp.tile(is_near, (2, 1)), roots, jnp.inf)
     found = jnp.isfinite(roots.min(0))
     chosen = (jnp.arange(len(roots))[:, None] == roots.argmin(0)[None]) & found[None]
@@ -176,6 +175,19 @@ def time_of_turn(read: Callable[[Array], Readings], t: Array, direction: Float[A
 
 def _derivative(coefficients: Sequence[Array]) -> list[Array]:
     return [power * c for power, c in enumerate(coefficients) if power]
+
+
+def _roots_where(is_near: Bool[Array, "bounds members"], margin: list[Array]) -> Array:
+    """`_first_roots`, which is skipped if no member is near. A few bounds are each skipped on their own."""
+
+    def if_near(is_near: Array, margin: list[Array]) -> Array:
+        return jax.lax.cond(is_near.any(), _first_roots, lambda own: jnp.full_like(own[0], jnp.inf), margin)
+
+    if len(is_near) > _FEW_BOUNDS:
+        return if_near(is_near, margin)
+    # A position is not near a bound that it starts farther from than it can travel.
+    is_near &= margin[0] <= sum(jnp.maximum(-coefficient, 0) for coefficient in margin[1:])
+    return jax.lax.map(lambda own: if_near(*own), (is_near, margin))
 
 
 def _first_roots(margin: list[Array]) -> Array:

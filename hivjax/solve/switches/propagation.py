@@ -93,9 +93,12 @@ class Propagation(NamedTuple):
         def passed_by(times: Lengths) -> Int[Array, "lags members"]:
             return self.total[None] - (self.times[None] > times[..., None]).sum(2).astype(jnp.int32)
 
-        delayed = t[None] - lengths
-        landed = jnp.clip(self.passed, passed_by(delayed - MOST_LEAD * tick), passed_by(delayed + MOST_LEAD * tick))
-        return self._replace(passed=jnp.where(self.may_have_jumped[None], landed, self.passed))
+        def landed() -> Int[Array, "lags members"]:
+            delayed = t[None] - lengths
+            within = jnp.clip(self.passed, passed_by(delayed - MOST_LEAD * tick), passed_by(delayed + MOST_LEAD * tick))
+            return jnp.where(self.may_have_jumped[None], within, self.passed)
+
+        return self._replace(passed=jax.lax.cond(self.may_have_jumped.any(), landed, lambda: self.passed))
 
     def read(self, t: Array, lengths: Lengths, allowed: Range, tick: Array) -> Readings:
         """The delayed times, and then the lengths, as if they were the positions of switches."""
@@ -113,6 +116,9 @@ class Propagation(NamedTuple):
 
     def added(self, t: Array, depth: Int[Array, " members"]) -> "Propagation":
         """With a breakpoint at `t`, for the members whose `depth` is above 0."""
+        return jax.lax.cond(jnp.any(depth > 0), Propagation._added, lambda same, *_: same, self, t, depth)
+
+    def _added(self, t: Array, depth: Int[Array, " members"]) -> "Propagation":
         slots = self.times.shape[1]
         latest = self.total[None] - 1
         is_new = (depth > 0) & (t > self._at(self.times, latest)[0])
