@@ -177,10 +177,10 @@ def _derivative(coefficients: Sequence[Array]) -> list[Array]:
     return [power * c for power, c in enumerate(coefficients) if power]
 
 
-def _roots_where(is_near: Bool[Array, "bounds members"], margin: list[Array]) -> Array:
+def _roots_where(is_near: Bool[Array, "bounds members"], margin: Sequence[Array]) -> Array:
     """`_first_roots`, which is skipped if no member is near. A few bounds are each skipped on their own."""
 
-    def if_near(is_near: Array, margin: list[Array]) -> Array:
+    def if_near(is_near: Array, margin: Sequence[Array]) -> Array:
         return jax.lax.cond(is_near.any(), _first_roots, lambda own: jnp.full_like(own[0], jnp.inf), margin)
 
     if len(is_near) > _FEW_BOUNDS:
