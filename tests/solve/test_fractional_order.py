@@ -83,9 +83,10 @@ def test_growth_and_a_running_total_which_is_an_ordinary_integral(method):
 @pytest.mark.filterwarnings("ignore:The run missed")  # `rtol` is there only to put the kernel's error out of sight
 @pytest.mark.parametrize("a", [0.3, 0.5, 0.85])
 def test_the_order_of_convergence(a):
-    exact = relaxation(a, -1, [8.0])
-    errors = [abs(hj.simulate(linear(), {"a": a}, [8.0], dt=dt, rtol=1e-11)["y"] - exact)[0] for dt in (1 / 4, 1 / 8)]
-    assert math.log2(errors[0] / errors[1]) > 3.7 + a
+    times = np.arange(1.0, 9)
+    runs = [hj.simulate(linear(), {"a": a}, times, dt=dt, rtol=1e-11)["y"] for dt in (1 / 8, 1 / 16)]
+    coarse, fine = np.abs(runs - relaxation(a, -1, times)).max(1)
+    assert math.log2(coarse / fine) == pytest.approx(4 + a, abs=0.1)
 
 
 @pytest.mark.slow

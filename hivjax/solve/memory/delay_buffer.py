@@ -155,7 +155,8 @@ class DelayBuffer(Memory):
         return Recalled(values=past, current_step_weights=gains)
 
     def look_up(self, past: Reachable, times: Array, current: Array) -> dict[str, Array]:
-        within_stretch = jnp.clip(times, past.earliest, past.latest - self.frame.nudge)
+        # A stretch may be shorter than a nudge, so its start has the last word.
+        within_stretch = jnp.maximum(jnp.minimum(times, past.latest - self.frame.nudge), past.earliest)
         earlier = self._continued(past, times, within_stretch, current)
         found = {}
         for name, delay in self.spec.delays.items():
