@@ -282,6 +282,10 @@ class Spec:
             raise ModelError("A delay's length is one number. For lengths that differ, declare a delay for each group.")
         return [length.astype(float) for length in found]
 
+    def length_limits(self, values: Values) -> list[Array]:
+        """The `longest` of each delay that varies, which is infinite if it has none."""
+        return [kernel.limit(constants(values)) for kernel in self.varying]
+
     def rates(self, t: Array, state: Values, p: Names, past: Values) -> dict[str, Flow]:
         flows = call_with(self.flows, t, Names("compartment", state), p, Names("delay", past))
         if not isinstance(flows, Mapping) or not all(isinstance(flow, Flow) for flow in flows.values()):

@@ -37,8 +37,7 @@ def periodic_resolution(spec: Spec, batch: Batch) -> tuple[Resolution, np.ndarra
     """Also gives each member's period."""
     nominal = extents.nominal(spec, batch)
     periods = np.max(np.broadcast_arrays(*map(nominal.evaluate, periodicity.periods(spec))), axis=0)
-    reaches = zip(spec.kernels, extents.measure(spec, nominal).kernels)
-    longest = max((reach.longest for kernel, reach in reaches if kernel not in spec.varying), default=0.0)
+    longest = max((k.longest for k in extents.measure(spec, nominal).kernels), default=0.0)
     members = nominal.sample(_MEMBERS_TRIED).tolist() if periods.min() > 0 else []
     callers = [Caller(nominal.take(member).values, eager=True) for member in members]
     resolution = Resolution(

@@ -11,7 +11,6 @@ from jaxtyping import Float
 from hivjax.model.spec import Spec
 from hivjax.model.structure import periodicity
 from hivjax.model.structure.reduced import Reduced
-from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array, Values, inputs_used
 from hivjax.numerics.linear import attainable
 
@@ -45,7 +44,7 @@ def are_in_range(reduced: Reduced, values: Values, times: Array, states: Array) 
     """Whether each length is from 0 to its `longest`, at all these times and states."""
     values, times, states = jax.lax.stop_gradient((values, times, states))
     lengths = jax.vmap(lambda t, x: reduced.lengths(t, x, values))(times, states)
-    longest = jnp.stack([kernel.limit(constants(values)) for kernel in reduced.spec.varying])
+    longest = jnp.stack(reduced.spec.length_limits(values))
     slack = attainable(_ROUNDING) * (1 + jnp.abs(lengths).max(0))
     return jnp.all(jnp.isfinite(lengths) & (lengths >= -slack) & (lengths <= longest + slack))
 

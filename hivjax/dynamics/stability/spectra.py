@@ -22,7 +22,7 @@ _MOST_UNKNOWNS = 1500
 _KERNEL_LEVEL = 4  # enough panels to follow the oscillations of the roots that are asked for
 _AGE_LEVELS = (4, 3)  # ageing adds roots of the discretisation, which are told apart by moving with the level
 _NEUTRAL = 1e-10  # a real part below this share of the fastest rate is rounding
-_NEUTRAL_MULTIPLIER = 1e-6  # a conserved total gives a multiplier of 1, to about this accuracy
+NEUTRAL_MULTIPLIER = 1e-6  # a conserved total gives a multiplier of 1, to about this accuracy
 _SAME_ANGLE = 1e-12  # a real multiplier has the angle 0 or pi, up to rounding
 _LARGEST_DENSE = 400  # above this size, Arnoldi's method finds the leading multipliers sooner than QR finds all
 
@@ -235,4 +235,4 @@ def _by_size(multipliers: np.ndarray) -> np.ndarray:
 
 
 def is_stable_orbit(leading: np.ndarray) -> bool | None:
-    return None if np.isnan(leading[0]) else bool(abs(leading[0]) < 1 + _NEUTRAL_MULTIPLIER)
+    return None if np.isnan(leading[0]) else bool(abs(leading[0]) < 1 + NEUTRAL_MULTIPLIER)

@@ -56,6 +56,6 @@ def kernel_parameters(spec: Spec) -> frozenset[str]:
         fixed = [kernel for kernel in spec.kernels if kernel.edges]
         edges = [jnp.stack([evaluate(edge, p) for edge in kernel.edges]) for kernel in fixed]
         rules = [kernel.rule(p, own, 1, jnp.zeros(1)) for kernel, own in zip(fixed, edges)]
-        return [rules, [kernel.limit(p) for kernel in spec.varying], spec.order(values)]
+        return [rules, spec.length_limits(values), spec.order(values)]
 
     return frozenset(name for name, is_read in inputs_used(kernels, spec.defaults)[0].items() if is_read)

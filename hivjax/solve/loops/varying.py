@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from hivjax.model.values import constants
 from hivjax.numerics.arrays import Array
 from hivjax.numerics.layout import each_member
 from hivjax.solve.equations.system import System
@@ -33,11 +32,8 @@ class VaryingDelays:
         self.system = system
         self.plan = system.plan
         self.frame = system.frame
-        kernels = system.spec.varying
-        self.lags = len(kernels)
-        longest = each_member(
-            lambda values: jnp.stack([own.limit(constants(values)) for own in kernels]), system.values
-        )
+        self.lags = len(system.spec.varying)
+        longest = each_member(lambda values: jnp.stack(system.spec.length_limits(values)), system.values)
         self.allowed = Range(longest=longest.T, span=self.frame.span)
 
     def begin(self, history_turns: Float[Array, "#members turns"]) -> Propagation:

@@ -181,7 +181,7 @@ def _count(spec: Spec, t0: float, values: Values) -> Int[Array, ""]:
 def _lookback(spec: Spec, values: Values) -> Array:
     p = constants(values)
     edges = [evaluate(edge, p) for kernel in spec.kernels for edge in kernel.edges]
-    return jnp.stack([*edges, *(kernel.limit(p) for kernel in spec.varying)]).max()
+    return jnp.stack([*edges, *spec.length_limits(values)]).max()
 
 
 def _held(held_modes: Array) -> Held:

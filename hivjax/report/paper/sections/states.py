@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from hivjax.dynamics.stability.spectra import NEUTRAL_MULTIPLIER
 from hivjax.dynamics.states import Equilibrium
 from hivjax.formulas.checks.members import agree
 from hivjax.formulas.equilibria import SAME_STATE
@@ -24,7 +25,6 @@ _MOST_STATES = 5  # that fit the page as the columns of a table
 _MOST_ROOTS = 4  # listed for each state
 _ROUNDED_ZERO = 1e-15  # of the largest compartment, the precision of a float
 _REAL = 1e-7  # rounding can split a double root by this share of its size
-_NEUTRAL = 1e-6  # a conserved total gives a multiplier of 1, to about this accuracy
 _DECAY_TIMES = 4  # of the slowest root, after which 2% of a departure is left
 _MOST_HORIZONS = 10  # on a longer axis the outbreak would be a mere line
 _POINTS = 2001
@@ -175,7 +175,7 @@ def _floquet(draft: Draft) -> list[str]:
     if analysis is None or analysis.multipliers is None:
         return []
     modulus = float(np.nanmax(np.abs(analysis.multipliers)))
-    if analysis.stable and modulus > 1 - _NEUTRAL:
+    if analysis.stable and modulus > 1 - NEUTRAL_MULTIPLIER:
         return [
             "No Floquet multiplier of that solution has a modulus above $1$, so it is stable. The largest is $1$, as "
             "a conserved total would make it."
